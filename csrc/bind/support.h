@@ -1,0 +1,57 @@
+/* Small helpers for any of our Lua modules in C. */
+#ifndef M2M_SUPPORT_H
+#define M2M_SUPPORT_H
+
+#include <lauxlib.h>
+#include <lua.h>
+
+#include "core/bytes.h"
+
+#define M2M_EXPORT __attribute__((visibility("default")))
+
+static inline m2m_slice m2m_check_slice(lua_State *L, int index) {
+    size_t size;
+    const char *text = luaL_checklstring(L, index, &size);
+    return (m2m_slice){(const uint8_t *)text, size};
+}
+
+/* For a value that is known to be a string. */
+static inline m2m_slice m2m_to_slice(lua_State *L, int index) {
+    size_t size;
+    const char *text = lua_tolstring(L, index, &size);
+    return (m2m_slice){(const uint8_t *)text, size};
+}
+
+static inline void m2m_push_bytes(lua_State *L, const uint8_t *bytes, size_t size) {
+    lua_pushlstring(L, (const char *)bytes, size);
+}
+
+static inline void m2m_push_slice(lua_State *L, m2m_slice slice) {
+    m2m_push_bytes(L, slice.bytes, slice.size);
+}
+
+static inline size_t m2m_check_range(lua_State *L, int index, lua_Integer min, lua_Integer max) {
+    lua_Integer value = luaL_checkinteger(L, index);
+    luaL_argcheck(L, value >= min && value <= max, index, "out of range");
+    return (size_t)value;
+}
+
+/* Pushes the metatable of a class, making it at first use. Its entries are also its methods. */
+static inline void m2m_push_class(lua_State *L, const char *name, const luaL_Reg *methods) {
+    if (luaL_newmetatable(L, name)) {
+        luaL_setfuncs(L, methods, 0);
+        lua_pushvalue(L, -1);
+        lua_setfield(L, -2, "__index");
+    }
+}
+
+/* Pushes a zeroed object. Make it before the resource that it will own, so that none can leak. */
+static inline void *m2m_new_object(lua_State *L, size_t size, int user_values, const char *name,
+                                   const luaL_Reg *methods) {
+    void *object = memset(lua_newuserdatauv(L, size, user_values), 0, size);
+    m2m_push_class(L, name, methods);
+    lua_setmetatable(L, -2);
+    return object;
+}
+
+#endif

@@ -1,0 +1,105 @@
+/* The private Lua module m2m.sys.json: json-c's documents, built a node at a time. */
+#include <json-c/json.h>
+
+#include "bind/support.h"
+
+#define NODE "m2m.json"
+
+typedef struct {
+    json_object *value;
+} node;
+
+static json_object *check_node(lua_State *L, int index) {
+    return ((node *)luaL_checkudata(L, index, NODE))->value;
+}
+
+/* Takes a reference to the value at `index`, where nil is null. */
+static json_object *new_member(lua_State *L, int index) {
+    json_object *member;
+    if (lua_isnil(L, index)) {
+        return NULL;
+    }
+    if (lua_isboolean(L, index)) {
+        member = json_object_new_boolean(lua_toboolean(L, index));
+    } else if (lua_isinteger(L, index)) {
+        member = json_object_new_int64(lua_tointeger(L, index));
+    } else if (lua_type(L, index) == LUA_TSTRING) {
+        m2m_slice text = m2m_to_slice(L, index);
+        luaL_argcheck(L, text.size <= INT32_MAX, index, "too long");
+        member = json_object_new_string_len((const char *)text.bytes, (int)text.size);
+    } else {
+        member = json_object_get(check_node(L, index));
+    }
+    if (!member) {
+        luaL_error(L, "not enough memory");
+    }
+    return member;
+}
+
+/* add(value) for an array, and add(value, key) for an object. A key must hold no NUL. */
+static int add(lua_State *L) {
+    json_object *parent = check_node(L, 1);
+    const char *key = luaL_optstring(L, 3, NULL);
+    luaL_argcheck(L, json_object_is_type(parent, key ? json_type_object : json_type_array), 3,
+                  "an object needs a key, and an array takes none");
+    json_object *member = new_member(L, 2);
+    if (key ? json_object_object_add(parent, key, member) : json_object_array_add(parent, member)) {
+        json_object_put(member);
+        return luaL_error(L, "not enough memory");
+    }
+    return 0;
+}
+
+static int to_text(lua_State *L) {
+    size_t size;
+    int flags = JSON_C_TO_STRING_PLAIN | JSON_C_TO_STRING_NOSLASHESCAPE;
+    const char *text = json_object_to_json_string_length(check_node(L, 1), flags, &size);
+    if (!text) {
+        return luaL_error(L, "not enough memory");
+    }
+    lua_pushlstring(L, text, size);
+    return 1;
+}
+
+static int release(lua_State *L) {
+    node *released = luaL_checkudata(L, 1, NODE);
+    json_object_put(released->value);
+    released->value = NULL;
+    return 0;
+}
+
+static node *push_node(lua_State *L) {
+    static const luaL_Reg methods[] = {
+        {"add", add}, {"text", to_text}, {"__close", release}, {"__gc", release}, {NULL, NULL}};
+    return m2m_new_object(L, sizeof(node), 0, NODE, methods);
+}
+
+static int fill_node(lua_State *L, node *pushed, json_object *value) {
+    pushed->value = value;
+    return value ? 1 : luaL_error(L, "not enough memory");
+}
+
+static int new_object(lua_State *L) {
+    node *pushed = push_node(L);
+    return fill_node(L, pushed, json_object_new_object());
+}
+
+static int new_array(lua_State *L) {
+    node *pushed = push_node(L);
+    return fill_node(L, pushed, json_object_new_array());
+}
+
+/* float(value, text) is written as the text, where json-c's own would have 17 digits. */
+static int new_float(lua_State *L) {
+    double value = luaL_checknumber(L, 1);
+    const char *text = luaL_checkstring(L, 2);
+    node *pushed = push_node(L);
+    return fill_node(L, pushed, json_object_new_double_s(value, text));
+}
+
+M2M_EXPORT int luaopen_m2m_sys_json(lua_State *L) {
+    static const luaL_Reg functions[] = {
+        {"object", new_object}, {"array", new_array}, {"float", new_float}, {NULL, NULL}};
+    luaL_newlib(L, functions);
+    return 1;
+}

@@ -1,0 +1,74 @@
+/* The private Lua module m2m.sys.posix: what we need of the system that luv lacks. */
+#include "posix.h"
+
+#include <fcntl.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+#define DESCRIPTOR "m2m.descriptor"
+
+static void release(m2m_descriptor *descriptor) {
+    if (descriptor->fd >= 0) {
+        close(descriptor->fd);
+        descriptor->fd = -1;
+    }
+}
+
+static int close_descriptor(lua_State *L) {
+    release(luaL_checkudata(L, 1, DESCRIPTOR));
+    return 0;
+}
+
+static int get_fileno(lua_State *L) {
+    lua_pushinteger(L, m2m_check_descriptor(L, 1));
+    return 1;
+}
+
+m2m_descriptor *m2m_new_descriptor(lua_State *L) {
+    static const luaL_Reg methods[] = {{"fileno", get_fileno},
+                                       {"close", close_descriptor},
+                                       {"__gc", close_descriptor},
+                                       {NULL, NULL}};
+    m2m_descriptor *descriptor = m2m_new_object(L, sizeof *descriptor, 0, DESCRIPTOR, methods);
+    descriptor->fd = -1;
+    return descriptor;
+}
+
+int m2m_check_descriptor(lua_State *L, int index) {
+    const m2m_descriptor *descriptor = luaL_checkudata(L, index, DESCRIPTOR);
+    luaL_argcheck(L, descriptor->fd >= 0, index, "closed");
+    return descriptor->fd;
+}
+
+int m2m_abandon_descriptor(lua_State *L, m2m_descriptor *descriptor) {
+    int results = m2m_push_errno(L);
+    release(descriptor);
+    return results;
+}
+
+/* lock(path) gives a descriptor that holds the file against others until it is closed, or until
+ * the process ends in any way. */
+static int lock(lua_State *L) {
+    const char *path = luaL_checkstring(L, 1);
+    m2m_descriptor *file = m2m_new_descriptor(L);
+    file->fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    if (file->fd < 0 || flock(file->fd, LOCK_EX | LOCK_NB) != 0) {
+        return m2m_abandon_descriptor(L, file);
+    }
+    return 1;
+}
+
+M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
+    static const luaL_Reg functions[] = {{"lock", lock},
+                                         {"peer", m2m_peer_of},
+                                         {"peer_name", m2m_peer_name},
+                                         {"udp_open", m2m_udp_open},
+                                         {"udp_name", m2m_udp_name},
+                                         {"udp_receive", m2m_udp_receive},
+                                         {"udp_send", m2m_udp_send},
+                                         {NULL, NULL}};
+    lua_newtable(L);
+    lua_pushnil(L); /* the buffers for datagrams, made at first use */
+    luaL_setfuncs(L, functions, 1);
+    return 1;
+}

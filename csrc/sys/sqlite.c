@@ -1,0 +1,149 @@
+/* The private Lua module m2m.sys.sqlite: SQL with bound values, and nothing more. Each statement
+ * is prepared once and kept, by its text. Lua strings are bound as blobs. */
+#include <sqlite3.h>
+
+#include "bind/support.h"
+
+#define DATABASE "m2m.sqlite"
+
+/* Its user value has the statements, as light userdata. */
+typedef struct {
+    sqlite3 *handle;
+} database;
+
+static const char *code_of(int result) {
+    switch (result & 0xff) {
+    case SQLITE_FULL:
+        return "disk_full";
+    case SQLITE_CORRUPT:
+    case SQLITE_NOTADB:
+        return "corrupt";
+    default:
+        return "storage";
+    }
+}
+
+static int push_failure(lua_State *L, sqlite3 *handle, int result) {
+    luaL_pushfail(L);
+    lua_pushstring(L, handle ? sqlite3_errmsg(handle) : sqlite3_errstr(result));
+    lua_pushstring(L, code_of(result));
+    return 3;
+}
+
+static int find_statement(lua_State *L, sqlite3 *handle, sqlite3_stmt **statement) {
+    const char *sql = luaL_checkstring(L, 2);
+    int result = SQLITE_OK;
+    lua_getiuservalue(L, 1, 1);
+    lua_pushvalue(L, 2);
+    lua_rawget(L, -2);
+    *statement = lua_touserdata(L, -1);
+    if (!*statement) {
+        result = sqlite3_prepare_v3(handle, sql, -1, SQLITE_PREPARE_PERSISTENT, statement, NULL);
+        lua_pushvalue(L, 2);
+        lua_pushlightuserdata(L, *statement);
+        lua_rawset(L, -4);
+    }
+    lua_pop(L, 2);
+    return result;
+}
+
+static int bind_value(lua_State *L, int index, sqlite3_stmt *statement, int parameter) {
+    if (lua_isinteger(L, index)) {
+        return sqlite3_bind_int64(statement, parameter, lua_tointeger(L, index));
+    }
+    if (lua_type(L, index) == LUA_TNUMBER) {
+        return sqlite3_bind_double(statement, parameter, lua_tonumber(L, index));
+    }
+    if (lua_isnil(L, index)) {
+        return sqlite3_bind_null(statement, parameter);
+    }
+    m2m_slice bytes = m2m_check_slice(L, index);
+    return sqlite3_bind_blob64(statement, parameter, bytes.bytes, bytes.size, SQLITE_STATIC);
+}
+
+static void push_column(lua_State *L, sqlite3_stmt *statement, int column) {
+    int type = sqlite3_column_type(statement, column);
+    if (type == SQLITE_INTEGER) {
+        lua_pushinteger(L, sqlite3_column_int64(statement, column));
+    } else if (type == SQLITE_FLOAT) {
+        lua_pushnumber(L, sqlite3_column_double(statement, column));
+    } else if (type == SQLITE_NULL) {
+        lua_pushnil(L);
+    } else {
+        const char *bytes = sqlite3_column_blob(statement, column);
+        lua_pushlstring(L, bytes, (size_t)sqlite3_column_bytes(statement, column));
+    }
+}
+
+static void push_row(lua_State *L, sqlite3_stmt *statement) {
+    int columns = sqlite3_column_count(statement);
+    lua_createtable(L, columns, 0);
+    for (int column = 0; column < columns; column++) {
+        push_column(L, statement, column);
+        lua_rawseti(L, -2, column + 1);
+    }
+}
+
+/* run(sql, value...) gives a list of rows, each a list; or true if the statement has no columns. */
+static int run(lua_State *L) {
+    sqlite3 *handle = ((database *)luaL_checkudata(L, 1, DATABASE))->handle;
+    luaL_argcheck(L, handle, 1, "closed");
+    sqlite3_stmt *statement;
+    int values = lua_gettop(L) - 2;
+    int result = find_statement(L, handle, &statement);
+    if (result != SQLITE_OK) {
+        return push_failure(L, handle, result);
+    }
+    luaL_argcheck(L, statement && values == sqlite3_bind_parameter_count(statement), 2,
+                  "needs another number of values");
+    sqlite3_reset(statement); /* a Lua error may have left it halfway */
+    for (int i = 1; result == SQLITE_OK && i <= values; i++) {
+        result = bind_value(L, i + 2, statement, i);
+    }
+    if (sqlite3_column_count(statement)) {
+        lua_newtable(L);
+    } else {
+        lua_pushboolean(L, true);
+    }
+    result = result == SQLITE_OK ? sqlite3_step(statement) : result;
+    for (lua_Integer row = 1; result == SQLITE_ROW; result = sqlite3_step(statement)) {
+        if (lua_istable(L, -1)) {
+            push_row(L, statement);
+            lua_rawseti(L, -2, row++);
+        }
+    }
+    int results = result == SQLITE_DONE ? 1 : push_failure(L, handle, result);
+    sqlite3_reset(statement);
+    sqlite3_clear_bindings(statement);
+    return results;
+}
+
+static int close_database(lua_State *L) {
+    database *db = luaL_checkudata(L, 1, DATABASE);
+    if (db->handle) {
+        for (sqlite3_stmt *statement; (statement = sqlite3_next_stmt(db->handle, NULL));) {
+            sqlite3_finalize(statement);
+        }
+        sqlite3_close(db->handle);
+        db->handle = NULL;
+    }
+    return 0;
+}
+
+static int open_database(lua_State *L) {
+    static const luaL_Reg methods[] = {
+        {"run", run}, {"close", close_database}, {"__gc", close_database}, {NULL, NULL}};
+    const char *path = luaL_checkstring(L, 1);
+    database *db = m2m_new_object(L, sizeof *db, 1, DATABASE, methods);
+    lua_newtable(L);
+    lua_setiuservalue(L, -2, 1);
+    int flags = SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_NOMUTEX;
+    int result = sqlite3_open_v2(path, &db->handle, flags, NULL);
+    return result == SQLITE_OK ? 1 : push_failure(L, db->handle, result);
+}
+
+M2M_EXPORT int luaopen_m2m_sys_sqlite(lua_State *L) {
+    static const luaL_Reg functions[] = {{"open", open_database}, {NULL, NULL}};
+    luaL_newlib(L, functions);
+    return 1;
+}
