@@ -1,0 +1,146 @@
+-- Checks what users pass. Misuse raises an error that points at their line, not ours.
+
+local check = {}
+
+---What a value has to be.
+---@class m2m.Expectation
+---@field wanted string as in "must be ..."
+---@field test fun(value: any): any
+---@field choices? string[]
+
+local OWN_SOURCE = debug.getinfo(1, "S").source:gsub("check%.lua$", "")
+
+---@return integer level of the nearest code that is not ours, for `error` in our caller
+local function users_level()
+  for level = 2, math.maxinteger do
+    local frame = debug.getinfo(level, "S")
+    if not frame then break end
+    if frame.what ~= "C" and frame.source:sub(1, #OWN_SOURCE) ~= OWN_SOURCE then
+      return level - 1
+    end
+  end
+  return 0
+end
+
+---@param format string
+---@param ... any
+function check.misuse(format, ...)
+  error(format:format(...), users_level())
+end
+
+---@param a string
+---@param b string
+---@return integer edits the fewest insertions, deletions and changes that turn one into the other
+local function distance(a, b)
+  local above = {}
+  for j = 0, #b do above[j] = j end
+  for i = 1, #a do
+    local row = { [0] = i }
+    for j = 1, #b do
+      local change = above[j - 1] + (a:byte(i) == b:byte(j) and 0 or 1)
+      row[j] = math.min(change, above[j] + 1, row[j - 1] + 1)
+    end
+    above = row
+  end
+  return above[#b]
+end
+
+---@param name string
+---@param known table<string, any>
+---@return string hint that names the nearest key of `known`; empty if it has none
+function check.suggestion(name, known)
+  local best, least = nil, math.huge
+  for candidate in pairs(known) do
+    local edits = distance(name:lower(), candidate:lower())
+    if edits < least or edits == least and candidate < best then best, least = candidate, edits end
+  end
+  return best and ("; did you mean '%s'?"):format(best) or ""
+end
+
+---@param wanted string
+---@param test fun(value: any): any
+---@return m2m.Expectation
+function check.expect(wanted, test)
+  return { wanted = wanted, test = test }
+end
+
+---@param name type
+---@return m2m.Expectation
+local function of_type(name)
+  return check.expect("a " .. name, function(value) return type(value) == name end)
+end
+
+check.boolean, check.string, check.table = of_type "boolean", of_type "string", of_type "table"
+check.func = of_type "function"
+check.any = check.expect("any value", function() return true end)
+check.number = check.expect("a number", function(v) return type(v) == "number" and v == v end)
+check.text = check.expect("a string that is not empty", function(v)
+  return type(v) == "string" and v ~= ""
+end)
+check.seconds = check.expect("a number of seconds, 0 or more", function(v)
+  return type(v) == "number" and v >= 0
+end)
+check.period = check.expect("a number of seconds above 0", function(v)
+  return type(v) == "number" and v > 0
+end)
+
+---@param min integer
+---@param max integer
+---@return m2m.Expectation
+function check.integer(min, max)
+  return check.expect(("an integer from %d to %d"):format(min, max), function(v)
+    return type(v) == "number" and v >= min and v <= max and v % 1 == 0
+  end)
+end
+
+---@param ... string
+---@return m2m.Expectation
+function check.one_of(...)
+  local allowed = {}
+  for _, choice in ipairs { ... } do allowed[choice] = true end
+  local expectation = check.expect("one of " .. table.concat({ ... }, ", "), function(value)
+    return allowed[value]
+  end)
+  expectation.choices = { ... }
+  return expectation
+end
+
+---@param class table a metatable
+---@param wanted string
+---@return m2m.Expectation
+function check.instance(class, wanted)
+  return check.expect(wanted, function(value) return getmetatable(value) == class end)
+end
+
+---@generic T
+---@param where string the function that was called
+---@param name string
+---@param value T
+---@param expectation m2m.Expectation
+---@return T value
+function check.argument(where, name, value, expectation)
+  if expectation.test(value) then return value end
+  -- Any other string could be a secret.
+  local shown = type(value) == "number" and value
+    or type(value) == "string" and expectation.choices and ("'%s'"):format(value)
+    or type(value)
+  check.misuse("%s: '%s' must be %s, got %s", where, name, expectation.wanted, shown)
+end
+
+---@param where string
+---@param options? table
+---@param known table<string, m2m.Expectation>
+---@return table options empty if there were none
+function check.options(where, options, known)
+  if options == nil then return {} end
+  check.argument(where, "options", options, check.table)
+  for name, value in pairs(options) do
+    if not known[name] then
+      check.misuse("%s: unknown option '%s'%s", where, name, check.suggestion(tostring(name), known))
+    end
+    check.argument(where, name, value, known[name])
+  end
+  return options
+end
+
+return check

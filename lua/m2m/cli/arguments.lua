@@ -1,0 +1,78 @@
+-- Kinds of argument that several commands take. Each converter suits argparse's `convert`.
+
+local terminal = require "m2m.cli.terminal"
+
+local arguments = {}
+
+---@param module string has the protocol's ADDRESSES; it is loaded only if the argument is given
+---@return fun(text: string): string?, string?
+function arguments.address(module)
+  return function(text)
+    local parsed, problem = require("m2m.net.address").parse(text, require(module).ADDRESSES)
+    return parsed and text, problem
+  end
+end
+
+---@param text string
+---@return number?
+---@return string? problem
+function arguments.seconds(text)
+  local seconds = require("m2m.core").number.parse_float(text)
+  if seconds and seconds > 0 then return seconds end
+  return nil, ("'%s' is not a number of seconds above 0"):format(text)
+end
+
+---@param what string
+---@param min integer
+---@param max integer
+---@return fun(text: string): integer?, string?
+function arguments.integer(what, min, max)
+  return function(text)
+    local number = text:find "^%d+$" and math.tointeger(tonumber(text))
+    if number and number >= min and number <= max then return number end
+    return nil, ("'%s' is not %s from %d to %d"):format(text, what, min, max)
+  end
+end
+
+---Adds --NAME and --NAME-file.
+---@param command table
+---@param name string
+---@param variable string in the environment
+---@param description string
+function arguments.declare_secret(command, name, variable, description)
+  description = ("%s Other users can see it here; $%s is safer."):format(description, variable)
+  command:mutex(
+    command:option("--" .. name, description),
+    command:option(("--%s-file"):format(name), ("Read the %s from a file."):format(name)):argname "<file>")
+end
+
+---@param path string
+---@return string? secret the first line, as any editor may have saved it
+---@return string? problem
+local function read_secret(path)
+  local file <close>, problem = io.open(path, "rb")
+  if not file then return nil, problem end
+  local content, cause = file:read(4096)
+  if not content then return nil, ("%s: %s"):format(path, cause or "it is empty") end
+  if content:find "\0" then return nil, path .. ": it looks like UTF-16; save it as UTF-8" end
+  return content:gsub("^\xef\xbb\xbf", ""):match "^[\r\n]*([^\r\n]*)"
+end
+
+---Ends the program if the secret cannot be read or is of no use.
+---@param args table
+---@param name string
+---@param variable string
+---@param expectation m2m.Expectation
+---@return string? secret
+function arguments.secret(args, name, variable, expectation)
+  local secret, problem = args[name] or os.getenv(variable), nil
+  if args[name .. "_file"] then secret, problem = read_secret(args[name .. "_file"]) end
+  if problem then os.exit(terminal.fail(problem), true) end
+  if secret and not expectation.test(secret) then
+    terminal.complain("the %s must be %s", name, expectation.wanted)
+    os.exit(terminal.USAGE, true)
+  end
+  return secret
+end
+
+return arguments

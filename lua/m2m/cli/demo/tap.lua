@@ -1,0 +1,100 @@
+-- A relay that the demo puts on each link, to show its bytes and to cut it.
+
+local Listener = require "m2m.net.listener"
+local Socket = require "m2m.net.datagram"
+local address = require "m2m.net.address"
+local connect = require "m2m.net.connect"
+local resources = require "m2m.loop.resources"
+local spawn = require "m2m.loop.spawn"
+
+---@class m2m.Tap
+---@field address string use this in place of the target's
+---@field seen {outward: boolean, bytes: string}[] outward is toward the target
+---@field losing? boolean what the target sends goes nowhere
+---@field private down? boolean
+---@field private parts m2m.Resource[]
+---@field private streams m2m.Stream[]
+local Tap = {}
+Tap.__index = Tap
+
+local RULES = { schemes = { "tcp", "udp" }, port = 0 }
+
+---@private
+---@param outward boolean
+---@param bytes string
+---@return boolean passes
+function Tap:note(outward, bytes)
+  if self.losing and not outward then return false end
+  self.seen[#self.seen + 1] = { outward = outward, bytes = bytes }
+  return true
+end
+
+---@private
+---@param from m2m.Stream
+---@param to m2m.Stream
+---@param outward boolean
+function Tap:pipe(from, to, outward)
+  self.streams[#self.streams + 1] = from
+  from:start {
+    on_data = function(_, bytes)
+      if self:note(outward, bytes) then to:write(bytes) end
+    end,
+    on_end = function()
+      from:close()
+      to:close()
+    end,
+  }
+end
+
+---@private
+---@param own m2m.Address
+---@param target m2m.Address
+function Tap:relay_streams(own, target)
+  self.parts[1] = assert(Listener.open(own, function(near)
+    spawn(function()
+      local far = not self.down and connect(target, 1)
+      if not far then return near:abort() end
+      self:pipe(near, far, true)
+      self:pipe(far, near, false)
+    end)
+  end))
+end
+
+---@private
+---@param own m2m.Address
+---@param target m2m.Address
+function Tap:relay_datagrams(own, target)
+  local parts, client = self.parts, nil
+  parts[1] = assert(Socket.listen(own, function(bytes, peer)
+    client = peer
+    if self:note(true, bytes) then parts[2]:send(bytes) end
+  end))
+  parts[2] = assert(Socket.connect(target, function(bytes)
+    if self:note(false, bytes) then parts[1]:send(bytes, client) end
+  end))
+end
+
+---@param target_address string
+---@return m2m.Tap
+function Tap.open(target_address)
+  local target = assert(address.parse(target_address, RULES))
+  local own = { scheme = target.scheme, host = target.host, port = 0 }
+  local self = resources.add(setmetatable({ seen = {}, parts = {}, streams = {} }, Tap))
+  if target.scheme == "udp" then self:relay_datagrams(own, target) else self:relay_streams(own, target) end
+  self.address = self.parts[1].address
+  return self
+end
+
+---@param down boolean
+function Tap:set_down(down)
+  self.down, self.losing = down, false
+  for _, stream in ipairs(down and self.streams or {}) do stream:abort() end
+end
+
+function Tap:close()
+  if not resources.remove(self) then return end
+  self:set_down(true)
+  for _, part in ipairs(self.parts) do part:close() end
+end
+
+return Tap

@@ -1,0 +1,52 @@
+-- The m2m command: parses the arguments, then hands over to one command's file.
+
+local terminal = require "m2m.cli.terminal"
+
+local cli = {}
+
+---@class m2m.CliCommand
+---@field summary string
+---@field declare fun(command: table) adds its arguments to an argparse command
+---@field run fun(args: table): integer returns the exit status
+
+local COMMANDS = { "run", "demo", "marathon", "m3da", "mmp" }
+
+---@param parser table
+---@param message string
+local function refuse_usage(parser, message)
+  io.stderr:write(parser:get_usage(), "\n\n")
+  terminal.complain("%s", message)
+  os.exit(terminal.USAGE, true)
+end
+
+---@param arguments string[]
+---@return table args
+local function parse(arguments)
+  local has_argparse, argparse = pcall(require, "argparse")
+  if not has_argparse then
+    os.exit(terminal.fail "argparse is missing: install the package lua-argparse, or the rock argparse")
+  end
+  local parser = argparse("m2m", "A device agent for MarathonTP, M3DA and MMP."):command_target "command"
+  parser.error = refuse_usage
+  parser:flag("--version", "Show the version and exit."):action(function()
+    terminal.say("m2m %s", require("m2m").version)
+    os.exit(0, true)
+  end)
+  for _, name in ipairs(COMMANDS) do
+    local command = require("m2m.cli." .. name)
+    command.declare(parser:command(name, command.summary))
+  end
+  local args = parser:parse(table.move(arguments, 1, #arguments, 1, {}))
+  package.loaded.argparse = nil -- an agent runs for years, and never needs it again
+  return args
+end
+
+---@param arguments string[]
+---@return integer status
+function cli.main(arguments)
+  io.stdout:setvbuf "line"
+  local args = parse(arguments)
+  return require("m2m.cli." .. args.command).run(args)
+end
+
+return cli

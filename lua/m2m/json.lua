@@ -1,0 +1,76 @@
+-- Values as JSON, with numbers exact and keys in order. JSON lacks some values, so:
+-- NaN and the infinities are the strings "NaN", "Infinity" and "-Infinity", a string that is not
+-- UTF-8 is {"hex": "..."}, and a Bysant object is {"class": ..., "fields": [...]}.
+
+local bysant = require "m2m.bysant"
+local native = require "m2m.sys.json"
+local number = require("m2m.core").number
+local text = require "m2m.text"
+
+local json = {}
+
+local convert
+
+---@param key string|integer
+---@return string
+local function key_name(key)
+  local name = tostring(key)
+  return utf8.len(name) and not name:find "\0" and name or text.printable(name)
+end
+
+---@param map table
+---@param keys? (string|integer)[] in the order to write them
+---@return userdata
+local function convert_map(map, keys)
+  if not keys then
+    keys = {}
+    for key in pairs(map) do keys[#keys + 1] = key end
+    table.sort(keys, function(a, b)
+      if type(a) == type(b) then return a < b end
+      return type(a) == "number"
+    end)
+  end
+  local object = native.object()
+  for _, key in ipairs(keys) do
+    local member, node <close> = convert(map[key])
+    object:add(node or member, key_name(key))
+  end
+  return object
+end
+
+---@param list any[]
+---@return userdata
+local function convert_list(list)
+  local array = native.array()
+  for _, element in ipairs(list) do
+    local member, node <close> = convert(element)
+    array:add(node or member)
+  end
+  return array
+end
+
+---@param value any
+---@return any scalar
+---@return userdata? node in place of a scalar; the caller closes it
+function convert(value)
+  local kind = bysant.type(value)
+  if kind == "null" then return nil end
+  if kind == "list" then return nil, convert_list(value) end
+  if kind == "map" then return nil, convert_map(value) end
+  if kind == "object" then return nil, convert_map(value, { "class", "fields" }) end
+  if kind == "string" and not utf8.len(value) then return nil, convert_map { hex = text.hex(value) } end
+  if kind ~= "float" then return value end
+  local digits = number.literal(value)
+  if digits then return nil, native.float(value, digits) end
+  return value ~= value and "NaN" or value > 0 and "Infinity" or "-Infinity"
+end
+
+---@param record table
+---@param keys? string[] the members to write, in order; all of them, sorted, if not given
+---@return string line with no line end
+function json.encode(record, keys)
+  local object <close> = convert_map(record, keys)
+  return object:text()
+end
+
+return json

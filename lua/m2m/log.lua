@@ -1,0 +1,81 @@
+-- The log: one entry a line on standard error, at the level that $M2M_LOG names or above.
+
+local clock = require "m2m.loop.clock"
+local text = require "m2m.text"
+
+local log = {}
+
+---@alias m2m.LogLevel "debug"|"info"|"warn"|"error"
+
+local RANKS = { debug = 1, info = 2, warn = 3, error = 4, off = 5 }
+local BURST, WINDOW = 10, 10
+
+local threshold = RANKS[os.getenv "M2M_LOG"] or RANKS.info
+
+---Where entries go.
+---@param level m2m.LogLevel
+---@param message string with no control character, but for the indented lines of a traceback
+function log.sink(level, message)
+  io.stderr:write(("%s %-5s %s\n"):format(os.date "!%Y-%m-%dT%H:%M:%SZ", level:upper(), message))
+end
+
+---A wrong format must not turn the report of one fault into another.
+---@param format any
+---@param ... any
+---@return string
+local function render(format, ...)
+  if select("#", ...) == 0 then return tostring(format) end
+  local fits, message = pcall(string.format, format, ...)
+  if fits then return message end
+  local parts = table.pack(format, ...)
+  for i = 1, parts.n do parts[i] = tostring(parts[i]) end
+  return table.concat(parts, " ")
+end
+
+---@param level m2m.LogLevel
+---@return fun(format: string, ...: any)
+local function writer(level)
+  return function(...)
+    if RANKS[level] >= threshold then log.sink(level, text.printable(render(...))) end
+  end
+end
+
+log.debug, log.info, log.warn, log.error = writer "debug", writer "info", writer "warn", writer "error"
+
+---@type table<string, {since: number, count: integer}>
+local windows = {}
+
+---@param topic string one of a set that no peer can enlarge
+---@return string? suffix for the entry; nil if the topic has had its share
+local function admit(topic)
+  local now, window = clock.now(), windows[topic]
+  if window and now - window.since < WINDOW then
+    window.count = window.count + 1
+    return window.count <= BURST and "" or nil
+  end
+  windows[topic] = { since = now, count = 1 }
+  local skipped = window and window.count - BURST or 0
+  return skipped > 0 and (" (and %d more like it, not logged)"):format(skipped) or ""
+end
+
+---A warning that a peer can cause at will, and so has a limited rate.
+---@param format string a constant
+---@param ... any
+function log.limited(format, ...)
+  local suffix = admit(format)
+  if suffix then log.warn("%s%s", render(format, ...), suffix) end
+end
+
+---An error in a task or a handler, at a limited rate.
+---@param what string what failed
+---@param message string
+---@param traceback string
+function log.failure(what, message, traceback)
+  local suffix = RANKS.error >= threshold and admit(what)
+  if not suffix then return end
+  local lines = { text.printable(("%s failed: %s%s"):format(what, message, suffix)) }
+  for line in traceback:gmatch "[^\n\t]+" do lines[#lines + 1] = text.printable(line) end
+  log.sink("error", table.concat(lines, "\n    "))
+end
+
+return log

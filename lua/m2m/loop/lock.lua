@@ -1,0 +1,46 @@
+-- Lets tasks take turns, in the order that they asked.
+
+local Future = require "m2m.loop.future"
+
+---@class m2m.Lock
+---@field [integer] m2m.Turn the holder first
+local Lock = {}
+Lock.__index = Lock
+
+---@class m2m.Turn
+---@field lock m2m.Lock
+---@field begun m2m.Future
+local Turn = {}
+Turn.__index = Turn
+
+---@return m2m.Lock
+function Lock.new()
+  return setmetatable({}, Lock)
+end
+
+---Joins the line. Keep the turn in a to-be-closed variable, then `wait` for it: that way a task
+---that is cancelled leaves the line too.
+---@return m2m.Turn
+function Lock:queue()
+  local turn = setmetatable({ lock = self, begun = Future.new() }, Turn)
+  self[#self + 1] = turn
+  if #self == 1 then turn.begun:resolve() end
+  return turn
+end
+
+function Turn:wait()
+  self.begun:wait()
+end
+
+function Turn:__close()
+  local lock = self.lock
+  for i = 1, #lock do
+    if lock[i] == self then
+      table.remove(lock, i)
+      break
+    end
+  end
+  if lock[1] then lock[1].begun:resolve() end
+end
+
+return Lock

@@ -1,0 +1,76 @@
+-- Everything that is open, so that it can all be closed in order when the Lua state ends.
+
+local uv = require "luv"
+
+local resources = {}
+
+---@class m2m.Resource
+---@field close fun(self: m2m.Resource) must not wait, and may be called twice
+
+---@type table<m2m.Resource, integer>
+local opened = {}
+local openings = 0
+
+---@type table<userdata, true>
+local handles = {}
+
+---@generic T: m2m.Resource
+---@param resource T
+---@return T
+function resources.add(resource)
+  openings = openings + 1
+  opened[resource] = openings
+  return resource
+end
+
+---@param resource m2m.Resource
+---@return boolean was_open
+function resources.remove(resource)
+  local was_open = opened[resource] ~= nil
+  opened[resource] = nil
+  return was_open
+end
+
+---Closes each resource, newest first.
+function resources.close_all()
+  local order, newest_first = {}, {}
+  for resource, opening in pairs(opened) do
+    order[resource], newest_first[#newest_first + 1] = opening, resource
+  end
+  table.sort(newest_first, function(a, b) return order[a] > order[b] end)
+  for _, resource in ipairs(newest_first) do resource:close() end
+end
+
+---@param handle userdata
+function resources.close_handle(handle)
+  if handles[handle] then
+    handles[handle] = nil
+    handle:close()
+  end
+end
+
+-- Before 1.45, luv crashes if the Lua state ends while a handle is still closing. Finalizers run
+-- newest first, so we keep one that is newer than anything that we own, and finish the closing there.
+local Guard = {}
+local guard
+
+function Guard:__gc()
+  if self ~= guard then return end
+  resources.close_all()
+  for handle in pairs(handles) do resources.close_handle(handle) end
+  -- A `uv.stop` that is still in force would use up the first run.
+  uv.run "nowait"
+  uv.run "nowait"
+end
+
+---Takes charge of a new luv handle, which `close_handle` must then be the one to close.
+---@generic T
+---@param handle T
+---@return T
+function resources.handle(handle)
+  handles[handle] = true
+  guard = setmetatable({}, Guard)
+  return handle
+end
+
+return resources

@@ -1,0 +1,164 @@
+-- Tasks: the coroutines that the loop resumes. A task starts at once and runs until it waits.
+
+local jobs = require "m2m.loop.jobs"
+local log = require "m2m.log"
+
+local create, resume, yield = coroutine.create, coroutine.resume, coroutine.yield
+
+local task = {}
+
+-- Lua's C stack allows about 200 nested calls, and a task inside a task takes several.
+local MAX_NESTING = 32
+local MAX_IDLE = 16
+
+-- What our own code yields. Any other yield just lets the others have a turn.
+local PARKED = {}
+
+---True, or "doomed" for one that is to be closed as soon as it is suspended.
+---@type table<thread, true|"doomed">
+local tasks = setmetatable({}, { __mode = "k" })
+
+-- How many tasks are running, one inside another.
+local depth = 0
+
+---@param problem any
+---@return string
+local function describe(problem)
+  local described, message = pcall(tostring, problem)
+  return described and message or "an error that cannot be shown"
+end
+
+---@param thread thread suspended
+local function close(thread)
+  depth = depth + 1
+  local closed, problem = coroutine.close(thread)
+  depth = depth - 1
+  if not closed then log.failure("closing a cancelled task", describe(problem), "") end
+end
+
+---Resumes a task, unless it was cancelled meanwhile.
+---@param thread thread
+---@param ... any
+local function enter(thread, ...)
+  depth = depth + 1
+  local alive, reason = resume(thread, ...)
+  depth = depth - 1
+  if reason == PARKED and tasks[thread] == true then return end
+  if coroutine.status(thread) == "suspended" then
+    if tasks[thread] == "doomed" then close(thread) else jobs.defer(enter, thread) end
+  elseif not alive and tasks[thread] == true then
+    log.failure("a task", describe(reason), debug.traceback(thread))
+  end
+end
+
+---@param thread thread a parked task
+function task.wake(thread)
+  jobs.defer(enter, thread)
+end
+
+---Suspends the running task until `wake`.
+function task.park()
+  yield(PARKED)
+end
+
+---@return thread? thread the running task, if it can be suspended from here
+function task.current()
+  local thread = coroutine.running()
+  return tasks[thread] and coroutine.isyieldable() and thread or nil
+end
+
+---@return boolean running whether any task is, even one that cannot be suspended from here
+function task.is_running()
+  return depth > 0
+end
+
+---@param body function
+---@return thread
+function task.create(body)
+  local thread = create(body)
+  tasks[thread] = true
+  return thread
+end
+
+---@param thread thread
+---@param ... any
+function task.launch(thread, ...)
+  if depth < MAX_NESTING then return enter(thread, ...) end
+  jobs.defer(function(values) enter(thread, table.unpack(values, 1, values.n)) end, table.pack(...))
+end
+
+---Ends a task where it waits, or will next wait, closing its to-be-closed variables.
+---@param thread thread
+function task.kill(thread)
+  tasks[thread] = "doomed"
+  if coroutine.status(thread) == "suspended" then close(thread) end
+end
+
+---@param problem any
+---@return {message: string, traceback: string}
+local function capture(problem)
+  return { message = describe(problem), traceback = debug.traceback(nil, 2) }
+end
+
+---@param what string
+---@param succeeded boolean
+---@param ... any
+---@return any ...
+local function conclude(what, succeeded, ...)
+  if succeeded then return ... end
+  local failure = ...
+  -- Lua calls no message handler when memory runs out.
+  if type(failure) ~= "table" then failure = { message = describe(failure), traceback = "" } end
+  log.failure(what, failure.message, failure.traceback)
+  return nil, failure.message, "failed"
+end
+
+---Calls a function here and now. Its error is logged, and becomes `nil, message, "failed"`.
+---@param what string names the function in the log
+---@param fn function
+---@param ... any
+---@return any ...
+function task.try(what, fn, ...)
+  return conclude(what, xpcall(fn, capture, ...))
+end
+
+---Calls a handler, which refuses by returning `nil, message`, and has otherwise succeeded.
+---@param what string
+---@param fn function
+---@param ... any
+---@return any result true if the handler gave none; nil if it refused or failed
+---@return string? message
+---@return string? code
+function task.ask(what, fn, ...)
+  local result, message, code = conclude(what, xpcall(fn, capture, ...))
+  if not result and message ~= nil then
+    return nil, describe(message), type(code) == "string" and code or "refused"
+  end
+  return result == nil or result
+end
+
+---@type thread[]
+local idle = {}
+
+---Does one job after another, for as long as few others are idle.
+local function work()
+  local thread = coroutine.running()
+  repeat
+    idle[#idle + 1] = thread
+    task.try(yield(PARKED))
+  until #idle >= MAX_IDLE
+end
+
+---Runs a function as a task that nobody will join or cancel, so its coroutine can be used again.
+---@param what string names the function in the log
+---@param fn function
+---@param ... any
+function task.start(what, fn, ...)
+  if not idle[1] then enter(task.create(work)) end
+  local count = #idle
+  local thread = idle[count]
+  idle[count] = nil
+  task.launch(thread, what, fn, ...)
+end
+
+return task

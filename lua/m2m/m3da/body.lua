@@ -1,0 +1,80 @@
+-- Brings the bodies of received Messages into one form: vectors are expanded, a list of one is its
+-- value, and nested maps become keys with dots.
+
+local bysant = require "m2m.bysant"
+local envelope = require "m2m.m3da.envelope"
+local kind_of = require("m2m.core").bysant.kind
+local paths = require "m2m.tree.path"
+local vectors = require "m2m.m3da.vectors"
+
+local body = {}
+
+---What is left of an envelope's limits, and what has gone wrong with it.
+---@class m2m.Budget
+---@field values integer
+---@field key_bytes integer nested maps repeat their keys, which could otherwise take any memory
+---@field problem? string
+
+---@param value any
+---@param budget m2m.Budget
+---@return any
+local function simplify(value, budget)
+  if type(value) ~= "table" or budget.problem then return value end
+  local kind = kind_of(value)
+  if kind == "object" and vectors.is_vector(value) then
+    local column, left = vectors.expand(value, budget.values)
+    if column then value, kind, budget.values = column, "list", left else budget.problem = left end
+  elseif kind == "map" then
+    for key, member in pairs(value) do value[key] = simplify(member, budget) end
+  end
+  if kind == "list" and #value == 1 then return simplify(value[1], budget) end
+  return value
+end
+
+---@param map table
+---@param prefix? string
+---@param into table
+---@param budget m2m.Budget
+---@return table into
+local function flatten(map, prefix, into, budget)
+  for key, value in pairs(map) do
+    if type(key) == "string" then key = paths.canonical(key) end
+    if prefix then key = paths.join(prefix, key) end
+    local size = type(key) == "string" and #key or 0
+    budget.key_bytes = budget.key_bytes - size
+    if size > paths.MAX_SIZE or budget.key_bytes < 0 then budget.problem = "keys are too long" end
+    if budget.problem then break end
+    if type(value) == "table" and next(value) ~= nil and kind_of(value) == "map" then
+      flatten(value, paths.join("", key), into, budget)
+    else
+      into[key] = value
+    end
+  end
+  return into
+end
+
+---Reads an envelope's payload. Each message gets a canonical path, a flat `body`, and as `nested`
+---the same with its maps left as they are.
+---@param opened m2m.Envelope
+---@param limits m2m.M3daLimits
+---@return integer? status that refuses the envelope; nil if it is good
+---@return string? problem
+function body.read(opened, limits)
+  if envelope.is_signed(opened) then return 400, "it is signed, and no password is set" end
+  if opened.header.smv ~= nil then return 451, "it uses a shortcut map" end
+  local left, problem = envelope.read_payload(opened, limits)
+  if not left then return 400, problem end
+  local budget = { values = left, key_bytes = limits.max_size }
+  for _, message in ipairs(opened.messages) do
+    if type(message.path) ~= "string" then return 451, "a path is a shortcut" end
+    if #message.path > paths.MAX_SIZE then return 400, "a path is too long" end
+    local nested = message.body
+    for key, value in pairs(nested) do nested[key] = simplify(value, budget) end
+    message.path, message.nested = paths.canonical(message.path), nested
+    message.body = flatten(nested, nil, {}, budget)
+    if kind_of(message.body) == "list" then bysant.map(message.body) end
+    if budget.problem then return 400, budget.problem end
+  end
+end
+
+return body

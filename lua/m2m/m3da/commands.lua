@@ -1,0 +1,111 @@
+-- Applies a server's Message to the tree: as a command, or as writes.
+
+local paths = require "m2m.tree.path"
+
+local commands = {}
+
+---Peers send a position as 1 or as "1".
+---@param map table
+---@return table args
+local function arguments_of(map)
+  local args = {}
+  for key, value in pairs(map) do
+    args[type(key) == "string" and key:find "^[1-9]%d?%d?%d?$" and tonumber(key) or key] = value
+  end
+  return args
+end
+
+---@param tree m2m.Tree
+---@param path string
+---@return string? command the path of the command that this path is, or lies under
+local function command_over(tree, path)
+  while path ~= "" and not tree.nodes[path] do path = paths.split(path) end
+  local node = tree.nodes[path]
+  return node.kind == "leaf" and node.options.command and path or nil
+end
+
+---One thing that a Message asks for: a write of `value`, or a call with `args`.
+---@class m2m.Action
+---@field path string
+---@field value? any
+---@field args? table
+
+---A key can complete the path of a command as well as that of a variable.
+---@param tree m2m.Tree
+---@param message m2m.Message
+---@return m2m.Action[] actions in order of path
+local function plan(tree, message)
+  local actions, calls = {}, {}
+  for key, value in pairs(message.body) do
+    local path = paths.join(message.path, key)
+    local command = paths.is_valid(path) and command_over(tree, path)
+    if not command then
+      actions[#actions + 1] = { path = path, value = value }
+    else
+      if not calls[command] then
+        calls[command] = {}
+        actions[#actions + 1] = { path = command, args = calls[command] }
+      end
+      local name = paths.below(command, path)
+      if name ~= "" then
+        calls[command][tonumber(name:match "^%[(%d+)%]$" or "") or name] = value
+      elseif type(value) ~= "table" then
+        calls[command][1] = value
+      else
+        table.move(value, 1, #value, 1, calls[command])
+      end
+    end
+  end
+  table.sort(actions, function(a, b) return a.path < b.path end)
+  return actions
+end
+
+---Every write is checked before any is made.
+---@param tree m2m.Tree
+---@param actions m2m.Action[]
+---@param caller m2m.Caller
+---@return any result
+---@return string? message
+---@return string? code
+local function perform(tree, actions, caller)
+  for _, action in ipairs(actions) do
+    if not action.args then
+      local allowed, message, code = tree:check(action.path, action.value, caller)
+      if not allowed then return nil, message, code end
+    end
+  end
+  local result, message, code = true, nil, nil
+  for _, action in ipairs(actions) do
+    if action.args then
+      result, message, code = tree:call(action.path, arguments_of(action.args), caller)
+    else
+      result, message, code = tree:set(action.path, action.value, caller)
+    end
+    if result == nil then break end
+  end
+  return result, message, code
+end
+
+---May wait.
+---@param tree m2m.Tree
+---@param message m2m.Message as `body.read` leaves it
+---@param caller m2m.Caller
+---@return any result nil on failure
+---@return string? message
+function commands.apply(tree, message, caller)
+  local node = tree:find(message.path)
+  local handler = node and node.kind == "mount" and node.handler
+  if next(message.body) == nil and not (node and node.kind == "branch")
+    or node and node.kind == "leaf" and node.options.command
+    or handler and handler.call and not handler.set then
+    return tree:call(message.path, arguments_of(message.nested), caller)
+  end
+  local result, problem, code = perform(tree, plan(tree, message), caller)
+  -- A mount cannot say beforehand which of its paths are commands.
+  if code == "not_found" and handler and handler.call then
+    return tree:call(message.path, arguments_of(message.nested), caller)
+  end
+  return result, problem
+end
+
+return commands

@@ -1,0 +1,131 @@
+-- A device's side of one M3DA connection: whose turn it is, and which envelope answers which.
+-- It has no I/O. Give it each envelope that came, then send whatever `poll` returns.
+
+local body = require "m2m.m3da.body"
+local envelope = require "m2m.m3da.envelope"
+local log = require "m2m.log"
+
+---@class m2m.DeviceSessionOptions
+---@field id string
+---@field timeout number
+---@field limits m2m.M3daLimits
+---@field delivery m2m.Delivery
+---@field on_message fun(message: m2m.Message) must not wait
+
+---@class m2m.DeviceSession
+---@field answered boolean the server's latest status was 200, and nothing has been asked since
+---@field private options m2m.DeviceSessionOptions
+---@field private awaited? m2m.M3daRequest
+---@field private sent_at number
+---@field private round_trip number
+---@field private echoes boolean this server repeats `batch`, so its replies cannot be mistaken
+---@field private owed integer[] the statuses of the replies that we owe
+---@field private strays integer answers that may yet come to our reply-only envelopes
+---@field private strays_until number
+---@field private wants_poll boolean
+---@field private next_poll number
+local Session = {}
+Session.__index = Session
+
+local POLL_SPACING, MIN_STRAY_WAIT = 1, 1
+
+---It starts with a request, even an empty one, so that the server knows who is there.
+---@param options m2m.DeviceSessionOptions
+---@return m2m.DeviceSession
+function Session.new(options)
+  return setmetatable({
+    options = options, owed = {}, strays = 0, strays_until = 0, round_trip = 0, sent_at = 0,
+    echoes = false, answered = false, wants_poll = true, next_poll = 0,
+  }, Session)
+end
+
+---@private
+---@param now number
+function Session:expect_strays(now)
+  self.strays_until = now + math.max(2 * self.round_trip, MIN_STRAY_WAIT)
+end
+
+---@private
+---@param status any
+---@param has_batch boolean
+---@param now number
+function Session:take_status(status, has_batch, now)
+  local request = self.awaited
+  if not request or self.echoes and not has_batch then
+    self.strays = math.max(self.strays - 1, 0)
+    return
+  end
+  self.awaited, self.echoes, self.round_trip = nil, has_batch, now - self.sent_at
+  self.answered = status == 200
+  self.wants_poll = self.wants_poll or not self.answered
+  if self.echoes then self.strays = 0 else self:expect_strays(now) end
+  self.options.delivery:settle(request, status, now)
+end
+
+---@param opened m2m.Envelope
+---@param now number
+function Session:receive(opened, now)
+  local header = opened.header
+  if header.batch ~= nil and header.batch ~= (self.awaited and self.awaited.id) then return end
+  if header.status ~= nil then self:take_status(header.status, header.batch ~= nil, now) end
+  if envelope.is_empty(opened.payload) then
+    self.wants_poll = self.wants_poll or next(header) == nil -- a knock
+    return
+  end
+  local refusal, problem = body.read(opened, self.options.limits)
+  self.owed[#self.owed + 1] = refusal or 200
+  if refusal then return log.limited("m3da: refused an envelope from the server: %s", problem) end
+  for _, message in ipairs(opened.messages) do self.options.on_message(message) end
+end
+
+---@private
+---@return number? time at which a request can leave; nil if there is none to send
+function Session:request_time()
+  local delivery = self.options.delivery
+  if self.awaited or self.strays > 0 then return nil end
+  if delivery:has_records() then return delivery.not_before end
+  return self.wants_poll and math.max(delivery.not_before, self.next_poll) or nil
+end
+
+---@private
+---@param status? integer
+---@param request? m2m.M3daRequest
+---@param now number
+---@return string bytes
+function Session:compose(status, request, now)
+  if request then
+    self.awaited, self.sent_at, self.wants_poll, self.answered = request, now, false, false
+    if not request.count then self.next_poll = now + POLL_SPACING end
+  elseif not self.echoes then
+    -- Some servers answer even this, and that answer must not be taken for a later request's.
+    self.strays = self.strays + 1
+    self:expect_strays(now)
+  end
+  local header = { id = self.options.id, status = status, batch = request and request.id }
+  return envelope.wrap(header, request and request.bytes or "")
+end
+
+---@param now number
+---@return string? bytes an envelope to send; call again until there is none
+---@return string? hang_up why the connection must be closed
+function Session:poll(now)
+  if self.awaited and now >= self.sent_at + self.options.timeout then
+    return nil, "the server did not reply in time"
+  elseif not self.awaited and self.strays > 0 and now >= self.strays_until then
+    return nil, "the session is over"
+  end
+  local status = table.remove(self.owed, 1)
+  local delivery, time = self.options.delivery, self:request_time()
+  -- Records can ride on the last reply that we owe. A poll cannot: it would look reply-only.
+  local may_ask = time and time <= now and not self.owed[1] and (not status or delivery:next_has_records())
+  local request = may_ask and delivery:next_request(now) or nil
+  if status or request then return self:compose(status, request, now) end
+end
+
+---@return number? time at which to call `poll`, even if nothing has come
+function Session:deadline()
+  if self.awaited then return self.sent_at + self.options.timeout end
+  return self.strays > 0 and self.strays_until or self:request_time()
+end
+
+return Session

@@ -1,0 +1,236 @@
+-- M3DA's envelopes, and the Messages and Responses inside them, to and from bytes.
+
+local bysant = require "m2m.bysant"
+local check = require "m2m.check"
+local codec = require("m2m.core").bysant
+
+local null = bysant.null
+
+local envelope = {
+  ---@type m2m.AddressRules
+  ADDRESSES = { schemes = { "tcp" }, port = 44900 },
+  DEVICE_ID = check.expect("a string of 1 to 255 bytes", function(id)
+    return type(id) == "string" and #id >= 1 and #id <= 255
+  end),
+  LIMIT_OPTIONS = {
+    max_size = check.integer(64, 0x7fffffff), max_depth = check.integer(4, 1000),
+    max_values = check.integer(16, 0x7fffffff),
+  },
+}
+
+---@class m2m.Message
+---@field path string|integer
+---@field ticket? integer 0 asks for no Response
+---@field body table
+---@field device? string who sent it, on a server
+
+---@class m2m.Response
+---@field ticket integer
+---@field status integer 0 for success
+---@field data? string
+
+---@class m2m.Envelope
+---@field header? table
+---@field footer? table
+---@field payload? string nil for a null
+---@field messages? m2m.Message[]
+---@field responses? m2m.Response[]
+
+---@class m2m.M3daLimits
+---@field max_size integer of an envelope
+---@field max_depth integer
+---@field max_values integer in an envelope, with its vectors expanded
+
+local ENVELOPE, MESSAGE, RESPONSE = 0, 1, 2
+local MESSAGE_FIELDS = { ["1"] = "path", ["2"] = "ticket", ["3"] = "body" }
+local OBJECT, EMPTY_MAP = codec.shape "object", bysant.map()
+
+---@param options table that may have any of the limits
+---@return m2m.M3daLimits
+function envelope.limits(options)
+  return {
+    max_size = options.max_size or 16 << 20, max_depth = options.max_depth or 64,
+    max_values = options.max_values or 1000000,
+  }
+end
+
+---@param class integer
+---@param fields any[]
+---@return string? bytes
+---@return string? problem
+local function encode_object(class, fields)
+  return codec.encode(setmetatable({ class = class, fields = fields }, OBJECT))
+end
+
+---Lua's view of a table must not turn one that is empty, or has the keys 1 to n, into a list.
+---@param map? table
+---@return table
+local function as_map(map)
+  if not map or next(map) == nil then return EMPTY_MAP end
+  if map[1] == nil then return map end
+  local copy = bysant.map()
+  for key, value in pairs(map) do copy[key] = value end
+  return copy
+end
+
+---@param message m2m.Message
+---@return string? bytes
+---@return string? problem
+function envelope.encode_message(message)
+  local bytes, problem =
+    encode_object(MESSAGE, { message.path, message.ticket or 0, as_map(message.body) })
+  return bytes, problem and (problem:gsub("^value%[(%d)%]", MESSAGE_FIELDS))
+end
+
+---@param response m2m.Response
+---@return string? bytes
+---@return string? problem
+function envelope.encode_response(response)
+  return encode_object(RESPONSE, { response.ticket, response.status, response.data })
+end
+
+---@param header? table
+---@param payload string
+---@param footer? table
+---@return string? bytes
+---@return string? problem
+function envelope.wrap(header, payload, footer)
+  return encode_object(ENVELOPE, { as_map(header), payload, as_map(footer) })
+end
+
+---@param limits m2m.M3daLimits
+---@return m2m.BysantDecoder decoder whose values go to `unwrap`
+function envelope.decoder(limits)
+  return codec.decoder(limits.max_size, true, nil, limits.max_depth, limits.max_values)
+end
+
+---@param field any
+---@return table? map nil if the field is something else
+local function map_field(field)
+  if field == null or next(field) == nil then return {} end
+  return codec.kind(field) == "map" and field or nil
+end
+
+---@param object m2m.BysantObject
+---@return m2m.Envelope? envelope with its payload as bytes
+---@return string? problem
+function envelope.unwrap(object)
+  local header, payload, footer = table.unpack(object.fields)
+  header, footer = map_field(header), map_field(footer)
+  if not (header and footer) then return nil, "an envelope's header and footer must be maps" end
+  if payload == null then return { header = header, footer = footer } end
+  if type(payload) ~= "string" then return nil, "an envelope's payload must be a string" end
+  return { header = header, payload = payload, footer = footer }
+end
+
+---@param payload? string
+---@return boolean
+function envelope.is_empty(payload)
+  return payload == nil or payload == "" or payload == "\0"
+end
+
+---@param opened m2m.Envelope
+---@return boolean signed its payload is another envelope, perhaps encrypted
+function envelope.is_signed(opened)
+  return opened.footer.mac ~= nil or opened.footer.autoreg_mac ~= nil
+end
+
+---@param item any
+---@param into m2m.Envelope
+---@return string? problem
+local function add_item(item, into)
+  local class = getmetatable(item) == OBJECT and not item.definition and item.class
+  if class ~= MESSAGE and class ~= RESPONSE then
+    return item ~= null and "a payload holds something other than Messages and Responses" or nil
+  end
+  local first, second, third = table.unpack(item.fields)
+  local ticket = class == MESSAGE and second or first
+  if ticket == null then ticket = 0 end
+  if math.type(ticket) ~= "integer" then return "a ticket must be an integer" end
+  if class == MESSAGE then
+    local path, body = first ~= null and first or "", third ~= null and third or bysant.map()
+    table.insert(into.messages, { path = path, ticket = ticket, body = body })
+  elseif type(second) ~= "number" then
+    return "a Response's status must be a number"
+  else
+    local data = third ~= null and tostring(third) or nil
+    table.insert(into.responses, { ticket = ticket, status = second, data = data })
+  end
+end
+
+---Fills in `messages` and `responses`, with the bodies as they came.
+---@param opened m2m.Envelope
+---@param limits m2m.M3daLimits
+---@return integer? values_left of `max_values`
+---@return string? message
+---@return string? code
+function envelope.read_payload(opened, limits)
+  opened.messages, opened.responses = {}, {}
+  local items, left, code =
+    codec.decode_all(opened.payload or "", nil, limits.max_depth, limits.max_values)
+  if not items then return nil, left .. " of the payload", code == "limit" and code or "malformed" end
+  for _, item in ipairs(items) do
+    local problem = add_item(item, opened)
+    if problem then return nil, problem, "malformed" end
+  end
+  return left
+end
+
+local PARTS = {
+  header = check.table, footer = check.table, payload = check.string, messages = check.table,
+  responses = check.table,
+}
+local TICKET = check.integer(0, 0xffffffff)
+local ITEMS = {
+  { "responses", envelope.encode_response,
+    { ticket = TICKET, status = check.number, data = check.string }, { "ticket", "status" } },
+  { "messages", envelope.encode_message,
+    { path = check.any, ticket = TICKET, body = check.table, device = check.any }, { "path" } },
+}
+
+---@param parts m2m.Envelope with a payload, or with messages and responses
+---@return string bytes
+function envelope.encode(parts)
+  local where = "m3da.encode"
+  check.options(where, check.argument(where, "envelope", parts, check.table), PARTS)
+  local pieces = { parts.payload }
+  for _, kind in ipairs(ITEMS) do
+    local name, encode, known, required = table.unpack(kind)
+    for i, item in ipairs(parts[name] or {}) do
+      local place = ("%s: %s[%d]"):format(where, name, i)
+      check.options(place, item, known)
+      for _, member in ipairs(required) do
+        if item[member] == nil then check.misuse("%s: '%s' is missing", place, member) end
+      end
+      local bytes, problem = encode(item)
+      pieces[#pieces + 1] = bytes or check.misuse("%s: %s", place, problem)
+    end
+  end
+  local bytes, problem = envelope.wrap(parts.header, table.concat(pieces), parts.footer)
+  return bytes or check.misuse("%s: %s", where, problem)
+end
+
+---@param bytes string
+---@param options? m2m.M3daLimits
+---@return m2m.Envelope? envelope with messages and responses, or if it is signed, with its payload
+---@return integer|string next_position or the message
+---@return string? code
+function envelope.decode(bytes, options)
+  check.argument("m3da.decode", "bytes", bytes, check.string)
+  local limits = envelope.limits(check.options("m3da.decode", options, envelope.LIMIT_OPTIONS))
+  if bytes:find "^[^\x60]" then return nil, "not an M3DA envelope at byte 0", "malformed" end
+  local object, position, code = codec.decode(bytes, 1, nil, limits.max_depth, limits.max_values)
+  if not object then return nil, position, code end
+  if position - 1 > limits.max_size then
+    return nil, ("too many bytes at byte %d"):format(limits.max_size), "limit"
+  end
+  local opened, problem = envelope.unwrap(object)
+  if not opened then return nil, problem .. ", in the envelope at byte 0", "malformed" end
+  if envelope.is_signed(opened) then return opened, position end
+  local left, message, failure = envelope.read_payload(opened, limits)
+  if not left then return nil, message, failure end
+  opened.payload = nil
+  return opened, position
+end
+
+return envelope

@@ -1,0 +1,26 @@
+-- M3DA: a compact protocol for reporting to a server and taking its commands.
+-- Each end is loaded on first use, since a device needs only one.
+
+local envelope = require "m2m.m3da.envelope"
+
+local m3da = { encode = envelope.encode, decode = envelope.decode }
+
+---@param tree m2m.Tree
+---@param options m2m.UplinkOptions
+---@return m2m.Uplink?
+---@return string? message
+---@return string? code
+function m3da.uplink(tree, options)
+  return require("m2m.m3da.uplink").open(tree, options)
+end
+
+---@param address? string
+---@param options? m2m.M3daServerOptions
+---@return m2m.M3daServer?
+---@return string? message
+---@return string? code
+function m3da.listen(address, options)
+  return require("m2m.m3da.server").open(address, options)
+end
+
+return m3da

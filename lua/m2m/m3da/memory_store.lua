@@ -1,0 +1,148 @@
+-- What a server remembers of each device, kept in memory: which batches it has accepted, and the
+-- commands that are not yet answered.
+
+local random = require "m2m.loop.random"
+
+---@class m2m.StoredCommand
+---@field ticket integer
+---@field bytes string the Message
+---@field delivered? boolean the device has replied to the envelope that held it
+
+---@class m2m.DeviceRecord
+---@field epochs {epoch: string, count: integer}[] the latest first
+---@field commands m2m.StoredCommand[]
+---@field partial? {batch: string, done: integer}
+---@field seen integer
+
+---@class m2m.MemoryStore
+---@field private devices table<string, m2m.DeviceRecord>
+---@field private count integer
+---@field private sweep_at integer
+---@field private visits integer
+---@field private ticket integer
+local Store = {}
+Store.__index = Store
+
+local EPOCHS, MAX_COMMANDS, MAX_DEVICES = 8, 1024, 100000
+
+---Tickets start at random, so that a restarted server is unlikely to repeat one.
+---@return m2m.MemoryStore
+function Store.new()
+  return setmetatable({
+    devices = {}, count = 0, sweep_at = MAX_DEVICES, visits = 0, ticket = random.below(1 << 26),
+  }, Store)
+end
+
+---Forgets the half that has been quiet the longest, but none with a command waiting.
+---@private
+function Store:sweep()
+  local idle = {}
+  for id, record in pairs(self.devices) do
+    if not record.commands[1] then idle[#idle + 1] = id end
+  end
+  table.sort(idle, function(a, b) return self.devices[a].seen < self.devices[b].seen end)
+  for i = 1, #idle // 2 do self.devices[idle[i]] = nil end
+  self.count = self.count - #idle // 2
+  self.sweep_at = math.max(MAX_DEVICES, self.count + MAX_DEVICES // 4)
+end
+
+---@private
+---@param device string
+---@return m2m.DeviceRecord
+function Store:record_of(device)
+  if not self.devices[device] then
+    if self.count >= self.sweep_at then self:sweep() end
+    self.devices[device], self.count = { epochs = {}, commands = {} }, self.count + 1
+  end
+  self.visits = self.visits + 1
+  self.devices[device].seen = self.visits
+  return self.devices[device]
+end
+
+---@param device string
+---@param epoch string
+---@return integer count the highest accepted in that epoch; -1 if none
+function Store:accepted_count(device, epoch)
+  for _, entry in ipairs(self:record_of(device).epochs) do
+    if entry.epoch == epoch then return entry.count end
+  end
+  return -1
+end
+
+---@param device string
+---@param epoch string
+---@param count integer
+function Store:accept_batch(device, epoch, count)
+  local epochs = self:record_of(device).epochs
+  for i, entry in ipairs(epochs) do
+    if entry.epoch == epoch then table.remove(epochs, i) end
+  end
+  table.insert(epochs, 1, { epoch = epoch, count = count })
+  epochs[EPOCHS + 1] = nil
+end
+
+---@param device string
+---@param batch string
+---@return integer done how many of the batch's Messages succeeded before one failed
+function Store:progress(device, batch)
+  local partial = self:record_of(device).partial
+  return partial and partial.batch == batch and partial.done or 0
+end
+
+---@param device string
+---@param batch string
+---@param done integer
+function Store:set_progress(device, batch, done)
+  self:record_of(device).partial = { batch = batch, done = done }
+end
+
+---@return integer ticket from 1 to 2^31 - 1
+function Store:draw_ticket()
+  self.ticket = self.ticket % 0x7fffffff + 1
+  return self.ticket
+end
+
+---When the queue is full, the oldest command makes room if it was delivered and never answered.
+---@param device string
+---@param command m2m.StoredCommand
+---@return boolean added
+---@return m2m.StoredCommand? dropped
+function Store:add_command(device, command)
+  local commands = self:record_of(device).commands
+  local full = #commands >= MAX_COMMANDS
+  if full and not commands[1].delivered then return false end
+  commands[#commands + 1] = command
+  return true, full and table.remove(commands, 1) or nil
+end
+
+---@param device string
+---@param max_size integer the first is taken whatever its size
+---@return m2m.StoredCommand[]
+function Store:undelivered(device, max_size)
+  local record, due, size = self.devices[device], {}, 0
+  for _, command in ipairs(record and record.commands or {}) do
+    if not command.delivered then
+      size = size + #command.bytes
+      if size > max_size and due[1] then break end
+      due[#due + 1] = command
+    end
+  end
+  return due
+end
+
+---@param commands m2m.StoredCommand[]
+function Store.mark_delivered(_, commands)
+  for _, command in ipairs(commands) do command.delivered = true end
+end
+
+---@param device string
+---@param ticket integer
+---@return m2m.StoredCommand? command that had the ticket
+function Store:remove_command(device, ticket)
+  local record = self.devices[device]
+  for i, command in ipairs(record and record.commands or {}) do
+    if command.ticket == ticket then return table.remove(record.commands, i) end
+  end
+end
+
+return Store

@@ -1,0 +1,32 @@
+-- MMP: a bus on which the programs of one device exchange messages.
+-- Each part is loaded on first use.
+
+local packet = require "m2m.mmp.packet"
+
+local mmp = { encode = packet.encode, decode = packet.decode }
+
+---@param options? m2m.BrokerOptions
+---@return m2m.Broker?
+---@return string? message
+---@return string? code
+function mmp.broker(options)
+  return require("m2m.mmp.broker").open(options)
+end
+
+---@param address? string
+---@param options m2m.MmpClientOptions
+---@return m2m.MmpClient?
+---@return string? message
+---@return string? code
+function mmp.connect(address, options)
+  return require("m2m.mmp.client").open(address, options)
+end
+
+---@param tree m2m.Tree
+---@param client m2m.MmpClient
+---@return m2m.Exposure
+function mmp.expose(tree, client)
+  return require("m2m.mmp.expose").open(tree, client)
+end
+
+return mmp

@@ -1,0 +1,84 @@
+-- Addresses, as in udp://host:port, tcp://[::1] and unix:///path.
+
+local check = require "m2m.check"
+local lpeg = require "lpeg"
+
+local C, Cg, Ct, P, R, S = lpeg.C, lpeg.Cg, lpeg.Ct, lpeg.P, lpeg.R, lpeg.S
+
+local address = {}
+
+---@class m2m.Address
+---@field scheme string
+---@field host? string
+---@field port? integer
+---@field path? string
+
+---What a protocol makes of an address.
+---@class m2m.AddressRules
+---@field schemes string[] the first is assumed where none is written
+---@field port integer
+
+-- Of sockaddr_un, less its terminator. libuv would cut a longer path short without a word.
+local MAX_SOCKET_PATH = 107
+
+local letter, digit = R("az", "AZ"), R "09"
+local name = (letter + digit + S "-._") ^ 1
+local host = "[" * C((R("09", "af", "AF") + S ":.") ^ 2 * ("%" * name) ^ -1) * "]" + C(name)
+local port = ":" * Cg(digit ^ 1 / tonumber, "port")
+local unix = Cg(P "unix", "scheme") * "://" * Cg((1 - P "\0") ^ 1, "path")
+local internet = (Cg(letter ^ 1, "scheme") * "://") ^ -1 * Cg(host, "host") ^ -1 * port ^ -1
+local grammar = (Ct(unix) + Ct(internet) * P "/" ^ -1) * -1
+
+---@param parsed? m2m.Address
+---@param rules m2m.AddressRules
+---@return string? problem
+local function find_problem(parsed, rules)
+  if not parsed or parsed.scheme == "unix" and not parsed.path then
+    return ("expected something like %s://host:%d"):format(rules.schemes[1], rules.port)
+  end
+  if (parsed.port or 0) > 65535 then return "a port is at most 65535" end
+  if #(parsed.path or "") > MAX_SOCKET_PATH then
+    return ("a socket's path is at most %d bytes"):format(MAX_SOCKET_PATH)
+  end
+  for _, scheme in ipairs(rules.schemes) do
+    if scheme == (parsed.scheme or scheme) then return nil end
+  end
+  return ("it must start with %s://"):format(table.concat(rules.schemes, ":// or "))
+end
+
+---A missing host is loopback, and a missing port is the protocol's own.
+---@param text string
+---@param rules m2m.AddressRules
+---@return m2m.Address?
+---@return string? message
+function address.parse(text, rules)
+  local parsed = grammar:match(text)
+  local problem = find_problem(parsed, rules)
+  if problem then return nil, ("bad address '%s': %s"):format(text, problem) end
+  if not parsed.path then
+    parsed.scheme = parsed.scheme or rules.schemes[1]
+    parsed.host, parsed.port = parsed.host or "127.0.0.1", parsed.port or rules.port
+  end
+  return parsed
+end
+
+---Parses a function's argument, and raises if it is no address.
+---@param where string
+---@param argument string the argument's name
+---@param text any
+---@param rules m2m.AddressRules
+---@return m2m.Address
+function address.check(where, argument, text, rules)
+  local parsed, message = address.parse(check.argument(where, argument, text, check.string), rules)
+  return parsed or check.misuse("%s: '%s' is a %s", where, argument, message)
+end
+
+---@param parsed m2m.Address
+---@return string
+function address.format(parsed)
+  if parsed.path then return ("%s://%s"):format(parsed.scheme, parsed.path) end
+  local form = parsed.host:find ":" and "%s://[%s]:%d" or "%s://%s:%d"
+  return form:format(parsed.scheme, parsed.host, parsed.port)
+end
+
+return address

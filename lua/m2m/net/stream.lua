@@ -1,0 +1,169 @@
+-- A TCP or Unix connection. What is written in one turn of the loop leaves in one system call.
+
+local address = require "m2m.net.address"
+local clock = require "m2m.loop.clock"
+local failure = require "m2m.net.failure"
+local jobs = require "m2m.loop.jobs"
+local loop = require "m2m.loop"
+local resources = require "m2m.loop.resources"
+local uv = require "luv"
+
+---Neither method may wait.
+---@class m2m.Receiver
+---@field on_data fun(self: m2m.Receiver, bytes: string)
+---@field on_end fun(self: m2m.Receiver, problem: string?) with no problem, the peer has only
+---stopped sending, and the stream is still ours to write to and close
+
+---@class m2m.Stream
+---@field max_backlog? integer while more than this waits to leave, nothing is read
+---@field on_close? fun()
+---@field private handle? userdata nil once closed
+---@field private receiver? m2m.Receiver
+---@field private on_read? fun(cause: string?, bytes: string?)
+---@field private gathered string[]
+---@field private gathered_size integer
+---@field private queued integer bytes that the system has yet to take
+---@field private reading? boolean
+---@field private paused? boolean
+---@field private ended? boolean
+---@field private linger? m2m.Timer
+local Stream = {}
+Stream.__index = Stream
+
+local GATHER_LIMIT = 64 << 10
+local LINGER = 5
+
+local sigpipe
+
+-- libuv's writes would otherwise end the process when a peer has gone.
+local function survive_sigpipe()
+  if sigpipe then return end
+  sigpipe = resources.handle(uv.new_signal())
+  sigpipe:start("sigpipe", function() end)
+  sigpipe:unref()
+end
+
+---@param scheme "tcp"|"unix"
+---@return m2m.Stream stream not yet connected
+---@return userdata handle
+function Stream.new(scheme)
+  survive_sigpipe()
+  local handle = resources.handle(scheme == "unix" and uv.new_pipe(false) or uv.new_tcp())
+  if scheme == "tcp" then handle:nodelay(true) end
+  return setmetatable({ handle = handle, gathered = {}, gathered_size = 0, queued = 0 }, Stream), handle
+end
+
+---@return string address of the other end
+function Stream:peer()
+  local name = self.handle and self.handle:getpeername()
+  if type(name) ~= "table" then return "unix://" end
+  return address.format { scheme = "tcp", host = name.ip, port = name.port }
+end
+
+---@private
+function Stream:update_reading()
+  local choked = self.max_backlog and self.queued > self.max_backlog
+  local wanted = not (self.paused or self.ended or choked)
+  if not (self.handle and self.on_read) or wanted == (self.reading or false) then return end
+  self.reading = wanted
+  if wanted then self.handle:read_start(self.on_read) else self.handle:read_stop() end
+end
+
+---Closes at once, and drops what has not left.
+function Stream:abort()
+  if not self.handle then return end
+  resources.close_handle(self.handle)
+  self.handle, self.receiver = nil, nil
+  if self.linger then self.linger:cancel() end
+  if self.on_close then self.on_close() end
+end
+
+---The receiver hears of it later, so that a write never calls back into the one who is writing.
+---@private
+---@param cause string
+function Stream:fail(cause)
+  local receiver = self.receiver
+  self:abort()
+  if receiver then jobs.defer(function(words) receiver:on_end(words) end, (failure.explain(cause))) end
+end
+
+---@private
+---@param cause? string
+---@param bytes? string
+function Stream:deliver(cause, bytes)
+  if cause then return self:fail(cause) end
+  if bytes then return self.receiver and self.receiver:on_data(bytes) end
+  self.ended = true
+  self:update_reading()
+  if self.receiver then self.receiver:on_end() elseif self.queued == 0 then self:abort() end
+end
+
+---@param receiver m2m.Receiver
+function Stream:start(receiver)
+  self.receiver = receiver
+  function self.on_read(cause, bytes)
+    if not jobs.protect(self.deliver, self, cause, bytes) then self:fail "an internal error" end
+  end
+  self:update_reading()
+end
+
+---@param paused boolean
+function Stream:set_paused(paused)
+  self.paused = paused
+  self:update_reading()
+end
+
+---@private
+---@param bytes string
+function Stream:enqueue(bytes)
+  local size = #bytes
+  local request, cause = self.handle:write(bytes, function(problem)
+    self.queued = self.queued - size
+    if problem then return self:fail(problem) end
+    self:update_reading()
+  end)
+  if not request then return self:fail(cause) end
+  self.queued = self.queued + size
+  self:update_reading()
+end
+
+function Stream:flush()
+  if self.gathered_size == 0 then return end
+  local bytes = table.concat(self.gathered)
+  self.gathered, self.gathered_size = {}, 0
+  if not self.handle then return end
+  local written, cause, name = self.handle:try_write(bytes)
+  if not written and name ~= "EAGAIN" then return self:fail(cause) end
+  if written ~= #bytes then self:enqueue(written and bytes:sub(written + 1) or bytes) end
+end
+
+---@param bytes string
+function Stream:write(bytes)
+  local gathered, size = self.gathered, self.gathered_size
+  if size == 0 then jobs.defer(Stream.flush, self) end
+  gathered[#gathered + 1], self.gathered_size = bytes, size + #bytes
+  if size > GATHER_LIMIT then self:flush() end
+end
+
+---@return integer bytes written here that the system has not yet taken
+function Stream:backlog()
+  return self.gathered_size + self.queued
+end
+
+---Sends what was written, then closes. Closing on unread input resets a connection and can destroy
+---our last words, so with `drain` it reads on until the peer closes too. Both have a deadline.
+---@param drain? boolean
+function Stream:close(drain)
+  self.receiver = nil
+  self:flush()
+  if not self.handle or self.linger then return end
+  if self.queued == 0 and (self.ended or not drain) then return self:abort() end
+  self.linger = loop.at(clock.now() + LINGER, function() self:abort() end)
+  self.max_backlog = nil
+  self:set_paused(false)
+  self.handle:shutdown(function(cause)
+    if cause or self.ended or not drain then self:abort() end
+  end)
+end
+
+return Stream

@@ -1,0 +1,88 @@
+-- The one directory that holds an agent's durable state, and the lock that keeps others out of it.
+
+local posix = require "m2m.sys.posix"
+local uv = require "luv"
+
+local directory = {}
+
+---Set by a host that knows better than the environment does.
+---@type string?
+directory.chosen = nil
+
+local OWNER_ONLY = tonumber("700", 8)
+
+---@type {path: string, lock: userdata, users: integer}?
+local held
+
+---@param name string
+---@return string? value nil if it is unset or empty
+local function environment(name)
+  local value = os.getenv(name)
+  return value ~= "" and value or nil
+end
+
+---@return string
+local function script_name()
+  local arguments = rawget(_G, "arg")
+  local script = type(arguments) == "table" and arguments[0]
+  return type(script) == "string" and script:gsub("%.lua$", ""):match "[^/]+$" or "agent"
+end
+
+---@return string? path
+function directory.locate()
+  local path = directory.chosen or environment "M2M_STATE"
+  if path then return path end
+  -- The XDG specification says to ignore a relative path.
+  local base = (environment "XDG_STATE_HOME" or ""):match "^/.*"
+  local home = not base and (environment "HOME" or uv.os_homedir())
+  base = base or home and home .. "/.local/state"
+  return base and ("%s/m2m/%s"):format(base, script_name())
+end
+
+---@param path string
+---@return boolean made
+---@return string? cause
+local function make_with_parents(path)
+  local made, cause, name = uv.fs_mkdir(path, OWNER_ONLY)
+  local parent = path:match "^(.*[^/])/+[^/]+/*$"
+  if name == "ENOENT" and parent then
+    made, cause = make_with_parents(parent)
+    if made then made, cause, name = uv.fs_mkdir(path, OWNER_ONLY) end
+  end
+  return made or name == "EEXIST", cause
+end
+
+---Makes and locks the directory, unless this agent holds it already. Pair it with `release`.
+---@return string? path
+---@return string? message
+---@return string? code "locked" if another agent holds it
+function directory.acquire()
+  if held then
+    held.users = held.users + 1
+    return held.path
+  end
+  local path = directory.locate()
+  if not path then return nil, "there is no home directory for state: set M2M_STATE", "storage" end
+  local made, cause = make_with_parents(path)
+  if not made then return nil, ("cannot make the state directory: %s"):format(cause), "storage" end
+  local lock, errno = posix.lock(path .. "/lock")
+  if lock then
+    held = { path = path, lock = lock, users = 1 }
+    return path
+  end
+  local words, name = uv.translate_sys_error(errno)
+  if name == "EAGAIN" then
+    return nil, ("the state directory %s is in use by another agent"):format(path), "locked"
+  end
+  return nil, ("cannot use the state directory %s: %s"):format(path, words), "storage"
+end
+
+function directory.release()
+  held.users = held.users - 1
+  if held.users == 0 then
+    held.lock:close()
+    held = nil
+  end
+end
+
+return directory

@@ -1,0 +1,26 @@
+-- Makes any bytes safe to show.
+
+local text = {}
+
+---@param bytes string
+---@return string
+local function escape(bytes)
+  return (bytes:gsub(".", function(byte) return ("\\x%02X"):format(byte:byte()) end))
+end
+
+---Writes control characters, and bytes that are not UTF-8, as \xNN. So a peer's text can neither
+---forge a line of the log nor drive a terminal.
+---@param bytes string
+---@return string
+function text.printable(bytes)
+  if not utf8.len(bytes) then bytes = bytes:gsub("[\128-\255]", escape) end
+  return (bytes:gsub("[\0-\31\127]", escape):gsub("\194[\128-\159]", escape))
+end
+
+---@param bytes string
+---@return string digits two to a byte, in upper case
+function text.hex(bytes)
+  return (bytes:gsub(".", function(byte) return ("%02X"):format(byte:byte()) end))
+end
+
+return text

@@ -1,0 +1,197 @@
+-- A device's variables and commands, by path. It knows no protocol: they all come through here,
+-- each with its caller.
+
+local Leaf = require "m2m.tree.leaf"
+local Mount = require "m2m.tree.mount"
+local Watchers = require "m2m.tree.watchers"
+local check = require "m2m.check"
+local paths = require "m2m.tree.path"
+
+---@class m2m.Branch
+---@field kind "branch"
+---@field path string
+---@field [integer] m2m.Node its children, in the order that they were defined
+
+---@alias m2m.Node m2m.Leaf|m2m.Mount|m2m.Branch
+
+---@class m2m.Tree
+---@field nodes table<string, m2m.Node>
+---@field private watchers m2m.Watchers
+local Tree = { __name = "m2m.tree" }
+Tree.__index = Tree
+
+Tree.EXPECTED = check.instance(Tree, "a tree from m2m.tree")
+
+---@param path string
+---@return m2m.Node? node at the path, or the mount that it lies under
+function Tree:find(path)
+  local node = self.nodes[path]
+  if node or not paths.is_valid(path) then return node end
+  repeat
+    path = paths.split(path)
+    node = self.nodes[path]
+  until node
+  return node.kind == "mount" and node or nil
+end
+
+---A malformed path is the script's mistake if there is no caller, and otherwise just unknown.
+---@param self m2m.Tree
+---@param where string
+---@param path any
+---@param caller? m2m.Caller
+---@param branch_code? string how a branch fails; nil if one will do
+---@return m2m.Node? node
+---@return string? message
+---@return string? code
+local function locate(self, where, path, caller, branch_code)
+  if getmetatable(self) ~= Tree then check.misuse("%s: call it with a colon", where) end
+  local node = self.nodes[path] or self:find(caller and path or paths.check(where, path))
+  if not node then return nil, path .. " does not exist", "not_found" end
+  if branch_code and node.kind == "branch" then
+    return nil, ("'%s' is a branch"):format(path), branch_code
+  end
+  return node
+end
+
+---@param branch m2m.Branch
+---@param caller? m2m.Caller
+---@return table values without those that cannot be read
+local function read_branch(branch, caller)
+  local values = {}
+  for _, child in ipairs(branch) do
+    local _, key = paths.split(child.path)
+    if child.kind == "branch" then
+      values[key] = read_branch(child, caller)
+    else
+      values[key] = child:get(child.path, caller)
+    end
+  end
+  return values
+end
+
+---@param path string
+---@param caller? m2m.Caller
+---@return any value nested tables for a branch
+---@return string? message
+---@return string? code
+function Tree:get(path, caller)
+  local node, message, code = locate(self, "tree:get", path, caller)
+  if not node then return nil, message, code end
+  if node.kind == "branch" then return read_branch(node, caller) end
+  return node:get(path, caller)
+end
+
+---@param path string
+---@param value any
+---@param caller? m2m.Caller
+---@return true?
+---@return string? message
+---@return string? code
+function Tree:set(path, value, caller)
+  local node, message, code = locate(self, "tree:set", path, caller, "not_a_variable")
+  if not node then return nil, message, code end
+  local stored, changed, refusal = node:set(path, value, caller)
+  if stored == nil then return nil, changed, refusal end
+  if changed then self.watchers:notify(path, stored, caller) end
+  return true
+end
+
+---Tells whether `set` would get as far as the handler, and changes nothing.
+---@param path string
+---@param value any
+---@param caller? m2m.Caller
+---@return true?
+---@return string? message
+---@return string? code
+function Tree:check(path, value, caller)
+  local node, message, code = locate(self, "tree:set", path, caller, "not_a_variable")
+  if node then value, message, code = node:check(path, value, caller) end
+  if not node or value == nil then return nil, message, code end
+  return true
+end
+
+---As `set`, for a protocol whose values are text.
+---@param path string
+---@param text string
+---@param caller? m2m.Caller
+---@return true?
+---@return string? message
+---@return string? code
+function Tree:set_text(path, text, caller)
+  local node, message, code = locate(self, "tree:set", path, caller, "not_a_variable")
+  local value
+  if node then value, message, code = node:parse(path, text, caller) end
+  if value == nil then return nil, message, code end
+  return self:set(path, value, caller)
+end
+
+---@param path string
+---@param args? table
+---@param caller? m2m.Caller
+---@return any result true if the command gave none
+---@return string? message
+---@return string? code
+function Tree:call(path, args, caller)
+  local node, message, code = locate(self, "tree:call", path, caller, "not_a_command")
+  if args ~= nil then check.argument("tree:call", "args", args, check.table) end
+  if not node then return nil, message, code end
+  return node:call(path, args or {}, caller)
+end
+
+---@param path string a leaf, a branch, or where one will be
+---@param fn m2m.WatchFunction
+---@param options? table
+---@return m2m.Watcher
+function Tree:watch(path, fn, options)
+  paths.check("tree:watch", path, true)
+  check.argument("tree:watch", "fn", fn, check.func)
+  check.options("tree:watch", options, {})
+  return self.watchers:add(path, fn)
+end
+
+---@private
+---@param where string
+---@param node m2m.Node
+function Tree:attach(where, node)
+  if self.nodes[node.path] then check.misuse("%s: '%s' is already defined", where, node.path) end
+  local above = paths.split(node.path)
+  if not self.nodes[above] then self:attach(where, { kind = "branch", path = above }) end
+  local parent = self.nodes[above]
+  if parent.kind ~= "branch" then
+    check.misuse("%s: '%s' is a %s, so '%s' cannot be under it", where, above, parent.kind, node.path)
+  end
+  self.nodes[node.path], parent[#parent + 1] = node, node
+end
+
+---@param path string
+---@param leaf m2m.LeafOptions|m2m.Value
+---@return true
+function Tree:define(path, leaf)
+  self:attach("tree:define", Leaf.new(paths.check("tree:define", path), leaf))
+  return true
+end
+
+---@param path string
+---@param handler m2m.MountHandler
+---@return true
+function Tree:mount(path, handler)
+  local mount = Mount.new(paths.check("tree:mount", path), handler)
+  self:attach("tree:mount", mount)
+  self.watchers:add_mount(mount)
+  return true
+end
+
+---@param leaves? table<string, m2m.LeafOptions|m2m.Value>
+---@return m2m.Tree
+function Tree.new(leaves)
+  local root = { kind = "branch", path = "" }
+  local self = setmetatable({ nodes = { [""] = root }, watchers = Watchers.new() }, Tree)
+  local sorted = {}
+  if leaves ~= nil then check.argument("m2m.tree", "leaves", leaves, check.table) end
+  for path in pairs(leaves or {}) do sorted[#sorted + 1] = paths.check("m2m.tree", path) end
+  table.sort(sorted)
+  for _, path in ipairs(sorted) do self:attach("m2m.tree", Leaf.new(path, leaves[path])) end
+  return self
+end
+
+return Tree

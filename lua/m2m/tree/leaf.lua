@@ -1,0 +1,211 @@
+-- One leaf of a tree: a variable or a command. Its rights, type and range are checked here alone.
+
+local check = require "m2m.check"
+local log = require "m2m.log"
+local task = require "m2m.loop.task"
+local types = require "m2m.tree.types"
+
+---Who is asking; nil stands for the script itself.
+---@class m2m.Caller
+---@field protocol string
+---@field peer string
+---@field authenticated boolean
+
+---@class m2m.LeafOptions
+---@field type? m2m.TypeName
+---@field value? m2m.Value
+---@field get? fun(caller: m2m.Caller?): m2m.Value?, string?
+---@field set? fun(value: m2m.Value, caller: m2m.Caller?): any, string?
+---@field command? fun(args: table, caller: m2m.Caller?): any, string?
+---@field writable? boolean
+---@field min? number
+---@field max? number
+---@field unit? string
+---@field doc? string
+
+---Its methods take the same arguments as a mount's, so they all start with the path.
+---@class m2m.Leaf
+---@field kind "leaf"
+---@field path string
+---@field type? m2m.Type nil for a command, or where only `get` can tell
+---@field value? m2m.Value
+---@field options m2m.LeafOptions
+---@field mirrors table<function, true> each is called, and may not wait, when `value` changes
+---@field private label string
+local Leaf = { kind = "leaf" }
+Leaf.__index = Leaf
+
+local OPTIONS = {
+  type = check.one_of("bool", "u8", "i16", "u16", "i32", "i64", "f32", "f64", "string"),
+  value = check.expect("a boolean, a number or a string", types.of),
+  get = check.func, set = check.func, command = check.func, writable = check.boolean,
+  min = check.number, max = check.number, unit = check.string, doc = check.string,
+}
+local NOT_FOR_COMMANDS = { "type", "value", "get", "set", "min", "max" }
+
+---@param value any
+---@return string
+local function show(value)
+  return type(value) == "number" and types.of(value).format(value) or "a " .. type(value)
+end
+
+---@private
+---@param value any
+---@return m2m.Value? value as its type stores it
+---@return string? message
+---@return string? code
+function Leaf:convert(value)
+  local wanted = self.type or types.of(value)
+  if not wanted then return nil, ("%s cannot hold %s"):format(self.path, show(value)), "type" end
+  local converted, code = wanted.accept(value)
+  if converted ~= nil then return converted end
+  return nil, ("%s is of type %s, and cannot hold %s"):format(self.path, wanted.name, show(value)), code
+end
+
+---@private
+---@param value any
+---@return m2m.Value? value
+---@return string? message
+---@return string? code
+function Leaf:admit(value)
+  local converted, message, code = self:convert(value)
+  if converted == nil then return nil, message, code end
+  local min, max = self.options.min, self.options.max
+  -- Put so that NaN is outside any range.
+  local above_min, below_max = not min or converted >= min, not max or converted <= max
+  if above_min and below_max then return converted end
+  local bound = above_min and "at most " .. show(max) or "at least " .. show(min)
+  return nil, ("%s must be %s, not %s"):format(self.path, bound, show(value)), "range"
+end
+
+---@param options m2m.LeafOptions
+---@param value_type? m2m.Type
+---@return string? problem
+local function find_contradiction(options, value_type)
+  if options.command then
+    for _, name in ipairs(NOT_FOR_COMMANDS) do
+      if options[name] ~= nil then return ("a command takes no '%s'"):format(name) end
+    end
+  elseif not value_type and (options.set or not options.get) then
+    return "it needs a 'type' or a 'value'"
+  elseif (options.min or options.max) and not (value_type and value_type.is_number) then
+    return "'min' and 'max' need a numeric 'type'"
+  elseif options.min and options.max and options.min > options.max then
+    return "'min' is above 'max'"
+  elseif options.writable and options.get and not options.set then
+    return "it has 'get', so it needs 'set' to be writable"
+  end
+end
+
+---@param path string
+---@param options m2m.LeafOptions|m2m.Value a bare value is a leaf with only that
+---@return m2m.Leaf
+function Leaf.new(path, options)
+  local where = ("leaf '%s'"):format(path)
+  if type(options) ~= "table" then options = { value = options } end
+  local own = {}
+  for name, value in pairs(check.options(where, options, OPTIONS)) do own[name] = value end
+  local value_type = types.named[own.type] or types.of(own.value)
+  local problem = find_contradiction(own, value_type)
+  if problem then check.misuse("%s: %s", where, problem) end
+  local self = setmetatable({
+    path = path, type = value_type, options = own, mirrors = {}, label = "the handler of " .. path,
+  }, Leaf)
+  if own.value ~= nil then
+    self.value, problem = self:admit(own.value)
+    if problem then check.misuse("%s: bad 'value': %s", where, problem) end
+  end
+  return self
+end
+
+---@param _ string
+---@param caller? m2m.Caller
+---@return m2m.Value? value
+---@return string? message
+---@return string? code
+function Leaf:get(_, caller)
+  local value, message, code = self.value, nil, nil
+  local handler = self.options.get
+  if not handler and value ~= nil then return value end
+  if self.options.command then return nil, self.path .. " is a command", "not_a_variable" end
+  if handler then value, message, code = task.try(self.label, handler, caller) end
+  if value == nil then
+    if message == nil then return nil, self.path .. " has no value", "no_value" end
+    return nil, tostring(message), code == "failed" and code or "refused"
+  end
+  -- `min` and `max` bound writes only: a reading outside them is still a reading.
+  value, message = self:convert(value)
+  if value ~= nil then return value end
+  log.limited("a 'get' handler gave a wrong value: %s", message)
+  return nil, message, "failed"
+end
+
+---Tells whether a write would be let through to the handler, and changes nothing.
+---@param _ string
+---@param value any
+---@param caller? m2m.Caller
+---@return m2m.Value? value as it would be stored
+---@return string? message
+---@return string? code
+function Leaf:check(_, value, caller)
+  local options = self.options
+  if options.command then return nil, self.path .. " is a command", "not_a_variable" end
+  if caller and not options.writable or options.get and not options.set then
+    return nil, self.path .. " is read-only", "read_only"
+  end
+  return self:admit(value)
+end
+
+---@param path string
+---@param text string
+---@param caller? m2m.Caller
+---@return m2m.Value? value
+---@return string? message
+---@return string? code
+function Leaf:parse(path, text, caller)
+  local value, code = text, nil
+  if self.type then value, code = self.type.parse(text) end
+  if value ~= nil then return value end
+  local _, message, refusal = self:check(path, text, caller)
+  if refusal ~= "type" then return nil, message, refusal end
+  return nil, ("%s is of type %s, and cannot hold that"):format(self.path, self.type.name), code
+end
+
+---@param path string
+---@param value any
+---@param caller? m2m.Caller
+---@return m2m.Value? value as it was stored
+---@return string|boolean changed or the message
+---@return string? code
+function Leaf:set(path, value, caller)
+  local admitted, message, code = self:check(path, value, caller)
+  if admitted == nil then return nil, message, code end
+  local options = self.options
+  if options.set then
+    local done
+    done, message, code = task.ask(self.label, options.set, admitted, caller)
+    if done == nil then return nil, message, code end
+  end
+  local old = self.value
+  self.value = admitted
+  for mirror in pairs(self.mirrors) do mirror() end
+  -- With `get`, the last value written says nothing of the one before this.
+  return admitted, options.get ~= nil or old ~= admitted and (old == old or admitted == admitted)
+end
+
+---@param _ string
+---@param args table
+---@param caller? m2m.Caller
+---@return any result
+---@return string? message
+---@return string? code
+function Leaf:call(_, args, caller)
+  local options = self.options
+  if not options.command then return nil, self.path .. " is not a command", "not_a_command" end
+  if caller and options.writable == false then
+    return nil, self.path .. " is for the device's own use", "read_only"
+  end
+  return task.ask(self.label, options.command, args, caller)
+end
+
+return Leaf
