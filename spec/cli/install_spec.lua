@@ -1,0 +1,57 @@
+local process = require "spec.support.process"
+local support = require "spec.support"
+
+local CLEAN = { LUA_PATH_5_4 = false, LUA_CPATH_5_4 = false, MAKEFLAGS = false, BUILD = false, CFLAGS = false }
+
+local function shell(script, folder, env)
+  local status, out, err = process.start { "sh", "-ec", script, "sh", folder, env = env or CLEAN }:wait(240)
+  return status, out .. err
+end
+
+describe("installing", function()
+  it("the rock gives the modules and the command, with the checkout gone", function()
+    if os.getenv "M2M_SANITIZED" then return pending "it builds without the sanitizers" end
+    local status, output = shell([[
+      mkdir "$1/checkout"
+      cp -R Makefile bin csrc lua rockspec "$1/checkout"
+      cd "$1/checkout"
+      luarocks --lua-version 5.4 --tree "$1/tree" make --deps-mode=none rockspec/m2m-scm-1.rockspec
+      cd "$1" && rm -r checkout
+      tree/bin/m2m demo
+      eval "$(luarocks --lua-version 5.4 --tree "$1/tree" path)"
+      lua5.4 -e 'print(require("m2m.json").encode { installed = require("m2m").tree { x = 1 }:get "x" })'
+    ]], support.folder())
+    assert.equal(0, status, output)
+    assert.matches('All checks passed.\n{"installed":1}', output, 1, true)
+  end)
+
+  describe("missing packages", function()
+    -- Stand-ins: luacheck is hidden, and apt-get and sudo only say how they were called.
+    local SCRIPT = [[
+      for tool in sh cat sort tr env true; do ln -s "$(which $tool)" "$1"; done
+      printf '#!/bin/sh\necho "apt-get $*"\n' >"$1/apt-get"
+      printf '#!/bin/sh\necho sudo; "$@"\n' >"$1/sudo"
+      printf '#!/bin/sh\necho $USER_ID\n' >"$1/id"
+      cp "$1/id" "$1/clang-format"; cp "$1/id" "$1/clang-tidy"
+      chmod +x "$1/apt-get" "$1/sudo" "$1/id" "$1"/clang-*
+      echo "$SYSTEM" >"$1/os-release"
+      PATH=$1 OS_RELEASE=$1/os-release tools/packages lint]]
+
+    local function ask_for_linters(system, user)
+      return shell(SCRIPT, support.folder(), { SYSTEM = system, USER_ID = user, LD_PRELOAD = false })
+    end
+
+    it("are installed on Debian 12, through sudo unless root, and it says so", function()
+      local status, output = ask_for_linters("ID=debian VERSION_ID=12", "1000")
+      assert.equal(0, status)
+      assert.matches("Installing with sudo apt%-get: lua%-check.*sudo\napt%-get install .* lua%-check\n", output)
+      assert.not_matches("sudo", select(2, ask_for_linters("ID=debian VERSION_ID=12", "0")))
+    end)
+
+    it("are only listed on another system", function()
+      local status, output = ask_for_linters("ID=fedora", "0")
+      assert.equal(1, status)
+      assert.matches("^These are missing, as Debian names them: lua%-check \n", output)
+    end)
+  end)
+end)

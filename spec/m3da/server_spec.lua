@@ -1,0 +1,193 @@
+local data = require "spec.support.data"
+local m2m = require "m2m"
+local m3da = require "m2m.m3da"
+local raw = require "spec.support.raw"
+local support = require "spec.support"
+
+describe("an M3DA server", function()
+  local server, device, got
+
+  local function listen(options)
+    got, options = {}, options or {}
+    if not options.on_batch then
+      options.on_message = options.on_message or function(message) got[#got + 1] = message end
+    end
+    server = assert(m3da.listen("tcp://127.0.0.1:0", options))
+    device = raw.connect(server.address)
+  end
+
+  local function batch(count, epoch)
+    return string.pack(">c8I4", epoch or "epoch", count)
+  end
+
+  --- Sends a Message for each number, and gives the reply.
+  local function report(id, ...)
+    local messages = {}
+    for i, n in ipairs { ... } do messages[i] = { path = "p", body = { n = n } } end
+    device:send_envelope { header = { id = "dev", batch = id }, messages = messages }
+    return device:take_envelope()
+  end
+
+  it("takes the recorded server's place for each plain connection of Mihini's", function()
+    local exchanges, replayed = data.vectors "m3da-exchanges.jsonl", 0
+    if not exchanges then return pending "the vectors are absent" end
+    for _, exchange in ipairs(exchanges) do
+      if exchange.name:find "^plain" or exchange.name:find "^full" then
+        listen()
+        for _, packet in ipairs(exchange.packets) do
+          if packet.from == "device" then
+            device:send(data.unhex(packet.hex))
+            assert.equal(200, device:take_envelope().header.status)
+          end
+        end
+        local paths, expected = {}, {}
+        for i, message in ipairs(got) do paths[i] = message.device .. " " .. message.path end
+        for _, sent in ipairs(exchange.device_sent) do
+          expected[#expected + 1] = sent.path and exchange.device_id .. " " .. sent.path
+        end
+        assert.same(expected, paths, exchange.name)
+        replayed = replayed + 1
+      end
+    end
+    assert.equal(11, replayed)
+  end)
+
+  it("hands over each message, then replies with the batch and a Response for each ticket", function()
+    local caller
+    listen { on_message = function(message, from) got[#got + 1], caller = message, from end }
+    local bytes = m3da.encode {
+      header = { id = "dev", batch = batch(1), unknown = 1 }, messages = { { path = "a", ticket = 9, body = { x = 1 } } },
+    }
+    for byte in bytes:gmatch "." do
+      device:send(byte)
+      m2m.sleep(0)
+    end
+    local reply = device:take_envelope()
+    assert.same({ { status = 200, batch = batch(1) }, { { ticket = 9, status = 0 } } }, { reply.header, reply.responses })
+    assert.same({ { device = "dev", path = "a", ticket = 9, body = { x = 1 } } }, got)
+    assert.same({ "m3da", false }, { caller.protocol, caller.authenticated })
+  end)
+
+  it("takes a batch once, for each of a device's epochs", function()
+    listen()
+    for _, id in ipairs { batch(5), batch(1, "other"), batch(5), batch(4), batch(1, "other"), batch(6) } do
+      assert.equal(200, report(id, 0).header.status)
+    end
+    assert.equal(3, #got)
+    report(batch(9))
+    report(batch(8), 0)
+    report(nil, 0)
+    report(nil, 0)
+    assert.equal(6, #got)
+  end)
+
+  it("replies 500 when a handler fails, and resumes a resend where it stopped", function()
+    local failures = { function() error "disk on fire" end, function() return nil, "not now" end }
+    listen { on_message = function(message)
+      if message.body.n == 2 and failures[1] then return table.remove(failures, 1)() end
+      got[#got + 1] = message.body.n
+    end }
+    for _, status in ipairs { 500, 500, 200 } do assert.equal(status, report(batch(1), 1, 2, 3).header.status) end
+    assert.same({ 1, 2, 3 }, got)
+    assert.matches("disk on fire.*not now", support.take_log())
+  end)
+
+  it("makes a resend on a newer connection wait for the first outcome", function()
+    listen { on_batch = function(messages)
+      m2m.sleep(5)
+      got[#got + 1] = #messages
+    end }
+    local older, request = device, { header = { id = "dev", batch = batch(1) }, messages = { { path = "p" } } }
+    older:send_envelope(request)
+    assert.is_true(older:is_silent())
+    device = raw.connect(server.address)
+    device:send_envelope(request)
+    assert.is_true(older:await_end() and device:is_silent())
+    support.advance(5)
+    assert.same({ 200, { 1 } }, { device:take_envelope().header.status, got })
+  end)
+
+  it("keeps a command until its device has it, and gives its outcome", function()
+    listen()
+    local command = assert(server:send("dev", "b.purge", { seconds = 5 }))
+    local expected = { { path = "b.purge", ticket = command.ticket, body = { seconds = 5 } } }
+    assert.same(expected, report().messages)
+    device = raw.connect(server.address)
+    assert.same(expected, report().messages)
+    device:send_envelope { header = { id = "dev", status = 200 } }
+    assert.is_true(device:is_silent())
+    support.fails("timeout", command:wait(0))
+    device:send_envelope { header = { id = "dev" }, responses = { { ticket = command.ticket, status = -1, data = "hot" } } }
+    assert.same({}, device:take_envelope().messages)
+    assert.equal("hot", support.fails("refused", command:wait()))
+  end)
+
+  it("answers a reply whose payload is null, as Mihini expects", function()
+    listen()
+    server:send("dev", "p")
+    report()
+    device:send(data.unhex "6085 036964 06646576 07737461747573 e087 00 00")
+    assert.same({ status = 200 }, device:take_envelope().header)
+  end)
+
+  it("knocks once, and only on a device that has used batch", function()
+    listen()
+    report()
+    server:send("dev", "p")
+    assert.is_true(device:is_silent())
+    report(batch(1))
+    device:send_envelope { header = { id = "dev", status = 200 } }
+    support.settle()
+    server:send("dev", "p")
+    server:send("dev", "q")
+    assert.same({}, device:take_envelope().header)
+    assert.is_true(device:is_silent())
+  end)
+
+  it("refuses a bad envelope and serves on, or hangs up where the stream is lost", function()
+    listen { max_size = 1000 }
+    for _, case in ipairs { { {}, 400 }, { { id = "" }, 400 }, { { id = "dev", smv = 1 }, 451 } } do
+      device:send_envelope { header = case[1] }
+      assert.equal(case[2], device:take_envelope().header.status)
+    end
+    local deep, long = "\x60\x84\2a" .. ("\x2b"):rep(99), "\x60\x83\x3a\xff\xff" .. ("x"):rep(1e6)
+    for _, bytes in ipairs { "GET /", deep, "\x60\xc0\xff\xff\xff\xff\xff", long } do
+      device = raw.connect(server.address)
+      device:send(bytes)
+      assert.equal(400, device:take_envelope().header.status)
+      assert.is_true(device:await_end())
+    end
+    assert.matches("not an M3DA envelope at byte 0.*too deep at byte 66", support.take_log())
+  end)
+
+  it("replies to a device that has closed its half", function()
+    listen { on_message = function() m2m.sleep(0.02) end }
+    device:send(m3da.encode { header = { id = "dev" }, messages = { { path = "p" } } }:rep(2))
+    device.handle:shutdown()
+    assert.same({ 200, 200 }, { device:take_envelope().header.status, device:take_envelope().header.status })
+    assert.is_true(device:await_end())
+  end)
+
+  it("drops a peer that says nothing or trickles, but not a device at rest", function()
+    listen()
+    report()
+    local mute, slow = raw.connect(server.address), raw.connect(server.address)
+    slow:send_envelope { header = { id = "slow" } }
+    for byte in ("\x60\x84\x09"):gmatch "." do
+      slow:send(byte)
+      support.settle()
+      support.advance(21)
+    end
+    assert.is_true(mute:await_end() and slow:await_end())
+    assert.equal(200, report().header.status)
+  end)
+
+  it("bounds the commands that wait for a device, and fails them when it closes", function()
+    listen()
+    local first = assert(server:send("away", "p"))
+    for _ = 2, 1024 do assert(server:send("away", "p")) end
+    support.fails("limit", server:send("away", "p"))
+    server:close()
+    support.fails("closed", first:wait())
+  end)
+end)

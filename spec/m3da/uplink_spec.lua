@@ -1,0 +1,241 @@
+local bysant = require "m2m.bysant"
+local m2m = require "m2m"
+local m3da = require "m2m.m3da"
+local raw = require "spec.support.raw"
+local support = require "spec.support"
+
+describe("an uplink", function()
+  local listener, uplink, server, tree, calls
+
+  local function open(options)
+    options = options or {}
+    options.server, options.id = listener.address, "dev"
+    uplink = assert(m3da.uplink(tree, options))
+  end
+
+  --- Replies as our own server does, repeating `batch`.
+  local function reply(request, status, messages)
+    server:send_envelope { header = { status = status or 200, batch = request.header.batch }, messages = messages }
+  end
+
+  --- Replies as other servers do.
+  local function reply_plainly(messages)
+    server:send_envelope { header = { status = 200 }, messages = messages }
+  end
+
+  local function numbers_in(request)
+    local numbers = {}
+    for i, message in ipairs(request.messages) do numbers[i] = message.body.n end
+    return numbers
+  end
+
+  local function push(...)
+    for _, n in ipairs { ... } do assert(uplink:push("p", { n = n })) end
+  end
+
+  local function first_request()
+    server = listener.accept()
+    return server:take_envelope()
+  end
+
+  before_each(function()
+    listener, calls = raw.listen(), {}
+    tree = m2m.tree {
+      ["b.setpoint"] = { type = "f32", value = 60, writable = true, max = 90 },
+      ["b.mode"] = { value = "auto", writable = true }, ["b.serial"] = "fixed",
+      ["b.purge"] = { command = function(args, caller)
+        calls[#calls + 1] = { args, caller }
+        if args.wait then m2m.sleep(args.wait) end
+        if args.refuse then return nil, "too hot" end
+        return args.result
+      end },
+    }
+  end)
+
+  it("sends what is pushed, with its id, a batch and a timestamp, and keeps it until 200", function()
+    open()
+    local body = { n = 1 }
+    assert(uplink:push("boiler", body))
+    assert(uplink:push("boiler", { timestamp = 5 }))
+    local request = first_request()
+    assert.same({ "dev", 12, { n = 1 } }, { request.header.id, #request.header.batch, body })
+    assert.near(os.time(), request.messages[1].body.timestamp, 5)
+    assert.same({ path = "boiler", ticket = 0, body = { timestamp = 5 } }, request.messages[2])
+    support.fails("timeout", uplink:flush(0.01))
+    reply(request)
+    assert.is_true(uplink:flush())
+    assert.same({ connected = true, queued = 0, accepted = 2, set_aside = 0 }, uplink:stats())
+    assert.is_true(server:is_silent())
+  end)
+
+  it("sends the same batch again after 500, a broken link, silence and a restart", function()
+    open()
+    push(1, 2)
+    local first = first_request()
+    push(3)
+    reply(first, 500)
+    assert.same(first, server:take_envelope())
+    server:close()
+    assert.same(first, first_request())
+    support.advance(61)
+    assert.same(first, first_request())
+    uplink:close()
+    open()
+    assert.same(first, first_request())
+    reply(first)
+    local second = server:take_envelope()
+    assert.same({ 3 }, numbers_in(second))
+    assert.not_equal(first.header.batch:sub(1, 8), second.header.batch:sub(1, 8))
+  end)
+
+  it("starts while its server is down, and delivers in order when that returns", function()
+    listener.close()
+    open { max_backoff = 0.05 }
+    for n = 1, 2500 do push(n) end
+    assert.matches("connection refused", support.fails("timeout", uplink:flush(0.1)))
+    local got = {}
+    assert(m3da.listen(listener.address, { on_message = function(m) got[#got + 1] = m.body.n == #got + 1 or nil end }))
+    assert.is_true(uplink:flush(10))
+    assert.equal(2500, #got)
+    assert.equal(1, select(2, support.take_log():gsub("will try again", "")))
+  end)
+
+  it("applies writes and commands, and answers their tickets", function()
+    open()
+    reply(first_request(), 200, {
+      { path = "b", ticket = 1, body = { setpoint = { 72.5 }, mode = "eco" } },
+      { path = "b.purge", ticket = 2, body = { seconds = 5, ["1"] = "a", [2] = "b", result = "done" } },
+      { path = "b", ticket = 3, body = { ["purge.seconds"] = 6 } },
+      { path = "b.purge", ticket = 0 },
+    })
+    local answer = server:take_envelope()
+    assert.equal(200, answer.header.status)
+    assert.same({ { ticket = 1, status = 0 }, { ticket = 2, status = 0, data = "done" }, { ticket = 3, status = 0 } },
+      answer.responses)
+    assert.same({ 72.5, "eco" }, { tree:get "b.setpoint", tree:get "b.mode" })
+    local caller = { protocol = "m3da", peer = listener.address, authenticated = false }
+    assert.same({ { { "a", "b", seconds = 5, result = "done" }, caller }, { { seconds = 6 }, caller }, { {}, caller } }, calls)
+  end)
+
+  it("answers what it refuses with the reason, and applies none of a bad write", function()
+    open()
+    reply(first_request(), 200, {
+      { path = "b", ticket = 1, body = { mode = "eco", setpoint = 91 } },
+      { path = "b", ticket = 2, body = { serial = "x" } }, { path = "no such", ticket = 3, body = { x = 1 } },
+      { path = "b.purge", ticket = 4, body = { refuse = true } }, { path = "b", ticket = 5, body = { mode = bysant.null } },
+    })
+    local reasons = { "must be at most 90", "is read%-only", "does not exist", "too hot", "cannot hold" }
+    local responses = server:take_envelope().responses
+    for ticket, reason in ipairs(reasons) do
+      assert.same({ ticket, -1 }, { responses[ticket].ticket, responses[ticket].status })
+      assert.matches(reason, responses[ticket].data)
+    end
+    assert.equal("auto", tree:get "b.mode")
+  end)
+
+  it("replies without waiting for a handler, whose Response follows", function()
+    open()
+    reply(first_request(), 200, { { path = "b.purge", ticket = 7, body = { wait = 20 } } })
+    assert.same({ header = { id = "dev", status = 200 }, footer = {}, messages = {}, responses = {} },
+      server:take_envelope())
+    support.advance(20)
+    assert.same({ { ticket = 7, status = 0 } }, server:take_envelope().responses)
+  end)
+
+  it("drops an envelope with another batch whole, and polls after a knock, once a second", function()
+    open()
+    local poll = first_request()
+    reply({ header = { batch = "123456789012" } }, 200, { { path = "b.purge" } })
+    reply(poll)
+    server:send_envelope {}
+    assert.is_true(server:is_silent())
+    support.advance(1)
+    local again = server:take_envelope()
+    assert.same({ {}, nil, {} }, { again.messages, again.header.status, calls })
+    assert.not_equal(poll.header.batch, again.header.batch)
+  end)
+
+  it("never takes another server's answer to a reply for the acceptance of later data", function()
+    open()
+    first_request()
+    reply_plainly { { path = "b.purge" } }
+    assert.equal(200, server:take_envelope().header.status)
+    push(1)
+    assert.is_true(server:is_silent())
+    reply_plainly()
+    assert.same({ 1 }, numbers_in(server:take_envelope()))
+    assert.equal(1, uplink:stats().queued)
+    reply_plainly()
+    assert.is_true(uplink:flush())
+  end)
+
+  it("starts afresh on a new connection if no such answer comes", function()
+    open()
+    first_request()
+    reply_plainly { { path = "b.purge" } }
+    server:take_envelope()
+    push(1)
+    support.advance(1.5)
+    assert.is_true(server:await_end())
+    assert.same({ 1 }, numbers_in(first_request()))
+  end)
+
+  it("answers a request that crosses its own, and does not take it for the reply", function()
+    open()
+    push(1)
+    first_request()
+    server:send_envelope { messages = { { path = "b", body = { mode = "eco" } } } }
+    assert.equal(200, server:take_envelope().header.status)
+    assert.same({ 1, "eco" }, { uplink:stats().queued, tree:get "b.mode" })
+  end)
+
+  it("finds the record that gets 400, sets it aside, and delivers the others", function()
+    open()
+    push(1, 2, 3, 4, 5, 6, 7)
+    local flushing, accepted, request = m2m.spawn(uplink.flush, uplink), {}, first_request()
+    while true do
+      local numbers = numbers_in(request)
+      local bad = table.concat(numbers):find "3"
+      if not bad then table.move(numbers, 1, #numbers, #accepted + 1, accepted) end
+      reply(request, bad and 400 or 200)
+      if accepted[#accepted] == 7 then break end
+      request = server:take_envelope()
+    end
+    support.fails("refused", flushing:join())
+    assert.same({ { 1, 2, 4, 5, 6, 7 }, 1 }, { accepted, uplink:stats().set_aside })
+  end)
+
+  it("keeps everything, and slows down, when even a poll gets 400", function()
+    open()
+    push(1)
+    local first = first_request()
+    reply(first, 400)
+    reply(server:take_envelope(), 400)
+    support.settle()
+    support.advance(29)
+    assert.is_true(server:is_silent())
+    support.advance(31)
+    assert.same(first, server:take_envelope())
+  end)
+
+  it("hangs up on bad bytes, and answers a bad payload with 400", function()
+    open()
+    local poll = first_request()
+    server:send_envelope { header = { status = 200, batch = poll.header.batch }, payload = "\x58" }
+    assert.equal(400, server:take_envelope().header.status)
+    server:send "HTTP/1.1 400 Bad Request"
+    assert.is_true(server:await_end())
+    assert.matches("not an M3DA envelope at byte %d+", uplink:stats().last_error)
+  end)
+
+  it("refuses what it cannot store, with the cause", function()
+    open()
+    support.raises("bad path 'a b'", function() uplink:push("a b", {}) end)
+    support.raises("body.x: a function cannot be encoded", function() uplink:push("a", { x = print }) end)
+    support.raises("'id' must be", function() m3da.uplink(tree, { server = listener.address }) end)
+    support.fails("too_large", uplink:push("a", { x = ("x"):rep(5 << 20) }))
+    support.fails("locked", m3da.uplink(tree, { server = listener.address, id = "other" }))
+    uplink:close()
+    support.fails("closed", uplink:push("a", {}))
+  end)
+end)

@@ -1,0 +1,106 @@
+-- What most specs need: a clock that can jump, a captured log, temporary folders, and a clean
+-- slate for each test.
+
+local busted = require "busted"
+local clock = require "m2m.loop.clock"
+local directory = require "m2m.store.directory"
+local log = require "m2m.log"
+local loop = require "m2m.loop"
+local m2m = require "m2m"
+local resources = require "m2m.loop.resources"
+local uv = require "luv"
+
+local support = { logged = {}, BUILD = assert(os.getenv "M2M_BUILD", "run the tests with `make test`") }
+
+local real_now, offset, frozen = clock.now, 0, nil
+
+function clock.now()
+  return frozen or real_now() + offset
+end
+
+--- From here to the test's end, only `advance` moves the clock.
+function support.freeze()
+  frozen = math.ceil(clock.now())
+end
+
+function support.advance(seconds)
+  if frozen then frozen = frozen + seconds else offset = offset + seconds end
+  loop.at(0, function() end) -- makes the loop set its alarm anew
+  for _ = 1, 3 do loop.turn(false) end
+end
+
+--- Runs the loop until the condition holds, and returns its value.
+function support.eventually(condition, seconds)
+  local deadline = real_now() + (seconds or 10)
+  while true do
+    local value = condition()
+    if value then return value end
+    assert(real_now() < deadline, "the condition never held")
+    m2m.sleep(0.001)
+  end
+end
+
+--- Long enough for anything already on its way over loopback to arrive.
+function support.settle()
+  for _ = 1, 10 do m2m.sleep(0.003) end
+end
+
+function log.sink(level, message)
+  table.insert(support.logged, level .. " " .. message)
+end
+
+--- Takes all that was logged so far.
+function support.take_log()
+  local text = table.concat(support.logged, "\n")
+  support.logged = {}
+  return text
+end
+
+local cleanups = {}
+
+function support.after_test(fn)
+  cleanups[#cleanups + 1] = fn
+end
+
+function support.folder()
+  local path = assert(uv.fs_mkdtemp(uv.os_tmpdir() .. "/m2m-spec-XXXXXX"))
+  support.after_test(function() os.execute(("rm -rf '%s'"):format(path)) end)
+  return path
+end
+
+function support.file(name, content)
+  local path = support.folder() .. "/" .. name
+  assert(assert(io.open(path, "wb")):write(content)):close()
+  return path
+end
+
+--- Asserts that misuse is raised with this text, and blames a line of a spec.
+function support.raises(text, fn)
+  local succeeded, message = pcall(fn)
+  busted.assert.is_false(succeeded)
+  busted.assert.matches(text, message, 1, true)
+  busted.assert.matches("^spec/[%w_/]+%.lua:%d+:", message)
+end
+
+--- Asserts that a call failed with this code, and returns its message.
+function support.fails(code, result, message, actual)
+  busted.assert.same({ nil, code }, { result, actual }, tostring(message))
+  return message
+end
+
+busted.before_each(function()
+  directory.chosen = support.folder()
+  support.advance(11) -- past the window of the log's limit
+  support.logged = {}
+end)
+
+busted.after_each(function()
+  if frozen then offset, frozen = frozen - real_now(), nil end
+  resources.close_all()
+  while cleanups[1] do table.remove(cleanups)() end
+  support.advance(0)
+  -- A test that means to cause an error takes the log.
+  busted.assert.is_nil(("\n" .. support.take_log()):match "\nerror .*")
+end)
+
+return support
