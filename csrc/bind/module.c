@@ -13,7 +13,8 @@ int m2m_push_fault(lua_State *L, m2m_status status, const m2m_fault *fault, uint
                                         [M2M_LIMIT] = "limit",
                                         [M2M_NO_MEMORY] = "memory"};
     luaL_pushfail(L);
-    lua_pushfstring(L, "%s at byte %I", fault->reason, (lua_Integer)(base + fault->offset));
+    lua_pushfstring(L, "%s at byte %I", fault->reason,
+                    (lua_Integer)base + (lua_Integer)fault->offset);
     lua_pushstring(L, codes[status]);
     return 3;
 }

@@ -2,6 +2,7 @@
 #include "posix.h"
 
 #include <fcntl.h>
+#include <signal.h>
 #include <sys/file.h>
 #include <unistd.h>
 
@@ -58,8 +59,20 @@ static int lock(lua_State *L) {
     return 1;
 }
 
+/* catch_once(signal) makes the signal's handler serve once, and its default action after that. */
+static int catch_once(lua_State *L) {
+    int number = (int)m2m_check_range(L, 1, 1, NSIG - 1);
+    struct sigaction action;
+    if (sigaction(number, NULL, &action) == 0) {
+        action.sa_flags |= (int)SA_RESETHAND;
+        sigaction(number, &action, NULL);
+    }
+    return 0;
+}
+
 M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
-    static const luaL_Reg functions[] = {{"lock", lock},
+    static const luaL_Reg functions[] = {{"catch_once", catch_once},
+                                         {"lock", lock},
                                          {"peer", m2m_peer_of},
                                          {"peer_name", m2m_peer_name},
                                          {"udp_open", m2m_udp_open},

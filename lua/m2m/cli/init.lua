@@ -44,7 +44,8 @@ end
 ---@param arguments string[]
 ---@return integer status
 function cli.main(arguments)
-  io.stdout:setvbuf "line"
+  -- With a buffer by lines, the C library loses the error of a write that fails.
+  io.stdout:setvbuf "full"
   local args = parse(arguments)
   return require("m2m.cli." .. args.command).run(args)
 end

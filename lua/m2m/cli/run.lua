@@ -55,6 +55,7 @@ function run.run(args)
   local folder = args.script:match "^.*/" or "./"
   package.path = ("%s?.lua;%s?/init.lua;%s"):format(folder, folder, package.path)
   rawset(_G, "arg", table.move(args.arg, 1, #args.arg, 1, { [0] = args.script }))
+  io.stdout:setvbuf "line"
   service.prepare()
   local finished, report = xpcall(chunk, explainer(args.script), table.unpack(args.arg))
   if not finished then

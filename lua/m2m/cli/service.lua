@@ -1,6 +1,7 @@
 -- What the commands that keep running share: they own the loop, and stop cleanly on a signal.
 
 local loop = require "m2m.loop"
+local posix = require "m2m.sys.posix"
 local resources = require "m2m.loop.resources"
 local terminal = require "m2m.cli.terminal"
 local uv = require "luv"
@@ -19,9 +20,10 @@ end
 ---A second signal takes its usual course, which ends even a script that never waits.
 function service.prepare()
   loop.hosted = true
-  for _, name in ipairs { "sigint", "sigterm" } do
+  for _, name in ipairs { "SIGINT", "SIGTERM" } do
     local signal = resources.handle(uv.new_signal())
-    signal:start_oneshot(name, on_signal)
+    signal:start(uv.constants[name], on_signal)
+    posix.catch_once(uv.constants[name])
     signal:unref()
   end
 end

@@ -20,7 +20,6 @@ local uv = require "luv"
 ---@field last_problem? string the latest thing that the system reported, in words
 ---@field private descriptor? userdata nil once closed
 ---@field private poll userdata
----@field private on_ready fun(cause: string?)
 ---@field private outgoing (string|false)[] bytes and peers in turn
 ---@field private outgoing_size integer
 local Socket = {}
@@ -57,10 +56,7 @@ function Socket:send(bytes, peer)
 end
 
 ---@private
----@param cause? string
-function Socket:read(cause)
-  -- libuv stops polling when an error is pending, such as "port unreachable". Reading clears it.
-  if cause then self.poll:start("r", self.on_ready) end
+function Socket:read()
   if self.on_batch then self.on_batch() end
   local size, errno = posix.udp_receive(self.descriptor, received, self.fast_path)
   if not size then self.last_problem = failure.explain(errno) end
@@ -87,8 +83,8 @@ local function open(where, mode, on_datagram)
     address = Socket.name_of(posix.udp_name(descriptor)),
     poll = resources.handle(uv.new_poll(descriptor:fileno())),
   }, Socket)
-  function self.on_ready(problem) jobs.protect(self.read, self, problem) end
-  self.poll:start("r", self.on_ready)
+  -- Unless it also polls for priority data, libuv gives up on a socket at its first ICMP error.
+  self.poll:start("rp", function() jobs.protect(self.read, self) end)
   if mode == "connect" then self.poll:unref() end
   return self
 end
