@@ -1,7 +1,7 @@
 -- Runs each test file whose path holds one of the arguments, or all of them: *_test.lua with
 -- luaunit and *_spec.lua with busted. Each has a process of its own, and reports in TAP.
 
-local AT_ONCE, TIME_LIMIT = 2, 300
+local AT_ONCE, TIME_LIMIT = 2, 180
 
 local function find_files()
   local files = {}

@@ -94,9 +94,13 @@ static int answer(lua_State *L) {
     return 1;
 }
 
-/* Counts the next answer as one that is sent again. */
-static int count_repeat(lua_State *L) {
-    check_responder(L)->counters.retried++;
+/* count(name, amount) adds to a counter, for what only Lua knows of. */
+static int count(lua_State *L) {
+    static const char *const names[] = {"sent", "received", "failed", "retried", NULL};
+    m2m_marathon_counters *counters = &check_responder(L)->counters;
+    uint64_t *totals[] = {&counters->sent, &counters->received, &counters->failed,
+                          &counters->retried};
+    *totals[luaL_checkoption(L, 2, NULL, names)] += (uint64_t)luaL_optinteger(L, 3, 1);
     return 0;
 }
 
@@ -107,14 +111,9 @@ static int collect(lua_State *L) {
 
 /* responder(max_frame, password) */
 int m2m_new_responder(lua_State *L) {
-    static const luaL_Reg methods[] = {{"hold", hold},
-                                       {"tick", tick},
-                                       {"receive", receive},
-                                       {"answer", answer},
-                                       {"count_repeat", count_repeat},
-                                       {"__gc", collect},
-                                       {M2M_FAST_PATH_MARKER, NULL},
-                                       {NULL, NULL}};
+    static const luaL_Reg methods[] = {
+        {"hold", hold},   {"tick", tick},    {"receive", receive},         {"answer", answer},
+        {"count", count}, {"__gc", collect}, {M2M_FAST_PATH_MARKER, NULL}, {NULL, NULL}};
     lua_settop(L, 2);
     responder *created = m2m_new_object(L, sizeof *created, 0, RESPONDER, methods);
     created->fast_path.answer = answer_fast;

@@ -50,21 +50,25 @@ static verdict judge_ciphertext(const m2m_marathon_scanner *scanner, m2m_slice s
     return ends_with_opening(seen) ? (verdict){0, seen.size - OPENING_SIZE} : undecided;
 }
 
-static bool may_follow_frame(uint8_t byte) {
-    return byte == '{' || byte == '\r' || byte == '\n';
+static bool ends_line(uint8_t byte) {
+    return byte == '\r' || byte == '\n';
 }
 
-/* A frame that is followed neither by its CRC nor by what may come next is damaged. */
+/* What follows a frame that has no CRC is a line end or another frame. Both bytes are held to
+ * that, so that a wrong CRC seldom passes for none. */
 static verdict judge_without_crc(const m2m_marathon_scanner *scanner, m2m_slice seen) {
     size_t size = scanner->closed_at;
-    return seen.size == size || may_follow_frame(seen.bytes[size]) ? (verdict){size, 0}
-                                                                   : (verdict){0, size};
+    const uint8_t *after = seen.bytes + size;
+    bool fits = seen.size < size + 1 || after[0] == '{' || ends_line(after[0]);
+    if (fits && seen.size == size + 2) {
+        fits = after[0] == '{' ? after[1] == '1' : after[1] == '{' || ends_line(after[1]);
+    }
+    return fits ? (verdict){size, 0} : (verdict){0, size};
 }
 
 static verdict judge(m2m_marathon_scanner *scanner, m2m_slice seen) {
     uint8_t last = seen.bytes[seen.size - 1];
-    uint16_t crc_before = scanner->crc;
-    scanner->crc = m2m_crc16(crc_before, (m2m_slice){&last, 1});
+    scanner->crc = m2m_crc16(scanner->crc, (m2m_slice){&last, 1});
     if (seen.size > M2M_MARATHON_MAX_FRAME) {
         return (verdict){0, seen.size - OPENING_SIZE};
     }
@@ -78,10 +82,10 @@ static verdict judge(m2m_marathon_scanner *scanner, m2m_slice seen) {
         scanner->closed_at = last == '}' ? seen.size : 0;
         return (verdict){0, last == '{' ? seen.size - 1 : 0};
     }
-    if (last != (uint8_t)crc_before) {
-        return judge_without_crc(scanner, seen);
+    if (seen.size < scanner->closed_at + 2) {
+        return undecided;
     }
-    return (verdict){seen.size == scanner->closed_at + 2 ? seen.size : 0, 0};
+    return scanner->crc ? judge_without_crc(scanner, seen) : (verdict){seen.size, 0};
 }
 
 size_t m2m_marathon_scan(m2m_marathon_scanner *scanner, m2m_slice input, bool idle, size_t *noise) {

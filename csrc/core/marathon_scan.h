@@ -17,7 +17,7 @@ typedef struct {
 
 /* Looks for a frame in `input`, resuming where it stopped. Before the next call, the caller drops
  * `*noise` bytes from the front, and then the frame, whose size is returned; 0 is none yet.
- * A clear frame may or may not have a CRC, so one without ends only at the next byte, or when the
+ * A clear frame may or may not have a CRC, so one without ends only two bytes later, or when the
  * caller says that the line is `idle`. */
 size_t m2m_marathon_scan(m2m_marathon_scanner *scanner, m2m_slice input, bool idle, size_t *noise);
 

@@ -1,6 +1,5 @@
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
-local marathon = require "m2m.marathon"
 local mmp = require "m2m.mmp"
 local process = require "spec.support.process"
 local raw = require "spec.support.raw"
@@ -14,7 +13,7 @@ describe("m2m", function()
   it("exits with 2 on wrong usage, and with 0 on --help and --version", function()
     local wrong = {
       {}, { "dance" }, { "run" }, { "marathon" }, { "marathon", "read", "tcp://x", "1" },
-      { "marathon", "read", "x", "70000" }, { "marathon", "write", "x", "100" }, { "m3da", "serve", "--port" },
+      { "marathon", "write", "x", "100" }, { "m3da", "serve", "--port" },
     }
     for _, arguments in ipairs(wrong) do
       local status, out, err = process.m2m(table.unpack(arguments)):wait()
@@ -85,43 +84,6 @@ describe("m2m run", function()
       return agent.status
     end)
     assert.equal(143, agent.status)
-  end)
-end)
-
-describe("m2m marathon", function()
-  local tree, where
-
-  local function serve(password)
-    tree = m2m.tree { a = { type = "f32", value = 84.83, writable = true, max = 90 }, b = { value = "x\n", writable = true } }
-    where = assert(marathon.serve(tree, {
-      listen = "udp://127.0.0.1:0", exchange = { [100] = "a", [101] = "b" }, password = password,
-    })).address
-  end
-
-  local function command(action, ...)
-    return { process.m2m("marathon", action, where, ...):wait() }
-  end
-
-  it("reads and writes, with errors in words", function()
-    serve()
-    assert.same({ 0, "100\t84.83\n101\tx\\x0A\n0\ttrue\n", "" }, command("read", "100", "101", "0"))
-    assert.same({ 0, "", "" }, command("write", "100=-5", "101=a=b"))
-    assert.same({ a = -5, b = "a=b" }, tree:get "")
-    assert.same({ 1, '{"index":100,"value":-5.0}\n{"index":104,"code":1,"error":"index 104: not in the exchange list"}\n',
-      "m2m: index 104: not in the exchange list\n" }, command("read", "100", "104", "--json"))
-    assert.matches("index 100: refused", command("write", "100=91")[3])
-    where = raw.udp().address
-    assert.same({ 1, "", "m2m: no answer from " .. where .. "\n" }, command("read", "0", "--timeout", "0.01"))
-  end)
-
-  it("takes a password from an option, a file or the environment", function()
-    serve "two words"
-    assert.equal(0, command("read", "0", "--password", "two words")[1])
-    assert.equal(0, command("read", "0", "--password-file", support.file("p", "\xef\xbb\xbftwo words\r\n"))[1])
-    assert.equal(0, process.start {
-      process.M2M, "marathon", "read", where, "0", env = { M2M_MARATHON_PASSWORD = "two words" },
-    }:wait())
-    assert.matches("UTF%-16", command("read", "0", "--password-file", support.file("p", "\xff\xfet\0"))[3])
   end)
 end)
 

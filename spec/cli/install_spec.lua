@@ -4,7 +4,7 @@ local support = require "spec.support"
 local CLEAN = { LUA_PATH_5_4 = false, LUA_CPATH_5_4 = false, MAKEFLAGS = false, BUILD = false, CFLAGS = false }
 
 local function shell(script, folder, env)
-  local status, out, err = process.start { "sh", "-ec", script, "sh", folder, env = env or CLEAN }:wait(240)
+  local status, out, err = process.start { "sh", "-ec", script, "sh", folder, env = env or CLEAN }:wait(150)
   return status, out .. err
 end
 

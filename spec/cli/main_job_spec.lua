@@ -86,10 +86,11 @@ describe("exact values", function()
       mmp.expose(tree, bus)
       bus:on("value", function(_, text) print(text) end)
       assert(os.setlocale "fr_FR" and tostring(1.5) == "1,5")
-      local send = require("m2m.net.datagram").send
-      require("m2m.net.datagram").send = function(self, bytes, ...)
-        print(bytes)
-        send(self, bytes, ...)
+      local posix = require "m2m.sys.posix"
+      local send = posix.udp_send
+      function posix.udp_send(socket, list, size)
+        print(list[1])
+        return send(socket, list, size)
       end
       local client = marathon.connect(server.address, { crc = false })
       assert(client:write { [100] = 84.83 } and client:read { 100, 101 }[100] == 84.83)

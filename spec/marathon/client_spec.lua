@@ -9,9 +9,12 @@ describe("a MarathonTP client", function()
 
   before_each(function() device = raw.udp() end)
 
+  local client_address
+
   --- Gives the next request, whether it has a CRC, and a function that answers it.
   local function next_request()
     local bytes, from = device:receive()
+    client_address = from
     local request, has_crc = assert(marathon.decode(bytes))
     return request, has_crc, function(payload, tns)
       device:send(("{1.1:A:%d:%d:%s}"):format(tns or request.tns, request.command, payload), from)
@@ -67,7 +70,7 @@ describe("a MarathonTP client", function()
     local request, _, answer = next_request()
     answer("0:In:1", (request.tns + 1) % 65536)
     answer "0:In:2:0:In:2"
-    raw.udp():send(("{1.1:A:%d:1:0:In:3}"):format(request.tns), client.socket.address)
+    raw.udp():send(("{1.1:A:%d:1:0:In:3}"):format(request.tns), client_address)
     support.settle()
     support.advance(3)
     assert.same(request, (next_request()))
@@ -88,11 +91,65 @@ describe("a MarathonTP client", function()
   end)
 
   it("times out with the address and the cause", function()
-    local server = assert(marathon.serve(m2m.tree(), { listen = "udp://127.0.0.1:0" }))
-    server:close()
-    local client = assert(marathon.connect(server.address, { timeout = 0.02, retries = 1 }))
-    assert.equal("no answer from " .. server.address .. " (connection refused)",
-      support.fails("timeout", client:read { 0 }))
+    local client = assert(marathon.connect(device.address, { timeout = 0.2, retries = 0, password = "k" }))
+    local reading = m2m.spawn(client.read, client, { 0 })
+    device:send("{1.1:A:1:1:0:Bo:True}", select(2, device:receive()))
+    assert.equal("no answer from " .. device.address .. " (the peer did not encrypt its payload at byte 11)",
+      support.fails("timeout", reading:join()))
+  end)
+
+  it("shares its one request in flight with other clients of the same device", function()
+    local first, second = assert(marathon.connect(device.address, { crc = false })),
+      assert(marathon.connect(device.address, { crc = true, version = "1.0" }))
+    m2m.spawn(first.read, first, { 1 })
+    local waiting = m2m.spawn(second.read, second, { 2 })
+    local _, _, answer = next_request()
+    assert.is_true(device:is_silent())
+    answer "0:In:1"
+    local request, has_crc, answer_next = next_request()
+    assert.same({ "1.0", true }, { request.version, has_crc })
+    first:close()
+    answer_next "0:In:2"
+    assert.same({ [2] = 2 }, (waiting:join()))
+  end)
+
+  it("asks any number of devices at once on few descriptors, and a dead one slows no other", function()
+    local function descriptors()
+      local count, uv = 0, require "luv"
+      for _ in uv.fs_scandir_next, uv.fs_scandir "/proc/self/fd" do count = count + 1 end
+      return count
+    end
+    local port = assert(marathon.serve(m2m.tree(), { listen = "udp://0.0.0.0:0" })).address:match "%d+$"
+    local dead, before, reads = assert(marathon.connect(device.address)), descriptors(), {}
+    local _ <close> = m2m.spawn(dead.read, dead, { 0 })
+    support.freeze()
+    for i = 1, 2000 do
+      local client = assert(marathon.connect(("udp://127.1.%d.%d:%s"):format(i // 200, i % 200 + 1, port)))
+      reads[i] = m2m.spawn(client.read, client, { 0 })
+      if i % 50 == 0 then assert.same({ [0] = true }, (reads[i]:join())) end
+    end
+    for _, read in ipairs(reads) do assert.same({ [0] = true }, (read:join())) end
+    assert.is_true(descriptors() - before <= 32)
+  end)
+
+  it("asks again, alone, for what long strings crowded out of an answer", function()
+    local long = ("x"):rep(1000)
+    local server = assert(marathon.serve(m2m.tree(), {
+      listen = "udp://127.0.0.1:0",
+      exchange = { [100] = { value = long }, [101] = { value = long }, [102] = { value = long:rep(2) } },
+    }))
+    assert.same({ { [100] = long, [101] = long }, { [102] = 2 } }, { marathon.connect(server.address):read { 100, 101, 102 } })
+  end)
+
+  it("starts from a random transaction number", function()
+    local seen, count = {}, 0
+    for _ = 1, 8 do
+      local client <close> = assert(marathon.connect(device.address, { crc = false }))
+      m2m.spawn(client.read, client, { 0 })
+      local tns = next_request().tns
+      count, seen[tns] = count + (seen[tns] and 0 or 1), true
+    end
+    assert.is_true(count > 4)
   end)
 
   it("sends nothing of a write that has a value it cannot send", function()

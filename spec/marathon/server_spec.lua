@@ -154,6 +154,49 @@ describe("a MarathonTP server", function()
     assert.equal("{1.1:A:2:1:0:Do:2.5}", ask "{1.1:R:2:1:100}")
   end)
 
+  it("takes a leaf written in place, and escapes strings for an entry that asks", function()
+    local written
+    tree, peer = m2m.tree { url = { value = "a:b{%}\xff ", writable = true } }, raw.udp()
+    server = assert(marathon.serve(tree, { listen = "udp://127.0.0.1:0", exchange = {
+      [100] = { path = "url", escape = true }, [101] = "url",
+      [102] = { type = "u8", writable = true, get = function() return 7 end, set = function(v) written = v end },
+    } }))
+    assert.equal("{1.1:A:1:1:0:St:a%3Ab%7B%25%7D%FF%20:2:Nil:0:0:By:7}", ask "{1.1:R:1:1:100:101:102}")
+    assert.equal("{1.1:A:2:2:0:0}", ask "{1.1:R:2:2:100:x%3ay%:102:9}")
+    assert.same({ { url = "x:y%" }, 9 }, { tree:get "", written })
+  end)
+
+  it("has the reserved indexes, with the timing writable only if the script says so", function()
+    serve({}, { serial = "B-17", identifier = "id" })
+    assert.equal("{1.1:A:1:1:0:Bo:True:0:St:B-17:0:St:id:0:By:0:1:Nil:0:0:USh:30000:0:By:3:0:USh:3000:1:Nil:0}",
+      ask "{1.1:R:1:1:0:1:2:3:4:15:16:17:99}")
+    assert.equal("{1.1:A:2:2:2:2:2}", ask "{1.1:R:2:2:15:5000:16:1:17:2000}")
+    server = assert(marathon.serve(tree, {
+      listen = "udp://127.0.0.1:0", exchange = { [16] = { value = 5 }, [17] = { writable = true } },
+    }))
+    assert.equal("{1.1:A:3:2:2:0:2}", ask "{1.1:R:3:2:16:1:17:1000:17:999}")
+    assert.equal("{1.1:A:4:1:0:By:5:0:USh:1000}", ask "{1.1:R:4:1:16:17}")
+  end)
+
+  it("keeps live counters, which wrap to 0", function()
+    serve { { value = 0, writable = true } }
+    support.freeze()
+    for _ = 1, 3 do ask "{1.1:R:1:2:100:1}" end
+    support.advance(1)
+    assert.equal("{1.1:A:2:1:0:In:3:0:In:4:0:In:0:0:In:2:0:USh:3}", ask "{1.1:R:2:1:10:11:12:13:14}")
+    support.advance(2)
+    server.device.responder:count("received", 0x7fffffff - 5)
+    assert.equal("{1.1:A:3:1:0:In:2147483647:0:USh:0}", ask "{1.1:R:3:1:11:14}")
+    assert.equal("{1.1:A:4:1:0:In:0}", ask "{1.1:R:4:1:11}")
+  end)
+
+  it("reads a frame of 8 KiB, and keeps what it sends within max_frame", function()
+    serve({ { value = "", writable = true }, ("x"):rep(100) }, { max_frame = 128 })
+    assert.equal("{1.1:A:1:2:0}", ask("{1.1:R:1:2:100:" .. ("y"):rep(8176) .. "}"))
+    assert.equal("{1.1:A:2:1:2:Nil:0:0:St:" .. ("x"):rep(100) .. "}", ask "{1.1:R:2:1:100:101}")
+    assert.equal("{1.1:A:3:1:2:Nil:0:0:Bo:True:0:Bo:True}", ask "{1.1:R:3:1:101:0:0}")
+  end)
+
   it("frees its port when it is closed", function()
     serve {}
     server:close()

@@ -1,12 +1,12 @@
 -- What most specs need: a clock that can jump, a captured log, temporary folders, and a clean
 -- slate for each test.
 
+local Future = require "m2m.loop.future"
 local busted = require "busted"
 local clock = require "m2m.loop.clock"
 local directory = require "m2m.store.directory"
 local log = require "m2m.log"
 local loop = require "m2m.loop"
-local m2m = require "m2m"
 local resources = require "m2m.loop.resources"
 local uv = require "luv"
 
@@ -29,6 +29,18 @@ function support.advance(seconds)
   for _ = 1, 3 do loop.turn(false) end
 end
 
+--- Runs the loop for some real milliseconds, even while the clock is frozen.
+local function pause(milliseconds)
+  local timer, rung = resources.handle(uv.new_timer()), Future.new()
+  uv.update_time()
+  timer:start(milliseconds, 0, function()
+    rung:resolve()
+    uv.stop()
+  end)
+  rung:wait()
+  resources.close_handle(timer)
+end
+
 --- Runs the loop until the condition holds, and returns its value.
 function support.eventually(condition, seconds)
   local deadline = real_now() + (seconds or 10)
@@ -36,13 +48,13 @@ function support.eventually(condition, seconds)
     local value = condition()
     if value then return value end
     assert(real_now() < deadline, "the condition never held")
-    m2m.sleep(0.001)
+    pause(1)
   end
 end
 
 --- Long enough for anything already on its way over loopback to arrive.
 function support.settle()
-  for _ = 1, 10 do m2m.sleep(0.003) end
+  for _ = 1, 10 do pause(3) end
 end
 
 function log.sink(level, message)

@@ -25,8 +25,14 @@ static int get_fileno(lua_State *L) {
     return 1;
 }
 
+static int disown(lua_State *L) {
+    ((m2m_descriptor *)luaL_checkudata(L, 1, DESCRIPTOR))->fd = -1;
+    return 0;
+}
+
 m2m_descriptor *m2m_new_descriptor(lua_State *L) {
     static const luaL_Reg methods[] = {{"fileno", get_fileno},
+                                       {"disown", disown},
                                        {"close", close_descriptor},
                                        {"__gc", close_descriptor},
                                        {NULL, NULL}};
@@ -75,6 +81,9 @@ M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
                                          {"lock", lock},
                                          {"peer", m2m_peer_of},
                                          {"peer_name", m2m_peer_name},
+                                         {"serial_bauds", m2m_serial_bauds},
+                                         {"serial_open", m2m_serial_open},
+                                         {"serial_discard", m2m_serial_discard},
                                          {"udp_open", m2m_udp_open},
                                          {"udp_name", m2m_udp_name},
                                          {"udp_receive", m2m_udp_receive},

@@ -84,14 +84,19 @@ static bool parse_v6(const char *text, struct sockaddr_in6 *address) {
     return inet_pton(AF_INET6, host, &address->sin6_addr) == 1;
 }
 
-/* peer(host, port) gives a peer, or nil unless the host is an IP address. */
+/* peer(host, port, source) gives a peer, or nil unless the host is an IP address. For IPv4, the
+ * optional source is which of our addresses to send from, and so picks a broadcast's interface. */
 int m2m_peer_of(lua_State *L) {
     const char *host = luaL_checkstring(L, 1);
     in_port_t port = htons((uint16_t)m2m_check_range(L, 2, 0, UINT16_MAX));
     struct sockaddr_in v4 = {.sin_family = AF_INET, .sin_port = port};
     struct sockaddr_in6 v6 = {.sin6_family = AF_INET6, .sin6_port = port};
     if (inet_pton(AF_INET, host, &v4.sin_addr) == 1) {
+        struct in_pktinfo source = {0};
+        bool has_source = inet_pton(AF_INET, luaL_optstring(L, 3, ""), &source.ipi_spec_dst) == 1;
         lua_pushlstring(L, (const char *)&v4, sizeof v4);
+        lua_pushlstring(L, (const char *)&source, has_source ? sizeof source : 0);
+        lua_concat(L, 2);
     } else if (parse_v6(host, &v6)) {
         lua_pushlstring(L, (const char *)&v6, sizeof v6);
     } else {

@@ -18,7 +18,8 @@ static inline int m2m_push_errno(lua_State *L) {
     return 2;
 }
 
-/* A descriptor that is closed by `close`, or when it is collected. Every one has `fileno`. */
+/* A descriptor that is closed by `close`, or when it is collected. Every one has `fileno`, and
+ * `disown`, which leaves the closing to someone else. */
 typedef struct {
     int fd;
 } m2m_descriptor;
@@ -50,6 +51,9 @@ void m2m_check_peer(lua_State *L, int index, m2m_peer *peer, struct msghdr *head
 
 int m2m_peer_of(lua_State *L);
 int m2m_peer_name(lua_State *L);
+int m2m_serial_bauds(lua_State *L);
+int m2m_serial_open(lua_State *L);
+int m2m_serial_discard(lua_State *L);
 int m2m_udp_open(lua_State *L);
 int m2m_udp_name(lua_State *L);
 int m2m_udp_receive(lua_State *L);

@@ -41,19 +41,19 @@ static bool track_destination(int fd, const m2m_peer *local) {
            (enable(fd, IPPROTO_IPV6, IPV6_RECVPKTINFO) && enable(fd, IPPROTO_IP, IP_PKTINFO));
 }
 
-/* udp_open(peer, "bind" or "connect") gives a descriptor. */
+/* udp_open(own_address, use) gives a descriptor. The use is "serve", "ask" or "broadcast". */
 int m2m_udp_open(lua_State *L) {
-    static const char *const modes[] = {"bind", "connect", NULL};
-    m2m_peer peer = {0};
+    enum { SERVE, ASK, BROADCAST };
+    static const char *const uses[] = {"serve", "ask", "broadcast", NULL};
+    m2m_peer own = {0};
     struct msghdr header;
-    m2m_check_peer(L, 1, &peer, &header);
-    bool connects = luaL_checkoption(L, 2, NULL, modes);
+    m2m_check_peer(L, 1, &own, &header);
+    int use = luaL_checkoption(L, 2, NULL, uses);
     m2m_descriptor *udp = m2m_new_descriptor(L);
-    const struct sockaddr *address = &peer.address.any;
-    udp->fd = socket(address->sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    bool ready = udp->fd >= 0 && (connects ? connect(udp->fd, address, header.msg_namelen) == 0
-                                           : track_destination(udp->fd, &peer) &&
-                                                 bind(udp->fd, address, header.msg_namelen) == 0);
+    udp->fd = socket(own.address.any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    bool ready = udp->fd >= 0 && (use != SERVE || track_destination(udp->fd, &own)) &&
+                 (use != BROADCAST || enable(udp->fd, SOL_SOCKET, SO_BROADCAST)) &&
+                 bind(udp->fd, &own.address.any, header.msg_namelen) == 0;
     return ready ? 1 : m2m_abandon_descriptor(L, udp);
 }
 
@@ -190,7 +190,7 @@ int m2m_udp_receive(lua_State *L) {
 }
 
 /* udp_send(descriptor, list, size) sends a list of bytes and peers in turn, and gives true if all
- * left. A connected socket's peers are false. */
+ * left. */
 int m2m_udp_send(lua_State *L) {
     int fd = m2m_check_descriptor(L, 1);
     luaL_checktype(L, 2, LUA_TTABLE);
@@ -207,9 +207,8 @@ int m2m_udp_send(lua_State *L) {
             luaL_argcheck(L, lua_rawgeti(L, 2, at) == LUA_TSTRING, 2,
                           "a datagram must be a string");
             bytes[count].iov_base = (void *)lua_tolstring(L, -1, &bytes[count].iov_len);
-            if (lua_rawgeti(L, 2, at + 1) == LUA_TSTRING) {
-                m2m_check_peer(L, -1, &peers[count], header);
-            }
+            lua_rawgeti(L, 2, at + 1);
+            m2m_check_peer(L, -1, &peers[count], header);
             lua_pop(L, 2);
         }
         int error = send_all(fd, datagrams, count);

@@ -54,8 +54,9 @@ local function read_secret(path)
   if not file then return nil, problem end
   local content, cause = file:read(4096)
   if not content then return nil, ("%s: %s"):format(path, cause or "it is empty") end
-  if content:find "\0" then return nil, path .. ": it looks like UTF-16; save it as UTF-8" end
-  return content:gsub("^\xef\xbb\xbf", ""):match "^[\r\n]*([^\r\n]*)"
+  local text, guessed = require("m2m.sheet.encoding").decode(content)
+  -- A secret that is in no Unicode encoding is taken as the bytes that it is.
+  return (guessed and content or text):match "^[\r\n]*([^\r\n]*)"
 end
 
 ---Ends the program if the secret cannot be read or is of no use.
@@ -69,8 +70,7 @@ function arguments.secret(args, name, variable, expectation)
   if args[name .. "_file"] then secret, problem = read_secret(args[name .. "_file"]) end
   if problem then os.exit(terminal.fail(problem), true) end
   if secret and not expectation.test(secret) then
-    terminal.complain("the %s must be %s", name, expectation.wanted)
-    os.exit(terminal.USAGE, true)
+    terminal.refuse("the %s must be %s", name, expectation.wanted)
   end
   return secret
 end

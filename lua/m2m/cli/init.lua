@@ -9,14 +9,13 @@ local cli = {}
 ---@field declare fun(command: table) adds its arguments to an argparse command
 ---@field run fun(args: table): integer returns the exit status
 
-local COMMANDS = { "run", "demo", "marathon", "m3da", "mmp" }
+local COMMANDS = { "run", "check", "demo", "marathon", "m3da", "mmp", "decode" }
 
 ---@param parser table
 ---@param message string
 local function refuse_usage(parser, message)
   io.stderr:write(parser:get_usage(), "\n\n")
-  terminal.complain("%s", message)
-  os.exit(terminal.USAGE, true)
+  terminal.refuse("%s", message)
 end
 
 ---@param arguments string[]

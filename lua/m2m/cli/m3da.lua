@@ -19,21 +19,14 @@ end
 ---@return integer status
 function m3da.run(args)
   local json, m2m, service = require "m2m.json", require "m2m", require "m2m.cli.service"
-  local output_problem
-  -- A line that could not be written is refused, so its device keeps it.
-  local function print_message(message)
-    local written, problem = terminal.say("%s", json.encode(message, KEYS))
-    if written then return true end
-    output_problem = problem
-    m2m.stop()
-    return nil, problem
-  end
+  -- A line that cannot be written ends the program before any reply, so its device keeps it.
+  local function print_message(message) terminal.say("%s", json.encode(message, KEYS)) end
   service.prepare()
   local server, problem = require("m2m.m3da").listen(args.listen, { on_message = print_message })
   if not server then return terminal.fail(problem) end
   m2m.log.info("listening on %s", server.address)
   service.run()
-  return output_problem and terminal.fail("cannot write: " .. output_problem) or terminal.SUCCESS
+  return terminal.SUCCESS
 end
 
 return m3da

@@ -6,18 +6,16 @@ local terminal = { SUCCESS = 0, FAILURE = 1, USAGE = 2 }
 
 ---@param format string
 ---@param ... any
----@return any written
----@return string? problem
-function terminal.say(format, ...)
-  local written, problem = io.stdout:write(format:format(...), "\n")
-  if not written then return nil, problem end
-  return io.stdout:flush()
-end
-
----@param format string
----@param ... any
 function terminal.complain(format, ...)
   io.stderr:write("m2m: ", text.printable(format:format(...)), "\n")
+end
+
+---Ends the program, for wrong usage that shows only once the arguments are parsed.
+---@param format string
+---@param ... any
+function terminal.refuse(format, ...)
+  terminal.complain(format, ...)
+  os.exit(terminal.USAGE, true)
 end
 
 ---@param message string
@@ -25,6 +23,15 @@ end
 function terminal.fail(message)
   terminal.complain("%s", message)
   return terminal.FAILURE
+end
+
+---Writes and flushes a line, or else ends the program: a result must never be lost unnoticed.
+---@param format string
+---@param ... any
+function terminal.say(format, ...)
+  local written, problem = io.stdout:write(format:format(...), "\n")
+  if written then written, problem = io.stdout:flush() end
+  if not written then os.exit(terminal.fail("cannot write: " .. problem), true) end
 end
 
 return terminal

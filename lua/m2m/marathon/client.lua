@@ -1,25 +1,19 @@
--- marathon.connect: reads and writes one device's variables, one request at a time.
+-- marathon.connect: reads and writes one device's variables, in as many requests as it takes.
 
-local Future = require "m2m.loop.future"
-local Lock = require "m2m.loop.lock"
-local Socket = require "m2m.net.datagram"
-local Transaction = require "m2m.marathon.transaction"
+local Channel = require "m2m.marathon.channel"
+local Requester = require "m2m.marathon.requester"
 local address = require "m2m.net.address"
 local check = require "m2m.check"
-local clock = require "m2m.loop.clock"
-local core = require "m2m.core"
 local frame = require "m2m.marathon.frame"
-local log = require "m2m.log"
-local random = require "m2m.loop.random"
+local parse_integer = require("m2m.core").number.parse_integer
 local resources = require "m2m.loop.resources"
 local types = require "m2m.tree.types"
 local values = require "m2m.marathon.values"
 
-local codec, parse_integer = core.marathon, core.number.parse_integer
-
 ---@class m2m.MarathonClientOptions
 ---@field password? string
 ---@field crc? boolean|"auto"
+---@field version? "1.0"|"1.1"
 ---@field timeout? number
 ---@field retries? integer
 ---@field max_interval? number
@@ -27,25 +21,33 @@ local codec, parse_integer = core.marathon, core.number.parse_integer
 
 ---@class m2m.MarathonClient
 ---@field address string
----@field private socket? m2m.DatagramSocket nil once closed
----@field private password? string
----@field private crc? boolean nil until the device's form is known
----@field private timing m2m.MarathonTiming
+---@field requester m2m.MarathonRequester
 ---@field private max_frame integer
----@field private tns integer
----@field private lock m2m.Lock
----@field private transaction? m2m.MarathonTransaction the latest
----@field private answer? m2m.Future its answer
 local Client = { __name = "m2m.marathon.client" }
 Client.__index = Client
 
+Client.EXPECTED = check.instance(Client, "a client from marathon.connect")
+
 local OPTIONS = {
   password = frame.PASSWORD, timeout = check.period, retries = check.integer(0, 255),
-  max_interval = check.period, max_frame = frame.MAX_FRAME,
+  max_interval = check.period, max_frame = frame.MAX_FRAME, version = frame.VERSION,
   crc = check.expect('true, false or "auto"', function(v) return v == "auto" or type(v) == "boolean" end),
 }
 -- The longest head, the most padding, the closing brace and the CRC.
 local FRAME_OVERHEAD = #"{1.1:R:65535:2" + 7 + 3
+-- An answer with this much text in its strings may have had no room for an element that failed.
+local CROWDED = 64
+
+---@param channel m2m.MarathonChannel
+---@param name string
+---@param options m2m.MarathonClientOptions
+---@return m2m.MarathonClient
+function Client.new(channel, name, options)
+  return resources.add(setmetatable({
+    address = name, requester = Requester.new(channel, name, options),
+    max_frame = options.max_frame or frame.DEFAULT_MAX_FRAME,
+  }, Client))
+end
 
 ---@param where string
 ---@param options? m2m.MarathonClientOptions
@@ -58,83 +60,43 @@ function Client.open(where, options)
   if options.password and options.crc == false then
     check.misuse "marathon.connect: 'crc' cannot be false with a password"
   end
-  local self = setmetatable({
-    address = address.format(device), password = options.password, lock = Lock.new(),
-    max_frame = options.max_frame or frame.DEFAULT_MAX_FRAME, tns = random.below(0x10000),
-    timing = {
-      timeout = options.timeout or 3, retries = options.retries or 3,
-      max_interval = options.max_interval or math.max(30, options.timeout or 0),
-    },
-  }, Client)
-  if options.password then self.crc = true elseif options.crc ~= "auto" then self.crc = options.crc end
-  local socket, message, code = Socket.connect(device, function(bytes) self:receive(bytes) end)
-  if not socket then return nil, message, code end
-  self.socket = socket
-  return resources.add(self)
-end
-
----@private
----@param bytes string
-function Client:receive(bytes)
-  local answer, problem = codec.decode(bytes, self.password)
-  if not answer then
-    self.socket.last_problem = problem
-    return log.limited("marathon: dropped a frame from %s: %s", self.address, problem)
+  if not frame.check_binary("marathon.connect", device, options.password or options.crc == true) then
+    options = setmetatable({ crc = false }, { __index = options })
   end
-  local request = self.transaction and self.transaction:match(answer)
-  if request then self.answer:resolve(answer.fields, request) end
+  local channel, message, code = Channel.open(device, options.password ~= nil)
+  if not channel then return nil, message, code end
+  return Client.new(channel, address.format(device), options)
 end
 
 ---@private
----@param command integer
----@param fields string[]
----@param crc boolean
----@return m2m.MarathonRequest
-function Client:new_request(command, fields, crc)
-  self.tns = (self.tns + 1) % 0x10000
-  return {
-    bytes = codec.encode(1, "R", self.tns, command, fields, crc, self.password), crc = crc,
-    tns = self.tns, command = command, count = command == frame.WRITE and #fields // 2 or #fields,
-  }
-end
-
----@private
----@param requests m2m.MarathonRequest[]
----@return string[]? fields
----@return m2m.MarathonRequest|string request that was answered, or the message
+---@param indexes integer[]
+---@return m2m.MarathonReading[]? readings
+---@return string? message
 ---@return string? code
-function Client:transact(requests)
-  local socket, transaction = self.socket, Transaction.new(requests, self.timing, clock.now())
-  if not socket then return nil, "the client is closed", "closed" end
-  self.transaction, self.answer, socket.last_problem = transaction, Future.new(), nil
-  for due in function() return transaction:poll(clock.now()) end do
-    for _, request in ipairs(due) do socket:send(request.bytes) end
-    local fields, request, code = self.answer:wait(transaction.deadline - clock.now())
-    if code ~= "timeout" then return fields, request, code end
-  end
-  local hint = socket.last_problem and (" (%s)"):format(socket.last_problem) or ""
-  return nil, ("no answer from %s%s"):format(self.address, hint), "timeout"
+function Client:request_readings(indexes)
+  local texts, readings = {}, {}
+  for i, index in ipairs(indexes) do texts[i] = ("%d"):format(index) end
+  local answer, message, code = self.requester:ask(frame.READ, texts)
+  if not answer then return nil, message, code end
+  for i = 1, #indexes do readings[i] = values.read_element(answer.fields, i) end
+  return readings
 end
 
----@private
----@param command integer
----@param fields string[]
----@return string[]? fields of the answer
----@return any message
+---Reads what one request can hold. What long strings crowded out of the answer is asked for alone.
+---@param indexes integer[] at most 10
+---@return m2m.MarathonReading[]? readings one for each
+---@return string? message
 ---@return string? code
-function Client:ask(command, fields)
-  Future.check_can_wait()
-  local turn <close> = self.lock:queue()
-  turn:wait()
-  if self.crc == nil then
-    -- A ping finds the device's form, so that no write ever leaves in two.
-    local answered, request, code = self:transact {
-      self:new_request(frame.READ, { "0" }, true), self:new_request(frame.READ, { "0" }, false),
-    }
-    if not answered then return nil, request, code end
-    self.crc = request.crc
+function Client:read_group(indexes)
+  local readings, message, code = self:request_readings(indexes)
+  local text_size = 0
+  for _, reading in ipairs(readings or {}) do
+    text_size = text_size + (type(reading.value) == "string" and #reading.value or 0)
   end
-  return self:transact { self:new_request(command, fields, self.crc) }
+  for i, reading in ipairs(text_size >= CROWDED and readings or {}) do
+    if reading.code == 2 then readings[i] = (self:request_readings { indexes[i] } or { reading })[1] end
+  end
+  return readings, message, code
 end
 
 ---@param indexes integer[]
@@ -143,19 +105,12 @@ end
 ---@return string? code
 function Client:read(indexes)
   check.argument("client:read", "indexes", indexes, check.table)
-  local texts, read, codes = {}, {}, {}
-  for i = 1, #indexes do
-    texts[i] = ("%d"):format(check.argument("client:read", "index", indexes[i], frame.INDEX))
-  end
-  for first = 1, #texts, frame.MAX_ELEMENTS do
-    local last = math.min(first + frame.MAX_ELEMENTS - 1, #texts)
-    local fields, message, failure = self:ask(frame.READ, table.move(texts, first, last, 1, {}))
-    if not fields then return nil, message, failure end
-    for i = 0, last - first do
-      local index, code = indexes[first + i], parse_integer(fields[3 * i + 1])
-      if code == 0 then read[index] = values.parse(fields[3 * i + 2], fields[3 * i + 3]) end
-      if read[index] == nil then codes[index] = code ~= 0 and code or 2 end
-    end
+  for i = 1, #indexes do check.argument("client:read", "index", indexes[i], frame.INDEX) end
+  local read, codes = {}, {}
+  for _, group in ipairs(frame.groups(indexes)) do
+    local readings, message, code = self:read_group(group)
+    if not readings then return nil, message, code end
+    for i, index in ipairs(group) do read[index], codes[index] = readings[i].value, readings[i].code end
   end
   return read, codes
 end
@@ -201,13 +156,14 @@ function Client:write(changes)
   if not requests then return nil, message, failure end
   local codes, complaints = {}, {}
   for _, request in ipairs(requests) do
-    local fields
-    fields, message, failure = self:ask(frame.WRITE, request)
-    if not fields then return nil, message, failure end
-    for i, field in ipairs(fields) do
+    local answer
+    answer, message, failure = self.requester:ask(frame.WRITE, request)
+    if not answer then return nil, message, failure end
+    for i, field in ipairs(answer.fields) do
       local index, code = parse_integer(request[2 * i - 1]), parse_integer(field) or 2
       if code ~= 0 then
-        codes[index], complaints[#complaints + 1] = code, values.explain(index, code, true)
+        codes[index] = code
+        complaints[#complaints + 1] = ("index %d: %s"):format(index, values.explain(code, true))
       end
     end
   end
@@ -216,10 +172,7 @@ function Client:write(changes)
 end
 
 function Client:close()
-  if not resources.remove(self) then return end
-  self.socket:close()
-  self.socket = nil
-  if self.answer then self.answer:resolve(nil, "the client is closed", "closed") end
+  if resources.remove(self) then self.requester:close() end
 end
 
 Client.__close = Client.close

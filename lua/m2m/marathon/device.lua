@@ -4,6 +4,7 @@
 local Exchange = require "m2m.marathon.exchange"
 local RecentWrites = require "m2m.marathon.recent_writes"
 local codec = require("m2m.core").marathon
+local entries = require "m2m.marathon.entries"
 local frame = require "m2m.marathon.frame"
 local log = require "m2m.log"
 local task = require "m2m.loop.task"
@@ -15,7 +16,7 @@ local task = require "m2m.loop.task"
 ---@class m2m.MarathonDevice
 ---@field responder userdata
 ---@field exchange m2m.Exchange
----@field private encrypted boolean
+---@field encrypted boolean
 ---@field private recent_writes m2m.RecentWrites
 ---@field private callers table<m2m.Peer, m2m.Caller>
 ---@field private running integer requests whose handlers have not returned
@@ -23,7 +24,6 @@ local Device = {}
 Device.__index = Device
 
 local MAX_RUNNING = 1024
-local RETRANSMIT_INTERVAL = 30
 
 ---@param tree m2m.Tree
 ---@param options m2m.MarathonServerOptions
@@ -31,7 +31,7 @@ local RETRANSMIT_INTERVAL = 30
 function Device.new(tree, options)
   local responder = codec.responder(options.max_frame or frame.DEFAULT_MAX_FRAME, options.password)
   return setmetatable({
-    responder = responder, exchange = Exchange.new(tree, options, responder),
+    responder = responder, exchange = Exchange.new(entries.declare(tree, options), responder),
     encrypted = options.password ~= nil, recent_writes = RecentWrites.new(),
     callers = setmetatable({}, { __mode = "v" }), running = 0,
   }, Device)
@@ -77,16 +77,18 @@ function Device:receive(bytes, peer, transport, now)
   if not head then
     return log.limited("marathon: dropped a frame from %s: %s", transport.name_of(peer), is_write)
   elseif self.running >= MAX_RUNNING then
+    self.responder:count "failed"
     return log.limited("marathon: dropped a request: %d are waiting for handlers", MAX_RUNNING)
   elseif not is_write then
     return task.start("marathon", answer, self, transport, peer, head, list)
   end
   local content = self.encrypted and bytes or bytes:match "^[^}]*"
-  local write, is_new = self.recent_writes:note(peer, content, now, RETRANSMIT_INTERVAL)
+  local lifetime = self.exchange.entries[entries.RETRANSMIT_INTERVAL].node.value / 1000
+  local write, is_new = self.recent_writes:note(peer, content, now, lifetime)
   if is_new then
     task.start("marathon", answer, self, transport, peer, head, list, write)
   elseif write.codes then
-    self.responder:count_repeat()
+    self.responder:count "retried"
     transport:send(self.responder:answer(head, write.codes), peer)
   end
 end

@@ -1,75 +1,21 @@
--- A server's exchange list: which variable each index stands for. It keeps the C responder's copy
--- of every stored value up to date, and itself reads only those that have a handler.
+-- A server's exchange list at work. It keeps the C responder's copy of every stored value up to
+-- date, and itself reads only those that have a handler.
 
-local Tree = require "m2m.tree"
-local check = require "m2m.check"
 local log = require "m2m.log"
-local paths = require "m2m.tree.path"
 local values = require "m2m.marathon.values"
 
----@class m2m.ExchangeEntry
----@field tree m2m.Tree
----@field path string
----@field node m2m.Leaf|m2m.Mount
----@field held? boolean the responder can answer for it
----@field mirror? fun()
-
 ---@class m2m.Exchange
----@field private entries table<integer, m2m.ExchangeEntry>
+---@field entries table<integer, m2m.ExchangeEntry>
 ---@field private responder userdata
 local Exchange = {}
 Exchange.__index = Exchange
 
-local WHERE = "marathon.serve"
 local FIRST_COUNTER, LAST_COUNTER = 10, 14
 
----@param options m2m.MarathonServerOptions
----@return table<integer, m2m.LeafOptions> leaves but for the counters, which the responder keeps
-local function reserved_leaves(options)
-  return {
-    [0] = { value = true },
-    [1] = { value = options.serial or "" },
-    [2] = { value = options.identifier or "" },
-    [3] = { type = "u8", value = options.password and 1 or 0 },
-    [15] = { type = "u16", value = 30000 },
-    [16] = { type = "u8", value = 3 },
-    [17] = { type = "u16", value = 3000 },
-  }
-end
-
----@param tree m2m.Tree
----@param index any
----@param path any
----@return m2m.ExchangeEntry
-local function script_entry(tree, index, path)
-  if math.type(index) ~= "integer" or index < 100 or index > 65535 then
-    check.misuse("%s: 'exchange' has the index %s, but a device's own run from 100 to 65535",
-      WHERE, index)
-  end
-  local where = ("%s: exchange[%d]"):format(WHERE, index)
-  local node = tree:find(paths.check(where, path))
-  if not node then
-    check.misuse("%s: '%s' is not in the tree%s", where, path, check.suggestion(path, tree.nodes))
-  elseif node.kind == "branch" or node.kind == "leaf" and node.options.command then
-    check.misuse("%s: '%s' is not a variable", where, path)
-  end
-  return { tree = tree, path = path, node = node }
-end
-
----@param tree m2m.Tree
----@param options m2m.MarathonServerOptions
+---@param entries table<integer, m2m.ExchangeEntry>
 ---@param responder userdata
 ---@return m2m.Exchange exchange that does nothing until `attach`
-function Exchange.new(tree, options, responder)
-  local entries, own = {}, Tree.new()
-  for index, leaf in pairs(reserved_leaves(options)) do
-    local path = "index_" .. index
-    own:define(path, leaf)
-    entries[index] = { tree = own, path = path, node = own:find(path) }
-  end
-  for index, path in pairs(options.exchange or {}) do
-    entries[index] = script_entry(tree, index, path)
-  end
+function Exchange.new(entries, responder)
   return setmetatable({ entries = entries, responder = responder }, Exchange)
 end
 
@@ -79,7 +25,8 @@ end
 function Exchange:mirror(index, entry)
   local leaf = entry.node
   function entry.mirror()
-    local element = values.element(leaf.value, leaf.value ~= nil and leaf.type or nil)
+    local value = entry.escape and values.escape(leaf.value) or leaf.value
+    local element = value ~= nil and values.element(value, leaf.type) or nil
     entry.held = false -- in case the next line runs out of memory
     self.responder:hold(index, element)
     entry.held = element ~= nil
@@ -114,9 +61,13 @@ function Exchange:read(index, caller)
   local node = entry.node
   local value, problem, code = node:get(entry.path, caller)
   local element
+  if entry.escape then value = values.escape(value) end
   if value ~= nil then element, problem = values.element(value, node.type) end
   if element then return element end
-  if code ~= "failed" then log.limited("marathon: index %d cannot be read: %s", index, problem) end
+  -- Those two have been logged where they arose.
+  if code ~= "failed" and code ~= "stale" then
+    log.limited("marathon: index %d cannot be read: %s", index, problem)
+  end
   return "2:Nil:0"
 end
 
@@ -129,8 +80,11 @@ function Exchange:write(index, text, caller)
   local entry = self.entries[index]
   if index < 0 then return "3" end
   if not entry then return index >= FIRST_COUNTER and index <= LAST_COUNTER and "2" or "1" end
-  local done, problem = nil, "it is not UTF-8"
-  if utf8.len(text) then done, problem = entry.tree:set_text(entry.path, text, caller) end
+  local done, problem = nil, "it is not UTF-8, or it holds a NUL"
+  -- A NUL is how a serial line reports a byte with wrong parity.
+  if utf8.len(text) and not text:find "\0" then
+    done, problem = entry.tree:set_text(entry.path, entry.escape and values.unescape(text) or text, caller)
+  end
   if not done then log.debug("marathon: %s cannot write index %d: %s", caller.peer, index, problem) end
   return done and "0" or "2"
 end

@@ -8,7 +8,7 @@ local frame = {
   MAX_ELEMENTS = 10,
   DEFAULT_MAX_FRAME = 1452,
   ---@type m2m.AddressRules
-  ADDRESSES = { schemes = { "udp" }, port = 8384 },
+  ADDRESSES = { schemes = { "udp", "serial" }, port = 8384 },
   MAX_FRAME = check.integer(128, 8192),
   INDEX = check.integer(0, 65535),
   VERSION = check.one_of("1.0", "1.1"),
@@ -30,6 +30,29 @@ local FIELD = check.expect("strings with no brace or colon", function(field)
 end)
 local ENCODE = { crc = check.boolean, password = frame.PASSWORD }
 local DECODE = { password = frame.PASSWORD }
+
+---@generic T
+---@param list T[]
+---@return T[][] groups each small enough for one request
+function frame.groups(list)
+  local groups = {}
+  for first = 1, #list, frame.MAX_ELEMENTS do
+    groups[#groups + 1] = table.move(list, first, math.min(first + frame.MAX_ELEMENTS - 1, #list), 1, {})
+  end
+  return groups
+end
+
+---@param where string
+---@param place m2m.Address
+---@param needed any raise if it does not
+---@return boolean whether a CRC and ciphertext can pass there
+function frame.check_binary(where, place, needed)
+  local passes = not place.line or require("m2m.net.line_settings").carries_binary(place.line)
+  if needed and not passes then
+    check.misuse("%s: a CRC or a password needs a line with bits=8, and no flow=xonxoff", where)
+  end
+  return passes
+end
 
 ---@param parts m2m.MarathonFrame
 ---@param options? {crc?: boolean, password?: string}

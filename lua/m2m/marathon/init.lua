@@ -1,5 +1,5 @@
 -- MarathonTP: a text protocol for reading and writing numbered variables.
--- Each end is loaded on first use, since a device seldom needs both.
+-- Each part is loaded on first use, since a device seldom needs them all.
 
 local frame = require "m2m.marathon.frame"
 
@@ -21,6 +21,24 @@ end
 ---@return string? code
 function marathon.connect(address, options)
   return require("m2m.marathon.client").open(address, options)
+end
+
+---@param options? m2m.DiscoveryOptions
+---@return m2m.DiscoveredDevice[]?
+---@return string? message
+---@return string? code
+function marathon.discover(options)
+  return require("m2m.marathon.discovery").run(options)
+end
+
+---@param tree m2m.Tree
+---@param client m2m.MarathonClient
+---@param options m2m.MirrorOptions
+---@return m2m.Mirror?
+---@return string? message
+---@return string? code
+function marathon.mirror(tree, client, options)
+  return require("m2m.marathon.mirror").open(tree, client, options)
 end
 
 return marathon

@@ -19,7 +19,7 @@ local Queue = require "m2m.queue"
 local RecentWrites = {}
 RecentWrites.__index = RecentWrites
 
-local PER_PEER = 256
+local PER_PEER = 1024
 local MAX_WEIGHT, OVERHEAD = 4 << 20, 512
 
 ---@return m2m.RecentWrites

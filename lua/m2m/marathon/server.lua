@@ -1,4 +1,4 @@
--- marathon.serve: a tree on a UDP socket.
+-- marathon.serve: a tree on UDP sockets and serial lines.
 
 local Device = require "m2m.marathon.device"
 local Socket = require "m2m.net.datagram"
@@ -7,21 +7,23 @@ local address = require "m2m.net.address"
 local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
 local frame = require "m2m.marathon.frame"
+local log = require "m2m.log"
 local resources = require "m2m.loop.resources"
 local values = require "m2m.marathon.values"
 
 ---@class m2m.MarathonServerOptions
----@field listen? string
----@field exchange? table<integer, string>
+---@field listen? string|string[]
+---@field exchange? table<integer, string|table>
 ---@field serial? string
 ---@field identifier? string
 ---@field password? string
 ---@field max_frame? integer
 
 ---@class m2m.MarathonServer
----@field address string
----@field private device m2m.MarathonDevice
----@field private socket m2m.DatagramSocket
+---@field address string the first
+---@field addresses string[]
+---@field device m2m.MarathonDevice
+---@field private transports (m2m.DatagramSocket|m2m.MarathonLine)[]
 local Server = { __name = "m2m.marathon.server" }
 Server.__index = Server
 
@@ -29,9 +31,49 @@ local LABEL = check.expect("UTF-8 text with no brace or colon", function(text)
   return type(text) == "string" and values.element(text)
 end)
 local OPTIONS = {
-  listen = check.string, exchange = check.table, serial = LABEL, identifier = LABEL,
+  listen = address.ONE_OR_MORE, exchange = check.table, serial = LABEL, identifier = LABEL,
   password = frame.PASSWORD, max_frame = frame.MAX_FRAME,
 }
+
+---@param device m2m.MarathonDevice
+---@param where m2m.Address
+---@return m2m.DatagramSocket?
+---@return string? message
+---@return string? code
+local function serve_udp(device, where)
+  local socket, message, code, now
+  socket, message, code = Socket.open(where, "serve", function(bytes, peer)
+    device:receive(bytes, peer, socket, now)
+  end)
+  if not socket then return nil, message, code end
+  socket.fast_path = device.responder
+  function socket.on_batch()
+    now = clock.now()
+    device.responder:tick(now)
+  end
+  return socket
+end
+
+---@param device m2m.MarathonDevice
+---@param where m2m.Address
+---@return m2m.MarathonLine?
+---@return string? message
+---@return string? code
+local function serve_line(device, where)
+  local line, message, code
+  line, message, code = require("m2m.marathon.line").open(where, {
+    encrypted = device.encrypted, serving = true,
+    on_frame = function(bytes)
+      device.responder:tick(clock.now())
+      device:receive(bytes, where.path, line, clock.now())
+    end,
+    on_noise = function()
+      device.responder:count "failed"
+      log.limited("marathon: skipped noise, or a damaged or wrongly keyed frame, on %s", line.address)
+    end,
+  })
+  return line, message, code
+end
 
 ---@param tree m2m.Tree
 ---@param options? m2m.MarathonServerOptions
@@ -41,25 +83,26 @@ local OPTIONS = {
 function Server.open(tree, options)
   check.argument("marathon.serve", "tree", tree, Tree.EXPECTED)
   options = check.options("marathon.serve", options, OPTIONS)
-  local where = address.check("marathon.serve", "listen", options.listen or "", frame.ADDRESSES)
+  local places = address.check_listen("marathon.serve", options.listen, frame.ADDRESSES)
+  for _, place in ipairs(places) do frame.check_binary("marathon.serve", place, options.password) end
   local device = Device.new(tree, options)
-  local socket, message, code, now
-  socket, message, code = Socket.listen(where, function(bytes, peer)
-    device:receive(bytes, peer, socket, now)
-  end)
-  if not socket then return nil, message, code end
+  local self = resources.add(setmetatable({ device = device, transports = {}, addresses = {} }, Server))
   device.exchange:attach()
-  socket.fast_path = device.responder
-  function socket.on_batch()
-    now = clock.now()
-    device.responder:tick(now)
+  for i, place in ipairs(places) do
+    local transport, message, code = (place.line and serve_line or serve_udp)(device, place)
+    if not transport then
+      self:close()
+      return nil, message, code
+    end
+    self.transports[i], self.addresses[i] = transport, transport.address
   end
-  return resources.add(setmetatable({ address = socket.address, device = device, socket = socket }, Server))
+  self.address = self.addresses[1]
+  return self
 end
 
 function Server:close()
   if not resources.remove(self) then return end
-  self.socket:close()
+  for _, transport in ipairs(self.transports) do transport:close() end
   self.device.exchange:detach()
 end
 

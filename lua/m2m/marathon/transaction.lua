@@ -50,7 +50,9 @@ end
 function Transaction:match(answer)
   local fields_each = answer.command == frame.WRITE and 1 or 3
   for _, request in ipairs(self.requests) do
-    if answer.kind == "A" and answer.tns == request.tns and answer.command == request.command
+    -- Discovery's transaction number is a dummy, so a device need not repeat it.
+    if answer.kind == "A" and answer.command == request.command
+      and (answer.tns == request.tns or answer.command == frame.DISCOVER)
       and #answer.fields == request.count * fields_each then
       return request
     end

@@ -1,7 +1,9 @@
 -- Values as MarathonTP writes them.
 
-local terse = require("m2m.core").number.terse
+local number = require("m2m.core").number
 local types = require "m2m.tree.types"
+
+local parse_integer, terse = number.parse_integer, number.terse
 
 local values = {}
 
@@ -45,23 +47,52 @@ function values.element(value, value_type)
   return text and prefixes[value_type] .. text, problem
 end
 
----@param wire_name string
----@param text string
----@return m2m.Value? value nil unless the text is of that type
-function values.parse(wire_name, text)
-  local value_type = by_wire_name[wire_name]
-  if value_type then return (value_type.parse(text)) end
+---One element of an answer to a read: a value with its type, or an error code.
+---@class m2m.MarathonReading
+---@field value? m2m.Value
+---@field type? m2m.Type
+---@field code? integer
+
+---@param fields string[] of an answer
+---@param position integer
+---@return m2m.MarathonReading reading with code 2 if the element makes no sense
+function values.read_element(fields, position)
+  local code, value_type = parse_integer(fields[3 * position - 2]), by_wire_name[fields[3 * position - 1]]
+  local value = code == 0 and value_type and value_type.parse(fields[3 * position])
+  if code == 0 and value_type and value ~= nil then return { value = value, type = value_type } end
+  return { code = code ~= 0 and code or 2 }
 end
 
-local MEANINGS = { "not in the exchange list", nil, "out of the range of indexes" }
-
----@param index integer
----@param code integer
----@param writing boolean
+---@param byte string
 ---@return string
-function values.explain(index, code, writing)
+local function percent(byte)
+  return ("%%%02X"):format(byte:byte())
+end
+
+---Makes any string fit for the wire. Trailing spaces go too, since XTEA's padding would take them.
+---@param value m2m.Value
+---@return m2m.Value value unchanged unless it is a string
+function values.escape(value)
+  if type(value) ~= "string" then return value end
+  local unsafe = utf8.len(value) and "[%%{}:\0]" or "[%%{}:\0\128-\255]"
+  return (value:gsub(unsafe, percent):gsub(" $", percent))
+end
+
+---@param value m2m.Value
+---@return m2m.Value value unchanged unless it is a string
+function values.unescape(value)
+  if type(value) ~= "string" then return value end
+  return (value:gsub("%%(%x%x)", function(digits) return string.char(tonumber(digits, 16)) end))
+end
+
+local MEANINGS = { [1] = "not in the exchange list", [3] = "out of the range of indexes" }
+
+---@param code integer
+---@param writing? boolean
+---@return string
+function values.explain(code, writing)
   local refusal = writing and "refused: read-only, or a wrong type or value" or "cannot be read"
-  return ("index %d: %s"):format(index, MEANINGS[code] or code == 2 and refusal or "error " .. code)
+  return MEANINGS[code] or code == 2 and refusal or "error " .. code
 end
 
 return values

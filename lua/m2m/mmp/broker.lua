@@ -33,10 +33,7 @@ Connection.__index = Connection
 local MAX_BACKLOG = 2 << 20
 
 local OPTIONS = {
-  listen = check.expect("an address or a list of them", function(listen)
-    return type(listen) == "string" or type(listen) == "table" and listen[1]
-  end),
-  token = packet.NAME, max_connections = check.integer(1, 10000000),
+  listen = address.ONE_OR_MORE, token = packet.NAME, max_connections = check.integer(1, 10000000),
 }
 
 ---@param bytes string
@@ -66,10 +63,7 @@ end
 ---@return string? code
 function Broker.open(options)
   options = check.options("mmp.broker", options, OPTIONS)
-  local places = {}
-  for i, text in ipairs(type(options.listen) == "table" and options.listen or { options.listen or "" }) do
-    places[i] = address.check("mmp.broker", "listen", text, packet.ADDRESSES)
-  end
+  local places = address.check_listen("mmp.broker", options.listen, packet.ADDRESSES)
   local router = Router.new(options.token)
   local self = resources.add(setmetatable({ router = router, listeners = {}, addresses = {} }, Broker))
   self.alarm = Alarm.new(function()

@@ -1,4 +1,4 @@
--- Addresses, as in udp://host:port, tcp://[::1] and unix:///path.
+-- Addresses, as in udp://host:port, tcp://[::1], unix:///path and serial:///dev/ttyS0?baud=9600.
 
 local check = require "m2m.check"
 local lpeg = require "lpeg"
@@ -12,6 +12,8 @@ local address = {}
 ---@field host? string
 ---@field port? integer
 ---@field path? string
+---@field query? string
+---@field line? m2m.LineSettings
 
 ---What a protocol makes of an address.
 ---@class m2m.AddressRules
@@ -26,18 +28,20 @@ local name = (letter + digit + S "-._") ^ 1
 local host = "[" * C((R("09", "af", "AF") + S ":.") ^ 2 * ("%" * name) ^ -1) * "]" + C(name)
 local port = ":" * Cg(digit ^ 1 / tonumber, "port")
 local unix = Cg(P "unix", "scheme") * "://" * Cg((1 - P "\0") ^ 1, "path")
+local serial = Cg(P "serial", "scheme") * "://" * Cg((1 - S "?\0") ^ 1, "path")
+  * ("?" * Cg(P(1) ^ 0, "query")) ^ -1
 local internet = (Cg(letter ^ 1, "scheme") * "://") ^ -1 * Cg(host, "host") ^ -1 * port ^ -1
-local grammar = (Ct(unix) + Ct(internet) * P "/" ^ -1) * -1
+local grammar = (Ct(unix) + Ct(serial) + Ct(internet) * P "/" ^ -1) * -1
 
 ---@param parsed? m2m.Address
 ---@param rules m2m.AddressRules
 ---@return string? problem
 local function find_problem(parsed, rules)
-  if not parsed or parsed.scheme == "unix" and not parsed.path then
+  if not parsed or (parsed.scheme == "unix" or parsed.scheme == "serial") and not parsed.path then
     return ("expected something like %s://host:%d"):format(rules.schemes[1], rules.port)
   end
   if (parsed.port or 0) > 65535 then return "a port is at most 65535" end
-  if #(parsed.path or "") > MAX_SOCKET_PATH then
+  if parsed.scheme == "unix" and #parsed.path > MAX_SOCKET_PATH then
     return ("a socket's path is at most %d bytes"):format(MAX_SOCKET_PATH)
   end
   for _, scheme in ipairs(rules.schemes) do
@@ -54,6 +58,9 @@ end
 function address.parse(text, rules)
   local parsed = grammar:match(text)
   local problem = find_problem(parsed, rules)
+  if not problem and parsed.scheme == "serial" then
+    parsed.line, problem = require("m2m.net.line_settings").parse(parsed.query or "")
+  end
   if problem then return nil, ("bad address '%s': %s"):format(text, problem) end
   if not parsed.path then
     parsed.scheme = parsed.scheme or rules.schemes[1]
@@ -73,10 +80,29 @@ function address.check(where, argument, text, rules)
   return parsed or check.misuse("%s: '%s' is a %s", where, argument, message)
 end
 
+address.ONE_OR_MORE = check.expect("an address or a list of them", function(value)
+  return type(value) == "string" or type(value) == "table" and value[1]
+end)
+
+---As `check`, for a server's `listen`. With none, it is the protocol's own port on loopback.
+---@param where string
+---@param listen? string|string[]
+---@param rules m2m.AddressRules
+---@return m2m.Address[]
+function address.check_listen(where, listen, rules)
+  local parsed = {}
+  for i, text in ipairs(type(listen) == "table" and listen or { listen or "" }) do
+    parsed[i] = address.check(where, "listen", text, rules)
+  end
+  return parsed
+end
+
 ---@param parsed m2m.Address
 ---@return string
 function address.format(parsed)
-  if parsed.path then return ("%s://%s"):format(parsed.scheme, parsed.path) end
+  if parsed.path then
+    return ("%s://%s%s"):format(parsed.scheme, parsed.path, parsed.query and "?" .. parsed.query or "")
+  end
   local form = parsed.host:find ":" and "%s://[%s]:%d" or "%s://%s:%d"
   return form:format(parsed.scheme, parsed.host, parsed.port)
 end

@@ -1,4 +1,4 @@
--- Opens one TCP or Unix connection, trying each of the host's addresses within one deadline.
+-- Opens one stream. For TCP, it tries each of the host's addresses within one deadline.
 
 local Future = require "m2m.loop.future"
 local Stream = require "m2m.net.stream"
@@ -51,6 +51,7 @@ end
 ---@return string? message
 ---@return string? code
 return function(where, timeout)
+  if where.line then return require("m2m.net.serial").open(where) end
   local deadline = clock.now() + timeout
   local targets, cause = { where.path }, nil
   if not where.path then targets, cause = resolve.addresses(where.host, timeout) end

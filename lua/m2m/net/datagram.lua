@@ -17,7 +17,6 @@ local uv = require "luv"
 ---@field on_datagram fun(bytes: string, peer: m2m.Peer) must not wait
 ---@field on_batch? fun() before each batch is read
 ---@field fast_path? userdata answers what it can in C; the rest goes to `on_datagram`
----@field last_problem? string the latest thing that the system reported, in words
 ---@field private descriptor? userdata nil once closed
 ---@field private poll userdata
 ---@field private outgoing (string|false)[] bytes and peers in turn
@@ -34,32 +33,47 @@ function Socket.name_of(peer)
   return address.format { scheme = "udp", host = host, port = port }
 end
 
+---May wait.
+---@param where m2m.Address
+---@return m2m.Peer?
+---@return string? cause for m2m.net.failure
+function Socket.resolve(where)
+  local hosts, cause = resolve.addresses(where.host)
+  return hosts and posix.peer(hosts[1], where.port), cause
+end
+
 ---@private
 function Socket:flush()
   local outgoing, size = self.outgoing, self.outgoing_size
   if size == 0 then return end
-  local sent, errno = posix.udp_send(self.descriptor, outgoing, size)
-  if not sent then self.last_problem = failure.explain(errno) end
+  posix.udp_send(self.descriptor, outgoing, size)
   self.outgoing_size = 0
   for i = 1, size do outgoing[i] = false end
 end
 
 ---It leaves before the loop next sleeps, with any others. One that cannot is lost, as UDP allows.
 ---@param bytes string
----@param peer? m2m.Peer none for a connected socket
+---@param peer m2m.Peer
 function Socket:send(bytes, peer)
   if not self.descriptor then return end
   local outgoing, size = self.outgoing, self.outgoing_size
   if size == 0 then jobs.defer(Socket.flush, self) end
-  outgoing[size + 1], outgoing[size + 2] = bytes, peer or false
+  outgoing[size + 1], outgoing[size + 2] = bytes, peer
   self.outgoing_size = size + 2
+end
+
+---@param bytes string
+---@param peer m2m.Peer
+---@return string? problem why it could not leave
+function Socket:send_now(bytes, peer)
+  local sent, errno = posix.udp_send(self.descriptor, { bytes, peer }, 2)
+  return not sent and failure.explain(errno) or nil
 end
 
 ---@private
 function Socket:read()
   if self.on_batch then self.on_batch() end
-  local size, errno = posix.udp_receive(self.descriptor, received, self.fast_path)
-  if not size then self.last_problem = failure.explain(errno) end
+  local size = posix.udp_receive(self.descriptor, received, self.fast_path)
   for i = 1, size or 0, 2 do
     local bytes, peer = received[i], received[i + 1]
     received[i] = false
@@ -67,45 +81,27 @@ function Socket:read()
   end
 end
 
----@param where m2m.Address
----@param mode "bind"|"connect"
+---Only a socket that serves keeps the loop running. None is connected: that would tie it to the
+---address that this machine has now, and would fail while the network is down.
+---@param where m2m.Address our own end
+---@param use "serve"|"ask"|"broadcast"
 ---@param on_datagram fun(bytes: string, peer: m2m.Peer)
 ---@return m2m.DatagramSocket?
 ---@return string? message
 ---@return string? code
-local function open(where, mode, on_datagram)
-  local hosts, cause = resolve.addresses(where.host)
+function Socket.open(where, use, on_datagram)
+  local own, cause = Socket.resolve(where)
   local descriptor
-  if hosts then descriptor, cause = posix.udp_open(posix.peer(hosts[1], where.port), mode) end
-  if not descriptor then return failure.to(mode == "bind" and "listen on" or "reach", where, cause) end
+  if own then descriptor, cause = posix.udp_open(own, use) end
+  if not descriptor then return failure.to("listen on", where, cause) end
   local self = setmetatable({
     descriptor = descriptor, on_datagram = on_datagram, outgoing = {}, outgoing_size = 0,
     address = Socket.name_of(posix.udp_name(descriptor)),
     poll = resources.handle(uv.new_poll(descriptor:fileno())),
   }, Socket)
-  -- Unless it also polls for priority data, libuv gives up on a socket at its first ICMP error.
-  self.poll:start("rp", function() jobs.protect(self.read, self) end)
-  if mode == "connect" then self.poll:unref() end
+  self.poll:start("r", function() jobs.protect(self.read, self) end)
+  if use ~= "serve" then self.poll:unref() end
   return self
-end
-
----@param where m2m.Address
----@param on_datagram fun(bytes: string, peer: m2m.Peer)
----@return m2m.DatagramSocket?
----@return string? message
----@return string? code
-function Socket.listen(where, on_datagram)
-  return open(where, "bind", on_datagram)
-end
-
----The socket hears only that peer, and does not by itself keep the loop running.
----@param where m2m.Address
----@param on_datagram fun(bytes: string)
----@return m2m.DatagramSocket?
----@return string? message
----@return string? code
-function Socket.connect(where, on_datagram)
-  return open(where, "connect", on_datagram)
 end
 
 function Socket:close()
@@ -115,5 +111,7 @@ function Socket:close()
   self.descriptor:close()
   self.descriptor = nil
 end
+
+Socket.__close = Socket.close
 
 return Socket

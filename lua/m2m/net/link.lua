@@ -26,8 +26,9 @@ local Link = {}
 Link.__index = Link
 
 ---@private
-function Link:hold_connection()
-  local stream, message = connect(self.where, self.timeout)
+---@param stream? m2m.Stream
+---@param message? string why there is none
+function Link:hold(stream, message)
   self.hurried = Future.new()
   if not stream then return self.owner:on_down(message) end
   local opened_at = clock.now()
@@ -55,12 +56,14 @@ function Link.new(where, owner, backoff, timeout)
   }, Link)
 end
 
-function Link:start()
+---@param stream? m2m.Stream the first connection, if the owner has opened that itself
+function Link:start(stream)
   self.task = spawn(function()
+    if stream then self:hold(stream) end
     -- Waiting first keeps the owner from being called before it has even been returned.
-    Future.new():wait(0)
+    Future.new():wait(stream and self.backoff:next() or 0)
     while true do
-      self:hold_connection()
+      self:hold(connect(self.where, self.timeout))
       self.hurried:wait(self.backoff:next())
     end
   end)

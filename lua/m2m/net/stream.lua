@@ -1,4 +1,4 @@
--- A TCP or Unix connection. What is written in one turn of the loop leaves in one system call.
+-- A connection or a serial line. What is written in one turn of the loop leaves in one system call.
 
 local address = require "m2m.net.address"
 local clock = require "m2m.loop.clock"
@@ -16,7 +16,7 @@ local uv = require "luv"
 
 ---@class m2m.Stream
 ---@field max_backlog? integer while more than this waits to leave, nothing is read
----@field on_close? fun()
+---@field on_close? fun() called just before its handle is closed
 ---@field private handle? userdata nil once closed
 ---@field private receiver? m2m.Receiver
 ---@field private on_read? fun(cause: string?, bytes: string?)
@@ -43,12 +43,12 @@ local function survive_sigpipe()
   sigpipe:unref()
 end
 
----@param scheme "tcp"|"unix"
+---@param scheme "tcp"|"unix"|"serial"
 ---@return m2m.Stream stream not yet connected
 ---@return userdata handle
 function Stream.new(scheme)
-  survive_sigpipe()
-  local handle = resources.handle(scheme == "unix" and uv.new_pipe(false) or uv.new_tcp())
+  if scheme ~= "serial" then survive_sigpipe() end
+  local handle = resources.handle(scheme == "tcp" and uv.new_tcp() or uv.new_pipe(false))
   if scheme == "tcp" then handle:nodelay(true) end
   return setmetatable({ handle = handle, gathered = {}, gathered_size = 0, queued = 0 }, Stream), handle
 end
@@ -72,10 +72,10 @@ end
 ---Closes at once, and drops what has not left.
 function Stream:abort()
   if not self.handle then return end
+  if self.on_close then self.on_close() end
   resources.close_handle(self.handle)
   self.handle, self.receiver = nil, nil
   if self.linger then self.linger:cancel() end
-  if self.on_close then self.on_close() end
 end
 
 ---The receiver hears of it later, so that a write never calls back into the one who is writing.
@@ -105,6 +105,11 @@ function Stream:start(receiver)
     if not jobs.protect(self.deliver, self, cause, bytes) then self:fail "an internal error" end
   end
   self:update_reading()
+end
+
+---From now on, waiting for its bytes does not by itself keep the loop running.
+function Stream:let_loop_end()
+  self.handle:unref()
 end
 
 ---@param paused boolean

@@ -171,6 +171,35 @@ function Tree:define(path, leaf)
   return true
 end
 
+---Defines a leaf whose values come from somewhere else, through `publish` and `withdraw`.
+---@param where string
+---@param path string
+---@param options m2m.LeafOptions
+---@return m2m.Leaf
+function Tree:define_remote(where, path, options)
+  local leaf = Leaf.new(paths.check(where, path), options, true)
+  self:attach(where, leaf)
+  return leaf
+end
+
+---@param leaf m2m.Leaf
+---@param value m2m.Value
+---@param value_type m2m.Type
+---@param caller m2m.Caller
+function Tree:publish(leaf, value, value_type, caller)
+  leaf.type = value_type
+  if leaf:store(value) then self.watchers:notify(leaf.path, value, caller) end
+end
+
+---Until the next value, reads of the leaf fail in this way.
+---@param leaf m2m.Leaf
+---@param message string
+---@param code string
+function Tree.withdraw(_, leaf, message, code)
+  leaf:store(nil)
+  leaf.absence = { message = message, code = code }
+end
+
 ---@param path string
 ---@param handler m2m.MountHandler
 ---@return true

@@ -29,6 +29,7 @@ local types = require "m2m.tree.types"
 ---@field path string
 ---@field type? m2m.Type nil for a command, or where only `get` can tell
 ---@field value? m2m.Value
+---@field absence? {message: string, code: string} why it has no value
 ---@field options m2m.LeafOptions
 ---@field mirrors table<function, true> each is called, and may not wait, when `value` changes
 ---@field private label string
@@ -69,7 +70,7 @@ end
 ---@return string? code
 function Leaf:admit(value)
   local converted, message, code = self:convert(value)
-  if converted == nil then return nil, message, code end
+  if type(converted) ~= "number" then return converted, message, code end
   local min, max = self.options.min, self.options.max
   -- Put so that NaN is outside any range.
   local above_min, below_max = not min or converted >= min, not max or converted <= max
@@ -80,13 +81,14 @@ end
 
 ---@param options m2m.LeafOptions
 ---@param value_type? m2m.Type
+---@param typed_later? boolean
 ---@return string? problem
-local function find_contradiction(options, value_type)
+local function find_contradiction(options, value_type, typed_later)
   if options.command then
     for _, name in ipairs(NOT_FOR_COMMANDS) do
       if options[name] ~= nil then return ("a command takes no '%s'"):format(name) end
     end
-  elseif not value_type and (options.set or not options.get) then
+  elseif not value_type and not typed_later and (options.set or not options.get) then
     return "it needs a 'type' or a 'value'"
   elseif (options.min or options.max) and not (value_type and value_type.is_number) then
     return "'min' and 'max' need a numeric 'type'"
@@ -99,14 +101,15 @@ end
 
 ---@param path string
 ---@param options m2m.LeafOptions|m2m.Value a bare value is a leaf with only that
+---@param typed_later? boolean its source will tell its type, if the options do not
 ---@return m2m.Leaf
-function Leaf.new(path, options)
+function Leaf.new(path, options, typed_later)
   local where = ("leaf '%s'"):format(path)
   if type(options) ~= "table" then options = { value = options } end
   local own = {}
   for name, value in pairs(check.options(where, options, OPTIONS)) do own[name] = value end
   local value_type = types.named[own.type] or types.of(own.value)
-  local problem = find_contradiction(own, value_type)
+  local problem = find_contradiction(own, value_type, typed_later)
   if problem then check.misuse("%s: %s", where, problem) end
   local self = setmetatable({
     path = path, type = value_type, options = own, mirrors = {}, label = "the handler of " .. path,
@@ -128,6 +131,7 @@ function Leaf:get(_, caller)
   local handler = self.options.get
   if not handler and value ~= nil then return value end
   if self.options.command then return nil, self.path .. " is a command", "not_a_variable" end
+  if self.absence then return nil, self.absence.message, self.absence.code end
   if handler then value, message, code = task.try(self.label, handler, caller) end
   if value == nil then
     if message == nil then return nil, self.path .. " has no value", "no_value" end
@@ -171,6 +175,21 @@ function Leaf:parse(path, text, caller)
   return nil, ("%s is of type %s, and cannot hold that"):format(self.path, self.type.name), code
 end
 
+---Takes a value with no check and no handler.
+---@param value? m2m.Value
+---@return boolean changed
+function Leaf:store(value)
+  local old = self.value
+  self.value, self.absence = value, nil
+  for mirror in pairs(self.mirrors) do mirror() end
+  return old ~= value and (old == old or value == value)
+end
+
+---@return "r"|"rw"|"call" access that peers have
+function Leaf:access()
+  return self.options.command and "call" or self.options.writable and "rw" or "r"
+end
+
 ---@param path string
 ---@param value any
 ---@param caller? m2m.Caller
@@ -186,11 +205,8 @@ function Leaf:set(path, value, caller)
     done, message, code = task.ask(self.label, options.set, admitted, caller)
     if done == nil then return nil, message, code end
   end
-  local old = self.value
-  self.value = admitted
-  for mirror in pairs(self.mirrors) do mirror() end
   -- With `get`, the last value written says nothing of the one before this.
-  return admitted, options.get ~= nil or old ~= admitted and (old == old or admitted == admitted)
+  return admitted, self:store(admitted) or options.get ~= nil
 end
 
 ---@param _ string

@@ -68,6 +68,11 @@ function Mount:get(path, caller)
   return self:read(paths.below(self.path, path), caller, 0)
 end
 
+---@return "r"|"rw" access that peers have, as far as can be told beforehand
+function Mount:access()
+  return self.handler.set and "rw" or "r"
+end
+
 ---@param path string
 ---@param value any
 ---@return any value

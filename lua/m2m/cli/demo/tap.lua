@@ -64,12 +64,12 @@ end
 ---@param own m2m.Address
 ---@param target m2m.Address
 function Tap:relay_datagrams(own, target)
-  local parts, client = self.parts, nil
-  parts[1] = assert(Socket.listen(own, function(bytes, peer)
+  local parts, server, client = self.parts, Socket.resolve(target), nil
+  parts[1] = assert(Socket.open(own, "serve", function(bytes, peer)
     client = peer
-    if self:note(true, bytes) then parts[2]:send(bytes) end
+    if self:note(true, bytes) then parts[2]:send(bytes, server) end
   end))
-  parts[2] = assert(Socket.connect(target, function(bytes)
+  parts[2] = assert(Socket.open(own, "ask", function(bytes)
     if self:note(false, bytes) then parts[1]:send(bytes, client) end
   end))
 end

@@ -1,0 +1,119 @@
+-- The way to one recipient, which all clients of that recipient share, so that it never has two
+-- requests in flight. Recipients on UDP also share sockets, so that descriptors set no limit.
+
+local Lock = require "m2m.loop.lock"
+local Socket = require "m2m.net.datagram"
+local address = require "m2m.net.address"
+local failure = require "m2m.net.failure"
+local random = require "m2m.loop.random"
+
+---@class m2m.MarathonRoute
+---@field send fun(self: m2m.MarathonRoute, bytes: string): string? gives why they could not leave
+---@field close fun(self: m2m.MarathonRoute)
+---@field expects_no_crc? boolean
+
+---@class m2m.MarathonChannel
+---@field route m2m.MarathonRoute
+---@field lock m2m.Lock
+---@field listener? fun(bytes: string) set by whoever holds the lock
+---@field private tns integer
+---@field private users integer
+---@field private key? string
+local Channel = {}
+Channel.__index = Channel
+
+-- Few enough that all their answers at once fit a socket's default buffer.
+local RECIPIENTS_PER_SOCKET = 64
+
+---@type table<string, m2m.MarathonChannel>
+local channels = {}
+
+---@type table<{socket: m2m.DatagramSocket, host: string, count: integer}, true>
+local shared_sockets = {}
+
+---The first transaction number is random, so that a restarted client is not taken for a repeat.
+---@return m2m.MarathonChannel channel with no route yet
+function Channel.new()
+  return setmetatable({ lock = Lock.new(), tns = random.below(0x10000), users = 1 }, Channel)
+end
+
+---@return integer
+function Channel:next_tns()
+  self.tns = (self.tns + 1) % 0x10000
+  return self.tns
+end
+
+---@param bytes string
+function Channel:deliver(bytes)
+  if self.listener then self.listener(bytes) end
+end
+
+---@param bytes string
+---@param peer m2m.Peer
+local function on_datagram(bytes, peer)
+  if channels[peer] then channels[peer]:deliver(bytes) end
+end
+
+---@param peer m2m.Peer
+---@return m2m.MarathonRoute?
+---@return string? message
+---@return string? code
+local function open_udp_route(peer)
+  local host, shared = Socket.name_of(peer):find "%[" and "::" or "0.0.0.0", nil
+  for candidate in pairs(shared_sockets) do
+    if candidate.host == host and candidate.count < RECIPIENTS_PER_SOCKET then shared = candidate end
+  end
+  if not shared then
+    local socket, message, code = Socket.open({ scheme = "udp", host = host, port = 0 }, "ask", on_datagram)
+    if not socket then return nil, message, code end
+    shared = { socket = socket, host = host, count = 0 }
+  end
+  shared_sockets[shared], shared.count = true, shared.count + 1
+  return {
+    send = function(_, bytes) return shared.socket:send_now(bytes, peer) end,
+    close = function()
+      shared.count = shared.count - 1
+      if shared.count > 0 then return end
+      shared_sockets[shared] = nil
+      shared.socket:close()
+    end,
+  }
+end
+
+---May wait, for a name to resolve. Pair it with `release`.
+---@param where m2m.Address
+---@param encrypted boolean
+---@return m2m.MarathonChannel?
+---@return string? message
+---@return string? code
+function Channel.open(where, encrypted)
+  local key, cause = address.format(where) .. (encrypted and "+" or ""), nil
+  if not where.line then key, cause = Socket.resolve(where) end
+  if not key then return failure.to("reach", where, cause) end
+  local self = channels[key]
+  if self then
+    self.users = self.users + 1
+    return self
+  end
+  self = Channel.new()
+  local message, code
+  if where.line then
+    self.route, message, code = require("m2m.marathon.line").open(where, {
+      encrypted = encrypted, on_frame = function(bytes) self:deliver(bytes) end,
+    })
+  else
+    self.route, message, code = open_udp_route(key)
+  end
+  if not self.route then return nil, message, code end
+  channels[key], self.key = self, key
+  return self
+end
+
+function Channel:release()
+  self.users = self.users - 1
+  if self.users > 0 then return end
+  if self.key then channels[self.key] = nil end
+  self.route:close()
+end
+
+return Channel

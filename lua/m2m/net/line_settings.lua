@@ -1,0 +1,58 @@
+-- A serial line's settings, from the query of its address: baud=19200&parity=even.
+
+local check = require "m2m.check"
+local posix = require "m2m.sys.posix"
+
+local line_settings = {}
+
+---@class m2m.LineSettings
+---@field baud integer
+---@field bits 7|8
+---@field parity "none"|"even"|"odd"
+---@field stop 1|2
+---@field flow "none"|"rtscts"|"xonxoff"
+
+local CHOICES = {
+  baud = posix.serial_bauds(), bits = { 7, 8 }, parity = { "none", "even", "odd" }, stop = { 1, 2 },
+  flow = { "none", "rtscts", "xonxoff" },
+}
+
+---@param name string
+---@param text string
+---@return integer|string|nil
+local function choose(name, text)
+  for _, choice in ipairs(CHOICES[name]) do
+    if tostring(choice) == text:lower() then return choice end
+  end
+end
+
+---@param query string
+---@return m2m.LineSettings?
+---@return string? problem
+function line_settings.parse(query)
+  local settings = { baud = 9600, bits = 8, parity = "none", stop = 1, flow = "none" }
+  for name, text in query:gmatch "([^&=]+)=?([^&]*)" do
+    if not CHOICES[name] then
+      return nil, ("unknown setting '%s'%s"):format(name, check.suggestion(name, CHOICES))
+    end
+    settings[name] = choose(name, text)
+    if not settings[name] then
+      return nil, ("'%s' must be one of %s"):format(name, table.concat(CHOICES[name], ", "))
+    end
+  end
+  return settings
+end
+
+---@param settings m2m.LineSettings
+---@return boolean whether every byte passes as it is
+function line_settings.carries_binary(settings)
+  return settings.bits == 8 and settings.flow ~= "xonxoff"
+end
+
+---@param settings m2m.LineSettings
+---@return number seconds that one byte takes
+function line_settings.byte_time(settings)
+  return (1 + settings.bits + (settings.parity == "none" and 0 or 1) + settings.stop) / settings.baud
+end
+
+return line_settings
