@@ -54,7 +54,8 @@ function check.suggestion(name, known)
     local edits = distance(name:lower(), candidate:lower())
     if edits < least or edits == least and candidate < best then best, least = candidate, edits end
   end
-  return best and ("; did you mean '%s'?"):format(best) or ""
+  if not best then return "" end
+  return (least <= #name // 2 and "; did you mean '%s'?" or "; the nearest is '%s'"):format(best)
 end
 
 ---@param wanted string
@@ -110,6 +111,20 @@ end
 ---@return m2m.Expectation
 function check.instance(class, wanted)
   return check.expect(wanted, function(value) return getmetatable(value) == class end)
+end
+
+---Makes a class's public methods say so when they are called with a dot.
+---@param class table
+---@param noun string
+---@param names string the methods, with spaces between
+function check.methods(class, noun, names)
+  for name in names:gmatch "[^ ]+" do
+    local method = class[name]
+    class[name] = function(self, ...)
+      if getmetatable(self) ~= class then check.misuse("%s:%s: call it with a colon", noun, name) end
+      return method(self, ...)
+    end
+  end
 end
 
 ---@generic T

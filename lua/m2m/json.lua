@@ -12,9 +12,11 @@ local json = {}
 local convert
 
 ---@param key string|integer
+---@param map table
 ---@return string
-local function key_name(key)
+local function key_name(key, map)
   local name = tostring(key)
+  if name ~= key and map[name] ~= nil then return "[" .. name .. "]" end
   return utf8.len(name) and not name:find "\0" and name or text.printable(name)
 end
 
@@ -33,7 +35,7 @@ local function convert_map(map, keys)
   local object = native.object()
   for _, key in ipairs(keys) do
     local member, node <close> = convert(map[key])
-    object:add(node or member, key_name(key))
+    object:add(node or member, key_name(key, map))
   end
   return object
 end

@@ -99,10 +99,10 @@ describe("the servers", function()
   it("m3da serve prints what JSON lacks without losing it", function()
     local server = process.m2m("m3da", "serve", "--listen", "tcp://127.0.0.1:0")
     local device = raw.connect(server:await("err", "listening on (%S+)\n"))
-    local body = { nan = 0 / 0, inf = -math.huge, raw = "\xff\0", text = '"é\n\0', ["k\0"] = 1, [1] = 2 }
+    local body = { nan = 0 / 0, inf = -math.huge, raw = "\xff\0", text = '"é\n\0', ["k\0"] = 1, [1] = 2, [2] = 0, ["2"] = 0 }
     device:send_envelope { header = { id = "d" }, messages = { { path = "p", ticket = 3, body = body } } }
     assert.equal(200, device:take_envelope().header.status)
-    assert.same({ 0, [[{"device":"d","path":"p","ticket":3,"body":{"1":2,"inf":"-Infinity","k\\x00":1,"nan":"NaN",]]
+    assert.same({ 0, [[{"device":"d","path":"p","ticket":3,"body":{"1":2,"[2]":0,"2":0,"inf":"-Infinity","k\\x00":1,"nan":"NaN",]]
       .. [["raw":{"hex":"FF00"},"text":"\"é\n\u0000"}}]] .. "\n" }, { table.unpack({ server:stop() }, 1, 2) })
   end)
 

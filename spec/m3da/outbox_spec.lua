@@ -68,7 +68,7 @@ end)
 
 describe("the state directory", function()
   local SCRIPT = [[
-    assert(require("m2m.m3da").uplink(require("m2m").tree(), { server = "tcp://127.0.0.1:1", id = "a" })):close()]]
+    assert(require("m2m.m3da").uplink(require("m2m").tree(), { server = "tcp://127.0.0.1:0", id = "a" })):close()]]
 
   it("is --state, else M2M_STATE, else under the XDG directory, for its owner alone", function()
     local base, script = support.folder(), support.file("my agent.lua", SCRIPT)

@@ -122,6 +122,54 @@ describe("an M3DA server", function()
     assert.equal("hot", support.fails("refused", command:wait()))
   end)
 
+  it("takes any later envelope as proof that a command came, even one that it refuses", function()
+    listen()
+    for _, next_one in ipairs { { header = { id = "dev" } }, { header = { id = "dev", status = 200 }, payload = "\x58" } } do
+      server:send("dev", "p")
+      assert.equal(1, #report().messages)
+      device:send_envelope(next_one)
+      assert.same({ {}, {} }, { device:take_envelope().messages, report().messages })
+    end
+  end)
+
+  it("waits for a reply to its Responses only from a device that is sure to give one", function()
+    listen()
+    local ours = raw.connect(server.address)
+    for id, peer in pairs { dev = device, ours = ours } do
+      local header = { id = id, batch = peer == ours and batch(1) or nil }
+      peer:send_envelope { header = header, messages = { { path = "p", ticket = 1 } } }
+      peer:take_envelope()
+    end
+    support.advance(61)
+    assert.same({ true, 200 }, { ours:await_end(), report().header.status })
+  end)
+
+  it("keeps one resend in line behind a slow handler, and bounds the batches in hand", function()
+    listen { max_connections = 3, on_message = function(message)
+      m2m.sleep(30)
+      got[#got + 1] = message.body.n
+    end }
+    local function send(id, n)
+      device = raw.connect(server.address)
+      device:send_envelope { header = { id = id }, messages = { { path = "p", body = { n = n } } } }
+      support.settle()
+    end
+    device:close()
+    for n = 1, 6 do send("dev", n) end
+    for _ = 1, 2 do support.advance(31) end
+    assert.same({ 1, 6 }, got)
+    device:close()
+    for _, id in ipairs { "a", "b", "c" } do
+      send(id, 0)
+      device = raw.connect(server.address)
+      device:send_envelope { header = { id = id } }
+      device:take_envelope()
+      device:close()
+    end
+    send("d", 0)
+    assert.equal(503, device:take_envelope().header.status)
+  end)
+
   it("answers a reply whose payload is null, as Mihini expects", function()
     listen()
     server:send("dev", "p")

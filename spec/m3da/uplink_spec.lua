@@ -133,6 +133,44 @@ describe("an uplink", function()
     assert.equal("auto", tree:get "b.mode")
   end)
 
+  it("gives a command the same arguments, however it is addressed", function()
+    open()
+    local args = { o = { x = 1 } }
+    reply(first_request(), 200, {
+      { path = "b.purge", body = args }, { path = "b", body = { purge = args } }, { path = "", body = { b = { purge = args } } },
+    })
+    server:take_envelope()
+    assert.same({ args, args, args }, { calls[1][1], calls[2][1], calls[3][1] })
+  end)
+
+  it("makes writes in order, even where a handler waits", function()
+    local written = {}
+    tree:define("b.a", { value = 0, writable = true, set = function(value)
+      m2m.sleep(value == 1 and 0.03 or 0)
+      written[#written + 1] = value
+    end })
+    open()
+    reply(first_request(), 200, {
+      { path = "b", body = { a = 1, mode = "first" } }, { path = "b", body = { a = 2 } },
+      { path = "b", body = { mode = "last" } },
+    })
+    support.eventually(function() return written[2] end)
+    assert.same({ { 1, 2 }, "last" }, { written, tree:get "b.mode" })
+  end)
+
+  it("finds a size of batch that a stricter server takes, without backing off", function()
+    listener.close()
+    local count = 0
+    assert(m3da.listen(listener.address, { max_size = 2000, on_message = function() count = count + 1 end }))
+    open()
+    for n = 1, 3000 do push(n) end
+    for _ = 1, 60 do
+      support.advance(0.5)
+      if uplink:flush(0.02) then break end
+    end
+    assert.same({ 3000, 0 }, { count, uplink:stats().set_aside })
+  end)
+
   it("replies without waiting for a handler, whose Response follows", function()
     open()
     reply(first_request(), 200, { { path = "b.purge", ticket = 7, body = { wait = 20 } } })
@@ -232,6 +270,10 @@ describe("an uplink", function()
     open()
     support.raises("bad path 'a b'", function() uplink:push("a b", {}) end)
     support.raises("body.x: a function cannot be encoded", function() uplink:push("a", { x = print }) end)
+    support.raises("both stand for 'a.b'", function() uplink:push("a", { a = { b = 1 }, ["a.b"] = 2 }) end)
+    support.raises("a key of 'body' is empty", function() uplink:push("a", { ["."] = 1 }) end)
+    support.raises("is over 1024 bytes", function() uplink:push("a", { [("k"):rep(1025)] = 1 }) end)
+    support.raises("uplink:flush: call it with a colon", function() uplink.flush() end)
     support.raises("'id' must be", function() m3da.uplink(tree, { server = listener.address }) end)
     support.fails("too_large", uplink:push("a", { x = ("x"):rep(5 << 20) }))
     support.fails("locked", m3da.uplink(tree, { server = listener.address, id = "other" }))

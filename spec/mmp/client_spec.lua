@@ -69,6 +69,12 @@ describe("an MMP client", function()
     assert.equal(1, join("a", { token = "secret" }):count())
   end)
 
+  it("leaves nothing behind if its task is cancelled while it connects", function()
+    m2m.spawn(join, "a"):cancel()
+    support.settle()
+    assert.equal(1, join("a"):count())
+  end)
+
   it("outlives its broker, and never sends late what timed out", function()
     broker:close()
     local a, heard = join("a", { timeout = 0.05 }), {}
@@ -103,7 +109,7 @@ describe("an MMP client", function()
 end)
 
 describe("an exposed tree", function()
-  local tree, peer, exposure, calls
+  local tree, broker, peer, exposure, calls
 
   --- Gives the outcome, then the message of each SEND that came before it.
   local function ask(message)
@@ -127,7 +133,7 @@ describe("an exposed tree", function()
         if args.fail then return nil, "too hot" end
       end },
     }
-    local broker = assert(mmp.broker { listen = "tcp://127.0.0.1:0" })
+    broker = assert(mmp.broker { listen = "tcp://127.0.0.1:0" })
     exposure = mmp.expose(tree, assert(mmp.connect(broker.address, { name = "dev", host = "h" })))
     peer = raw.connect(broker.address)
     peer:send_packet "1 1 |1|h|peer|"
@@ -147,6 +153,19 @@ describe("an exposed tree", function()
     tree:define("c.binary", "\xff")
     tree:define("c.fine", 1)
     assert.same({ "EXECUTE", { "value|c.fine|1|" } }, { ask "get|c|" })
+    -- It fits a packet as we send it, but not once the broker has put our longer name in.
+    tree:define("big", ("x"):rep(4073))
+    peer = raw.connect(broker.address)
+    peer:send_packet "1 1 |1|h|p|"
+    peer:take_packet()
+    assert.same({ "EXECUTE", {} }, { ask "get|big|" })
+  end)
+
+  it("makes one path's writes in order, even where a handler waits", function()
+    tree:define("slow", { value = 0, writable = true, set = function(value) m2m.sleep(value == 1 and 0.03 or 0) end })
+    peer:send_packet "5 1 first|1|h|dev|set|slow|1|"
+    peer:send_packet "5 1 second|1|h|dev|set|slow|2|"
+    assert.same({ "6 1 first|", "6 1 second|", 2 }, { peer:take_packet(), peer:take_packet(), tree:get "slow" })
   end)
 
   it("sets values and calls commands", function()

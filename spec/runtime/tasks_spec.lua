@@ -149,6 +149,13 @@ describe("a plain Lua script", function()
       m2m.run()]] })
   end)
 
+  it("is ended by Ctrl-C while it is idle", function()
+    local script = process.lua 'local m2m = require "m2m" m2m.after(0, function() print "up" end) m2m.sleep(100)'
+    script:await("out", "up")
+    local status, _, err = script:stop "sigint"
+    assert.same({ 1, "lua5.4: interrupted!" }, { status, err:match "^[^\n]*" })
+  end)
+
   it("is told of a wait that nothing could end", function()
     local status, _, err = run [[
       local a, b

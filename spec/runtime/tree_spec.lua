@@ -123,6 +123,19 @@ describe("a watcher", function()
     assert.same({ 99, 10 }, heard)
   end)
 
+  it("that cannot keep up has a bounded number of calls, and still hears the last value", function()
+    local tree, calls, last = m2m.tree { x = 0 }, 0, nil
+    tree:watch("x", function(value)
+      calls, last = calls + 1, value
+      m2m.sleep(1)
+    end)
+    for value = 1, 5000 do tree:set("x", value) end
+    assert.equal(1024, calls)
+    support.advance(1.1)
+    assert.same({ 1025, 5000 }, { calls, last })
+    assert.matches("cannot keep up", support.take_log())
+  end)
+
   it("holds up nobody by waiting, failing or never coming to rest", function()
     local tree = m2m.tree { x = 0, y = 0 }
     tree:watch("y", function() m2m.sleep(5) end)

@@ -46,7 +46,11 @@ function cli.main(arguments)
   -- With a buffer by lines, the C library loses the error of a write that fails.
   io.stdout:setvbuf "full"
   local args = parse(arguments)
-  return require("m2m.cli." .. args.command).run(args)
+  local finished, status = xpcall(require("m2m.cli." .. args.command).run, debug.traceback, args)
+  if finished then return status end
+  if tostring(status):find "^[^\n]*interrupted!" then return terminal.fail "interrupted" end
+  io.stderr:write("m2m: ", tostring(status), "\n")
+  return terminal.FAILURE
 end
 
 return cli

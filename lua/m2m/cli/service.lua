@@ -1,10 +1,9 @@
 -- What the commands that keep running share: they own the loop, and stop cleanly on a signal.
 
+local interrupt = require "m2m.loop.interrupt"
 local loop = require "m2m.loop"
-local posix = require "m2m.sys.posix"
 local resources = require "m2m.loop.resources"
 local terminal = require "m2m.cli.terminal"
-local uv = require "luv"
 
 local service = {}
 
@@ -17,15 +16,10 @@ local function on_signal()
   os.exit(terminal.SUCCESS)
 end
 
----A second signal takes its usual course, which ends even a script that never waits.
 function service.prepare()
   loop.hosted = true
-  for _, name in ipairs { "SIGINT", "SIGTERM" } do
-    local signal = resources.handle(uv.new_signal())
-    signal:start(uv.constants[name], on_signal)
-    posix.catch_once(uv.constants[name])
-    signal:unref()
-  end
+  interrupt.on_signal("SIGINT", on_signal)
+  interrupt.on_signal("SIGTERM", on_signal)
 end
 
 ---Runs the loop until nothing is left, it is stopped, or a signal comes.

@@ -3,6 +3,7 @@
 
 local clock = require "m2m.loop.clock"
 local core = require "m2m.core"
+local interrupt = require "m2m.loop.interrupt"
 local jobs = require "m2m.loop.jobs"
 local resources = require "m2m.loop.resources"
 local task = require "m2m.loop.task"
@@ -52,7 +53,7 @@ local function set_alarm()
   alarm:start(math.max(0, math.ceil((time - clock.now()) * 1000)), 0, on_alarm)
 end
 
--- As a to-be-closed value, this ends a turn however it ends: Ctrl-C raises an error in plain Lua.
+-- As a to-be-closed value, this ends a turn however it ends.
 local turn_in_progress = setmetatable({}, { __close = function() turning = false end })
 
 ---@param may_sleep boolean
@@ -61,9 +62,11 @@ function loop.turn(may_sleep)
   set_alarm()
   local busy = jobs.waiting()
   if not busy and not uv.loop_alive() then return false end
+  if not loop.hosted then interrupt.watch() end
   local _ <close> = turn_in_progress
   turning = true
   uv.run(may_sleep and not busy and "once" or "nowait")
+  if interrupt.take() then error("interrupted!", 0) end
   if wheel.count() > 0 then fire_timers() end
   for _ = 1, PASSES_PER_TURN do
     if not jobs.waiting() then break end

@@ -24,15 +24,33 @@ end
 function Lock:queue()
   local turn = setmetatable({ lock = self, begun = Future.new() }, Turn)
   self[#self + 1] = turn
-  if #self == 1 then turn.begun:resolve() end
+  if #self == 1 then turn.begun:resolve(true) end
   return turn
 end
 
-function Turn:wait()
-  self.begun:wait()
+---Tells all but the holder to give up.
+function Lock:turn_away()
+  for i = #self, 2, -1 do table.remove(self, i).begun:resolve(false) end
 end
 
-function Turn:__close()
+---@return table<any, m2m.Lock> locks one for any key; each lasts for as long as it has a turn
+function Lock.by_key()
+  return setmetatable({}, {
+    __mode = "v",
+    __index = function(locks, key)
+      local lock = Lock.new()
+      locks[key] = lock
+      return lock
+    end,
+  })
+end
+
+---@return boolean begun false if it was turned away
+function Turn:wait()
+  return self.begun:wait()
+end
+
+function Turn:close()
   local lock = self.lock
   for i = 1, #lock do
     if lock[i] == self then
@@ -40,7 +58,9 @@ function Turn:__close()
       break
     end
   end
-  if lock[1] then lock[1].begun:resolve() end
+  if lock[1] then lock[1].begun:resolve(true) end
 end
+
+Turn.__close = Turn.close
 
 return Lock

@@ -31,6 +31,20 @@ function resources.remove(resource)
   return was_open
 end
 
+local Unfinished = {}
+
+function Unfinished:__close()
+  if self.resource then self.resource:close() end
+end
+
+---For a to-be-closed variable, while a resource is being set up. If that fails, or its task is
+---cancelled, the resource is closed. Clear `resource` to keep it.
+---@param resource m2m.Resource
+---@return {resource: m2m.Resource?}
+function resources.unfinished(resource)
+  return setmetatable({ resource = resource }, Unfinished)
+end
+
 ---Closes each resource, newest first.
 function resources.close_all()
   local order, newest_first = {}, {}

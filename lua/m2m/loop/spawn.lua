@@ -29,6 +29,8 @@ function Task:join(timeout)
   return self.outcome:wait(timeout)
 end
 
+check.methods(Task, "task", "cancel close join")
+
 ---@param outcome m2m.Future
 ---@param ... any
 local function finish(outcome, ...)

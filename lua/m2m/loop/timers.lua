@@ -37,6 +37,7 @@ function Interval:cancel()
 end
 
 Interval.close, Interval.__close = Interval.cancel, Interval.cancel
+check.methods(Interval, "timer", "cancel close")
 
 ---Beats keep to the first one's rhythm. One that is missed, or that finds the handler still
 ---waiting, is skipped, so that calls never pile up.

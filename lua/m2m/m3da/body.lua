@@ -14,6 +14,7 @@ local body = {}
 ---@field values integer
 ---@field key_bytes integer nested maps repeat their keys, which could otherwise take any memory
 ---@field problem? string
+---@field ambiguous? string|integer a key that is empty, or that two keys come to
 
 ---@param value any
 ---@param budget m2m.Budget
@@ -47,10 +48,21 @@ local function flatten(map, prefix, into, budget)
     if type(value) == "table" and next(value) ~= nil and kind_of(value) == "map" then
       flatten(value, paths.join("", key), into, budget)
     else
+      if key == "" or into[key] ~= nil then budget.ambiguous = key end
       into[key] = value
     end
   end
   return into
+end
+
+---@param own table a body that we are about to send, with no cycle
+---@return string? problem why its receiver would refuse it, or lose part of it
+function body.find_problem(own)
+  local budget = { key_bytes = math.maxinteger }
+  flatten(own, nil, {}, budget)
+  if budget.problem then return ("a key of 'body' is over %d bytes"):format(paths.MAX_SIZE) end
+  if budget.ambiguous == "" then return "a key of 'body' is empty" end
+  return budget.ambiguous and ("two keys of 'body' both stand for '%s'"):format(budget.ambiguous)
 end
 
 ---Reads an envelope's payload. Each message gets a canonical path, a flat `body`, and as `nested`

@@ -1,5 +1,6 @@
 -- Applies a server's Message to the tree: as a command, or as writes.
 
+local bysant = require "m2m.bysant"
 local paths = require "m2m.tree.path"
 
 local commands = {}
@@ -30,37 +31,57 @@ end
 ---@field value? any
 ---@field args? table
 
+---@param args table
+---@param name string the part of a key that lies below the command
+---@param value any
+local function add_argument(args, name, value)
+  if name ~= "" then
+    args[tonumber(name:match "^%[(%d+)%]$" or "") or name] = value
+  elseif type(value) ~= "table" then
+    args[1] = value
+  else
+    for key, member in pairs(value) do args[key] = member end
+  end
+end
+
 ---A key can complete the path of a command as well as that of a variable.
+---@param tree m2m.Tree
+---@param base string
+---@param map table
+---@param actions table<string, m2m.Action> by path
+local function gather(tree, base, map, actions)
+  for key, value in pairs(map) do
+    local path = paths.join(base, type(key) == "string" and paths.canonical(key) or key)
+    local command = paths.is_valid(path) and command_over(tree, path)
+    if command then
+      actions[command] = actions[command] or { path = command, args = {} }
+      add_argument(actions[command].args, paths.below(command, path), value)
+    elseif bysant.type(value) == "map" and next(value) ~= nil then
+      gather(tree, path, value, actions)
+    else
+      actions[path] = { path = path, value = value }
+    end
+  end
+end
+
 ---@param tree m2m.Tree
 ---@param message m2m.Message
 ---@return m2m.Action[] actions in order of path
 local function plan(tree, message)
-  local actions, calls = {}, {}
-  for key, value in pairs(message.body) do
-    local path = paths.join(message.path, key)
-    local command = paths.is_valid(path) and command_over(tree, path)
-    if not command then
-      actions[#actions + 1] = { path = path, value = value }
-    else
-      if not calls[command] then
-        calls[command] = {}
-        actions[#actions + 1] = { path = command, args = calls[command] }
-      end
-      local name = paths.below(command, path)
-      if name ~= "" then
-        calls[command][tonumber(name:match "^%[(%d+)%]$" or "") or name] = value
-      elseif type(value) ~= "table" then
-        calls[command][1] = value
-      else
-        table.move(value, 1, #value, 1, calls[command])
-      end
-    end
-  end
+  local by_path, actions = {}, {}
+  gather(tree, message.path, message.nested, by_path)
+  for _, action in pairs(by_path) do actions[#actions + 1] = action end
   table.sort(actions, function(a, b) return a.path < b.path end)
   return actions
 end
 
----Every write is checked before any is made.
+local Turns = {}
+
+function Turns:__close()
+  for _, turn in ipairs(self) do turn:close() end
+end
+
+---Every write is checked before any is made, and waits for earlier Messages' writes to its path.
 ---@param tree m2m.Tree
 ---@param actions m2m.Action[]
 ---@param caller m2m.Caller
@@ -68,12 +89,15 @@ end
 ---@return string? message
 ---@return string? code
 local function perform(tree, actions, caller)
+  local turns <close> = setmetatable({}, Turns)
   for _, action in ipairs(actions) do
     if not action.args then
       local allowed, message, code = tree:check(action.path, action.value, caller)
       if not allowed then return nil, message, code end
+      turns[#turns + 1] = tree.write_locks[action.path]:queue()
     end
   end
+  for _, turn in ipairs(turns) do turn:wait() end
   local result, message, code = true, nil, nil
   for _, action in ipairs(actions) do
     if action.args then

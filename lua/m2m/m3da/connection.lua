@@ -48,7 +48,7 @@ end
 ---do not extend its time.
 ---@private
 function Connection:set_deadline()
-  local expecting = not self.device or self.session.awaited or not self.decoder:finish()
+  local expecting = self.session:is_owed() or not self.decoder:finish()
   self.deadline = expecting and (self.deadline or clock.now() + self.server.timeout) or nil
   self.alarm:set(self.deadline)
 end

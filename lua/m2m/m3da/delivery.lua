@@ -13,11 +13,13 @@ local log = require "m2m.log"
 ---@field not_before number when the next request may leave
 ---@field last_problem? string nil while all is well
 ---@field accepted integer records since this start
+---@field steps integer counts each time that records were accepted or a search narrowed
 ---@field private outbox m2m.Outbox
 ---@field private backoff m2m.Backoff
 ---@field private draw_id fun(): string
 ---@field private refused? m2m.M3daRequest got 400, and a poll must show whether it is at fault
----@field private suspect? {count: integer, last: integer} batches are smaller up to that record
+---@field private max_count integer records in a batch
+---@field private suspect_until integer the last record of the batch that was refused
 local Delivery = {}
 Delivery.__index = Delivery
 
@@ -40,7 +42,8 @@ function Delivery.new(outbox, epoch, backoff)
     return epoch .. string.pack(">I4", count & 0xffffffff)
   end
   return setmetatable({
-    outbox = outbox, backoff = backoff, draw_id = draw_id, not_before = 0, accepted = 0,
+    outbox = outbox, backoff = backoff, draw_id = draw_id, not_before = 0, accepted = 0, steps = 0,
+    max_count = BATCH_RECORDS, suspect_until = 0,
   }, Delivery)
 end
 
@@ -67,26 +70,38 @@ end
 ---@return m2m.M3daRequest? request a poll, if there are no records; nil if the store failed
 function Delivery:next_request(now)
   if not self:next_has_records() then return { id = self.draw_id(), bytes = "" } end
-  if self.suspect and self.outbox.first > self.suspect.last then self.suspect = nil end
-  local max_count = self.suspect and self.suspect.count or BATCH_RECORDS
-  local batch, problem = self.outbox:batch(self.draw_id, max_count, BATCH_BYTES)
+  local batch, problem = self.outbox:batch(self.draw_id, self.max_count, BATCH_BYTES)
   if not batch then self:postpone(problem, now) end
   return batch
 end
 
----The server took a poll after refusing a batch, so one of its records is at fault.
+---The server took a poll after refusing a batch, so one of its records is at fault, or its size.
 ---@private
 ---@param batch m2m.M3daRequest
 ---@return true?
 ---@return string? problem
 function Delivery:narrow_down(batch)
   if batch.count > 1 then
-    self.suspect = { count = batch.count // 2, last = batch.last }
+    self.max_count, self.suspect_until = batch.count // 2, batch.last
     return self.outbox:dissolve()
   end
   log.limited "m3da: the server refuses a record with status 400; it is set aside in the outbox"
-  self.suspect = nil
+  self.max_count, self.suspect_until = BATCH_RECORDS, 0
   return self.outbox:set_aside "the server refused it with status 400"
+end
+
+---@private
+---@param batch m2m.M3daRequest
+---@return true?
+---@return string? problem
+function Delivery:accept(batch)
+  local removed, problem = self.outbox:accept()
+  if removed then self.accepted = self.accepted + batch.count end
+  -- If every part of a refused batch got through, it was too large, so batches grow back slowly.
+  if batch.last > self.suspect_until and batch.count == self.max_count then
+    self.max_count = math.min(self.max_count + self.max_count // 32 + 1, BATCH_RECORDS)
+  end
+  return removed, problem
 end
 
 ---@param request m2m.M3daRequest
@@ -105,10 +120,10 @@ function Delivery:settle(request, status, now)
   if refused then
     stored, problem = self:narrow_down(refused)
   elseif request.count then
-    stored, problem = self.outbox:accept()
-    self.accepted = self.accepted + (stored and request.count or 0)
+    stored, problem = self:accept(request)
   end
   if not stored then return self:postpone(problem, now) end
+  if refused or request.count then self.steps = self.steps + 1 end
   self.last_problem = nil
   self.backoff:reset()
 end

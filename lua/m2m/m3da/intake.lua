@@ -7,19 +7,20 @@ local task = require "m2m.loop.task"
 ---@class m2m.Intake
 ---@field private store m2m.MemoryStore
 ---@field private options m2m.M3daServerOptions
----@field private locks table<string, m2m.Lock> a turn keeps its lock from being collected
+---@field private locks table<string, m2m.Lock> by device
+---@field private room integer for more batches at once
 local Intake = {}
 Intake.__index = Intake
 
 local BATCH_ID = ">c8I4"
+local DEFAULT_ROOM = 20000
 
 ---@param store m2m.MemoryStore
 ---@param options m2m.M3daServerOptions
 ---@return m2m.Intake
 function Intake.new(store, options)
-  return setmetatable({
-    store = store, options = options, locks = setmetatable({}, { __mode = "v" }),
-  }, Intake)
+  local room = options.max_connections or DEFAULT_ROOM
+  return setmetatable({ store = store, options = options, locks = Lock.by_key(), room = room }, Intake)
 end
 
 ---@param name string
@@ -47,17 +48,13 @@ function Intake:hand_over(messages, done, caller)
   return #messages
 end
 
----May wait. A resend waits for the outcome of the first, and resumes where that failed.
+---@private
 ---@param device string
----@param batch any the header, which other devices than ours do not send
+---@param batch any
 ---@param messages m2m.Message[]
 ---@param caller m2m.Caller
 ---@return boolean accepted
-function Intake:deliver(device, batch, messages, caller)
-  local lock = self.locks[device] or Lock.new()
-  self.locks[device] = lock
-  local turn <close> = lock:queue()
-  turn:wait()
+function Intake:take_once(device, batch, messages, caller)
   if type(batch) ~= "string" or #batch ~= BATCH_ID:packsize() then
     return self:hand_over(messages, 0, caller) == #messages
   end
@@ -70,6 +67,24 @@ function Intake:deliver(device, batch, messages, caller)
   end
   store:accept_batch(device, epoch, count)
   return true
+end
+
+---May wait. A resend waits for the outcome of the first, and resumes where that failed.
+---@param device string
+---@param batch any the header, which other devices than ours do not send
+---@param messages m2m.Message[]
+---@param caller m2m.Caller
+---@return 200|500|503 status
+function Intake:deliver(device, batch, messages, caller)
+  local lock = self.locks[device]
+  -- A device has one connection, so nobody is left to hear the outcome of those still in line.
+  lock:turn_away()
+  local turn <close> = lock:queue()
+  if not turn:wait() or self.room == 0 then return 503 end
+  self.room = self.room - 1
+  local accepted = task.try("m3da", self.take_once, self, device, batch, messages, caller)
+  self.room = self.room + 1
+  return accepted and 200 or 500
 end
 
 return Intake

@@ -6,6 +6,7 @@ local Intake = require "m2m.m3da.intake"
 local Listener = require "m2m.net.listener"
 local Store = require "m2m.m3da.memory_store"
 local address = require "m2m.net.address"
+local bodies = require "m2m.m3da.body"
 local check = require "m2m.check"
 local envelope = require "m2m.m3da.envelope"
 local paths = require "m2m.tree.path"
@@ -131,7 +132,8 @@ function Server:send(device, path, body)
   local store = self.settings.store
   local ticket = store:draw_ticket()
   local bytes, problem = envelope.encode_message { path = path, ticket = ticket, body = body }
-  if not bytes then check.misuse("server:send: %s", problem) end
+  problem = problem or body and bodies.find_problem(body)
+  if problem then check.misuse("server:send: %s", problem) end
   if #bytes > MAX_COMMAND then return nil, "a command is at most 4 MiB", "too_large" end
   local added, dropped = store:add_command(device, { ticket = ticket, bytes = bytes })
   if not added then return nil, ("too many commands are waiting for %s"):format(device), "limit" end
@@ -150,5 +152,6 @@ function Server:close()
 end
 
 Server.__close = Server.close
+check.methods(Server, "server", "send close")
 
 return Server

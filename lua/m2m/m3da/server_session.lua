@@ -13,10 +13,12 @@ local log = require "m2m.log"
 
 ---@class m2m.ServerSession
 ---@field device? string known from its first good envelope on
----@field awaited? m2m.StoredCommand[] what our last reply held, while we wait for the reply to that
+---@field private awaited? m2m.StoredCommand[] what our last reply held, while we wait for the reply to that
 ---@field private options m2m.ServerSessionOptions
 ---@field private caller m2m.Caller
----@field private can_knock boolean
+---@field private uses_batch boolean
+---@field private got_reply? boolean the latest envelope was the reply that we waited for
+---@field private holding_back? boolean
 ---@field private knocked? boolean since the last envelope
 local Session = {}
 Session.__index = Session
@@ -29,7 +31,7 @@ local KNOCK = envelope.wrap({}, "")
 ---@return m2m.ServerSession
 function Session.new(options, peer)
   local caller = { protocol = "m3da", peer = peer, authenticated = false }
-  return setmetatable({ options = options, caller = caller, can_knock = false }, Session)
+  return setmetatable({ options = options, caller = caller, uses_batch = false }, Session)
 end
 
 ---@param problem string
@@ -48,32 +50,35 @@ local function batch_of(opened)
   return type(batch) == "string" and #batch <= 64 and batch or nil
 end
 
+---Any envelope that follows our commands shows that they came, whatever else is wrong with it:
+---Mihini gives no status for them.
+---@private
+---@param status any
+function Session:take_reply(status)
+  local commands = self.awaited
+  self.awaited, self.got_reply = nil, commands ~= nil and status ~= nil
+  -- After a failed reply, the commands wait for the device's next request.
+  self.holding_back = self.got_reply and status ~= 200
+  if commands and not self.holding_back then return self.options.store:mark_delivered(commands) end
+  for _, command in ipairs(status == 400 and commands or {}) do
+    local response = { ticket = command.ticket, status = 400, data = "the device could not read it" }
+    self.options.on_response(self.device, response)
+  end
+end
+
 ---Checks an envelope and learns who sent it. If it is good, `answer` comes next.
 ---@param opened m2m.Envelope
 ---@return string? refusal to send
 function Session:admit(opened)
+  self:take_reply(opened.header.status)
+  self.uses_batch, self.knocked = self.uses_batch or batch_of(opened) ~= nil, false
   local id = opened.header.id or self.device
   local status, problem = body.read(opened, self.options.limits)
   if not envelope.DEVICE_ID.test(id) then
     status, problem = 400, "its 'id' must be " .. envelope.DEVICE_ID.wanted
   end
-  if not status then
-    self.device = id
-    return nil
-  end
-  self.awaited = nil
-  return self:refusal(problem, status, batch_of(opened))
-end
-
----@private
----@param commands m2m.StoredCommand[]
----@param status any
-function Session:settle(commands, status)
-  if status == 200 then return self.options.store:mark_delivered(commands) end
-  for _, command in ipairs(status == 400 and commands or {}) do
-    local response = { ticket = command.ticket, status = 400, data = "the device could not read it" }
-    self.options.on_response(self.device, response)
-  end
+  if status then return self:refusal(problem, status, batch_of(opened)) end
+  self.device = id
 end
 
 ---May wait for the script's handlers.
@@ -90,38 +95,33 @@ function Session:take_messages(opened)
       responses[#responses + 1] = envelope.encode_response { ticket = message.ticket, status = 0 }
     end
   end
-  local intake = self.options.intake
-  if intake:deliver(self.device, opened.header.batch, opened.messages, self.caller) then
-    return 200, responses
-  end
-  return 500, {}
+  local status = self.options.intake:deliver(self.device, opened.header.batch, opened.messages, self.caller)
+  return status, status == 200 and responses or {}
 end
 
 ---May wait for the script's handlers.
 ---@param opened m2m.Envelope
 ---@return string? bytes nil if the envelope ends the session
 function Session:answer(opened)
-  local awaited, their_status = self.awaited, opened.header.status
-  local is_reply = awaited ~= nil and their_status ~= nil
-  self.awaited, self.can_knock = nil, self.can_knock or batch_of(opened) ~= nil
   for _, response in ipairs(opened.responses) do self.options.on_response(self.device, response) end
-  if is_reply then self:settle(awaited, their_status) end
-  -- After a failed reply, the commands wait for the device's next request.
-  local may_command = not is_reply or their_status == 200
-  self.knocked = not may_command
   -- Mihini's reply has a null payload, and it waits for an answer even to that.
-  if is_reply and opened.payload == "" then return nil end
+  if self.got_reply and opened.payload == "" then return nil end
   local status, payload = self:take_messages(opened)
-  local commands = may_command and self.options.store:undelivered(self.device, COMMAND_BYTES) or {}
+  local commands = self.holding_back and {} or self.options.store:undelivered(self.device, COMMAND_BYTES)
   for _, command in ipairs(commands) do payload[#payload + 1] = command.bytes end
   self.awaited = payload[1] and commands or nil
   return envelope.wrap({ status = status, batch = batch_of(opened) }, table.concat(payload))
 end
 
+---@return boolean whether the device must say more, and soon. Only ours is sure to reply.
+function Session:is_owed()
+  return not self.device or self.uses_batch and self.awaited ~= nil
+end
+
 ---Call it between envelopes.
 ---@return string? bytes that ask the device to poll, if it has commands waiting and would understand
 function Session:knock()
-  if not self.can_knock or self.knocked or self.awaited then return nil end
+  if not self.uses_batch or self.knocked or self.holding_back or self.awaited then return nil end
   self.knocked = self.options.store:undelivered(self.device, 0)[1] ~= nil
   return self.knocked and KNOCK or nil
 end

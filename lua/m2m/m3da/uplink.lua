@@ -9,6 +9,7 @@ local Outbox = require "m2m.store.outbox"
 local Session = require "m2m.m3da.device_session"
 local Tree = require "m2m.tree"
 local address = require "m2m.net.address"
+local bodies = require "m2m.m3da.body"
 local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
 local commands = require "m2m.m3da.commands"
@@ -47,7 +48,7 @@ local Uplink = { __name = "m2m.m3da.uplink" }
 Uplink.__index = Uplink
 
 local MAX_RECORD, MAX_RESPONSE_TEXT = 4 << 20, 1024
-local MAX_RUNNING = 256
+local MAX_RUNNING = 4096
 local FIRST_BACKOFF = 0.25
 local MAX_BACKLOG = 8 << 20
 
@@ -152,7 +153,7 @@ end
 
 ---@param bytes string
 function Uplink:on_data(bytes)
-  local accepted = self.delivery.accepted
+  local steps = self.delivery.steps
   self.decoder:feed(bytes)
   local problem = self:read_envelopes()
   if self.closed then return end
@@ -160,7 +161,7 @@ function Uplink:on_data(bytes)
     log.info("m3da: reached %s", self.link.address)
     self.link_problem = nil
   end
-  if self.delivery.accepted > accepted then self.link.backoff:reset() end
+  if self.delivery.steps > steps then self.link.backoff:reset() end
   self.progress:resolve()
   self.progress = Future.new()
   if not problem then return self:pump() end
@@ -193,10 +194,10 @@ function Uplink:push(path, body, options)
   check.options("uplink:push", options, {})
   local record = {}
   for key, value in pairs(body) do record[key] = value end
-  if record[""] ~= nil then check.misuse "uplink:push: a key of 'body' cannot be empty" end
   if record.timestamps == nil and record.timestamp == nil then record.timestamp = clock.wall() end
   local bytes, problem = envelope.encode_message { path = path, body = record }
-  if not bytes then check.misuse("uplink:push: %s", problem) end
+  problem = problem or bodies.find_problem(record)
+  if problem then check.misuse("uplink:push: %s", problem) end
   if #bytes > MAX_RECORD then
     return nil, ("a record of %d bytes is over the limit of %d"):format(#bytes, MAX_RECORD), "too_large"
   end
@@ -243,5 +244,6 @@ function Uplink:close()
 end
 
 Uplink.__close = Uplink.close
+check.methods(Uplink, "uplink", "push flush stats close")
 
 return Uplink

@@ -176,5 +176,6 @@ function Client:close()
 end
 
 Client.__close = Client.close
+check.methods(Client, "client", "read write close")
 
 return Client

@@ -197,7 +197,7 @@ function exchange_csv.read(path)
   local rows, message = parse(text)
   if not rows then return nil, path .. message, "malformed" end
   if guessed then
-    log.limited("%s:%d: it is not UTF-8, so its text is read as Windows-1252", path, guessed)
+    log.limited("%s:%d: it is not UTF-8, so it is read as Windows-1252; save it as UTF-8", path, guessed)
   end
   return rows
 end

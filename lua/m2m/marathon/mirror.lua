@@ -195,5 +195,6 @@ function Mirror:close()
 end
 
 Mirror.__close = Mirror.close
+check.methods(Mirror, "mirror", "close")
 
 return Mirror

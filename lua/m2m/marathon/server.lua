@@ -87,16 +87,14 @@ function Server.open(tree, options)
   for _, place in ipairs(places) do frame.check_binary("marathon.serve", place, options.password) end
   local device = Device.new(tree, options)
   local self = resources.add(setmetatable({ device = device, transports = {}, addresses = {} }, Server))
+  local opening <close> = resources.unfinished(self)
   device.exchange:attach()
   for i, place in ipairs(places) do
     local transport, message, code = (place.line and serve_line or serve_udp)(device, place)
-    if not transport then
-      self:close()
-      return nil, message, code
-    end
+    if not transport then return nil, message, code end
     self.transports[i], self.addresses[i] = transport, transport.address
   end
-  self.address = self.addresses[1]
+  self.address, opening.resource = self.addresses[1], nil
   return self
 end
 
@@ -107,5 +105,6 @@ function Server:close()
 end
 
 Server.__close = Server.close
+check.methods(Server, "server", "close")
 
 return Server

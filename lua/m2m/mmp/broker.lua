@@ -70,16 +70,14 @@ function Broker.open(options)
     router:tick(clock.now())
     self.alarm:set(router:deadline())
   end)
+  local opening <close> = resources.unfinished(self)
   for i, place in ipairs(places) do
     local listener, message, code =
       Listener.open(place, function(stream) self:accept(stream) end, options.max_connections)
-    if not listener then
-      self:close()
-      return nil, message, code
-    end
+    if not listener then return nil, message, code end
     self.listeners[i], self.addresses[i] = listener, listener.address
   end
-  self.address = self.addresses[1]
+  self.address, opening.resource = self.addresses[1], nil
   return self
 end
 
@@ -91,5 +89,6 @@ function Broker:close()
 end
 
 Broker.__close = Broker.close
+check.methods(Broker, "broker", "close")
 
 return Broker

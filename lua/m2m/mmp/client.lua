@@ -80,13 +80,11 @@ function Client.open(where, options)
   self.alarm = Alarm.new(function() self:keep_alive() end)
   self.link = Link.new(broker, self, Backoff.new(FIRST_BACKOFF, MAX_BACKOFF), TIME_TO_ACCEPT)
   self.link:start()
-  resources.add(self)
+  local joining <close> = resources.unfinished(resources.add(self))
   local refusal, code = self.first_attempt:wait(FIRST_ATTEMPT_WAIT)
   self.first_attempt = nil
-  if refusal then
-    self:close()
-    return nil, ("cannot join %s: %s"):format(self.link.address, refusal), code
-  end
+  if refusal then return nil, ("cannot join %s: %s"):format(self.link.address, refusal), code end
+  joining.resource = nil
   loop.at(0, function() self:release_held() end)
   return self
 end
@@ -335,5 +333,6 @@ function Client:close()
 end
 
 Client.__close = Client.close
+check.methods(Client, "client", "send broadcast query count on close")
 
 return Client

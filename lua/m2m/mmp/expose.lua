@@ -19,6 +19,9 @@ Exposure.__index = Exposure
 -- How many values of one `get` may be unanswered, so that a large tree cannot swamp its reader.
 local WINDOW = 256
 local TIME_TO_SEND = 10
+-- A reader may answer values only after our outcome, so we wait just for the broker's refusals.
+local TIME_TO_FAIL = 0.25
+local LOST = { delivery = true, busy = true }
 
 ---@alias m2m.Reading {path: string, text: string}
 
@@ -65,7 +68,8 @@ function Exposure:send_values(to, readings)
   for _, reading in ipairs(readings) do
     if unanswered:size() == WINDOW then
       local _, problem, code = unanswered:pop():wait(deadline - clock.now())
-      if code == "timeout" or code == "delivery" or code == "busy" then return problem end
+      if code == "timeout" then return problem end
+      first_problem = first_problem or LOST[code] and problem
     end
     local outcome, problem = self.client:post(deadline, packet.SEND.DIRECT,
       to.priority, to.host, to.name, "value", reading.path, reading.text)
@@ -75,6 +79,11 @@ function Exposure:send_values(to, readings)
       log.limited("mmp: cannot send %s: %s", reading.path, problem)
       first_problem = first_problem or problem
     end
+  end
+  deadline = clock.now() + TIME_TO_FAIL
+  for outcome in Queue.pop, unanswered do
+    local _, problem, code = outcome:wait(deadline - clock.now())
+    first_problem = first_problem or LOST[code] and problem
   end
   return first_problem
 end
@@ -94,6 +103,8 @@ function ENDPOINTS.get.run(self, caller, path)
 end
 
 function ENDPOINTS.set.run(self, caller, path, text)
+  local turn <close> = self.tree.write_locks[path]:queue()
+  turn:wait()
   local done, problem, code = self.tree:set_text(path, text, caller)
   return done, problem, code == "refused" and "value" or code
 end
@@ -133,5 +144,6 @@ function Exposure:close()
 end
 
 Exposure.__close = Exposure.close
+check.methods(Exposure, "exposure", "close")
 
 return Exposure

@@ -5,13 +5,7 @@ local Stream = require "m2m.net.stream"
 local clock = require "m2m.loop.clock"
 local failure = require "m2m.net.failure"
 local resolve = require "m2m.net.resolve"
-
--- Closes the stream of an attempt that failed, or whose task was cancelled.
-local Attempt = {}
-
-function Attempt:__close()
-  if self.stream then self.stream:abort() end
-end
+local resources = require "m2m.loop.resources"
 
 ---When nothing listens on a loopback port, the system can pick that very port for our own end.
 ---@param handle userdata
@@ -28,7 +22,7 @@ end
 ---@return string? cause
 local function try(where, target, timeout)
   local stream, handle = Stream.new(where.scheme)
-  local attempt <close> = setmetatable({ stream = stream }, Attempt)
+  local attempt <close> = resources.unfinished(stream)
   local outcome = Future.new()
   local function done(cause) outcome:resolve(cause or false) end
   local request, refusal
@@ -41,7 +35,7 @@ local function try(where, target, timeout)
   local cause = outcome:wait(timeout)
   if cause ~= false then return nil, cause or "ETIMEDOUT" end
   if reached_itself(handle) then return nil, "ECONNREFUSED" end
-  attempt.stream = nil
+  attempt.resource = nil
   return stream
 end
 

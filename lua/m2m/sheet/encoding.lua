@@ -29,6 +29,12 @@ local function from_windows_1252(byte)
   return utf8.char(WINDOWS_1252[byte:byte() - 0x7f] or byte:byte())
 end
 
+---@param run string a character, if it is UTF-8
+---@return string
+local function repair(run)
+  return utf8.len(run) and run or run:gsub(".", from_windows_1252)
+end
+
 ---@param bytes string
 ---@return string text with no byte-order mark, and with "\n" for every line end
 ---@return integer? guessed the first line that is not Unicode, and so was read as Windows-1252
@@ -42,7 +48,7 @@ function encoding.decode(bytes)
   local _, position = utf8.len(text)
   if not position then return text end
   local line = select(2, text:sub(1, position):gsub("\n", "")) + 1
-  return text:gsub("[\128-\255]", from_windows_1252), line
+  return text:gsub("[\128-\255][\128-\191]*", repair), line
 end
 
 return encoding

@@ -31,7 +31,7 @@ function numbers.parse(text, mark)
   local plain = strip(text)
   mark = numbers.decimal_mark(text) or mark
   if not mark and plain:find "[.,]" then
-    return nil, "may have a decimal mark or a thousands separator; write it with neither, or add a digit"
+    return nil, "may have a decimal mark or a thousands separator; drop a separator, or add a decimal place"
   end
   local grouping = mark == "," and "%." or ","
   local digits = plain:gsub(grouping .. "(%d%d%d)%f[%D]", "%1")

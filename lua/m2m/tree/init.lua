@@ -2,6 +2,7 @@
 -- each with its caller.
 
 local Leaf = require "m2m.tree.leaf"
+local Lock = require "m2m.loop.lock"
 local Mount = require "m2m.tree.mount"
 local Watchers = require "m2m.tree.watchers"
 local check = require "m2m.check"
@@ -16,6 +17,7 @@ local paths = require "m2m.tree.path"
 
 ---@class m2m.Tree
 ---@field nodes table<string, m2m.Node>
+---@field write_locks table<string, m2m.Lock> by path, for protocols whose writes have an order
 ---@field private watchers m2m.Watchers
 local Tree = { __name = "m2m.tree" }
 Tree.__index = Tree
@@ -214,7 +216,9 @@ end
 ---@return m2m.Tree
 function Tree.new(leaves)
   local root = { kind = "branch", path = "" }
-  local self = setmetatable({ nodes = { [""] = root }, watchers = Watchers.new() }, Tree)
+  local self = setmetatable({
+    nodes = { [""] = root }, watchers = Watchers.new(), write_locks = Lock.by_key(),
+  }, Tree)
   local sorted = {}
   if leaves ~= nil then check.argument("m2m.tree", "leaves", leaves, check.table) end
   for path in pairs(leaves or {}) do sorted[#sorted + 1] = paths.check("m2m.tree", path) end
@@ -222,5 +226,7 @@ function Tree.new(leaves)
   for _, path in ipairs(sorted) do self:attach("m2m.tree", Leaf.new(path, leaves[path])) end
   return self
 end
+
+check.methods(Tree, "tree", "watch define mount")
 
 return Tree

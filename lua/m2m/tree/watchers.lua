@@ -1,7 +1,9 @@
 -- Who watches which part of a tree. Every watcher hears of changes in the order that they were made.
 
 local Queue = require "m2m.queue"
+local check = require "m2m.check"
 local jobs = require "m2m.loop.jobs"
+local log = require "m2m.log"
 local paths = require "m2m.tree.path"
 local task = require "m2m.loop.task"
 
@@ -12,6 +14,8 @@ local task = require "m2m.loop.task"
 ---@field fn? m2m.WatchFunction nil once cancelled
 ---@field stops fun()[] end its subscriptions to mounts
 ---@field owner m2m.Watchers
+---@field running integer calls of `fn` that have not returned
+---@field overflow? {order: m2m.Queue, latest: table<string, table>} news that found too many running
 local Watcher = { __name = "m2m.watcher" }
 Watcher.__index = Watcher
 
@@ -25,6 +29,37 @@ Watchers.__index = Watchers
 
 -- Watchers that keep setting each other off must not stop the loop.
 local REACTIONS_PER_TURN = 1000
+local MAX_RUNNING, MAX_OVERFLOW = 1024, 65536
+
+---Runs as a task, and goes on with whatever overflowed meanwhile.
+---@private
+---@param news table the watcher, the path, the value and the caller
+function Watcher:hear(news)
+  self.running = self.running + 1
+  while news and self.fn do
+    task.try("a watcher of " .. self.path, self.fn, news[3], news[2], news[4])
+    local overflow = self.overflow
+    local path = overflow and overflow.order:pop()
+    news = path and overflow.latest[path]
+    if news then overflow.latest[path] = nil end
+  end
+  self.running = self.running - 1
+end
+
+---Peers can change values faster than a watcher that waits returns. It then misses some changes,
+---but not the last one to each path.
+---@param news table
+function Watcher:tell(news)
+  if self.running < MAX_RUNNING then return task.start("a watcher", self.hear, self, news) end
+  log.limited("a watcher of '%s' cannot keep up, and hears only the latest values", self.path)
+  self.overflow = self.overflow or { order = Queue.new(), latest = {} }
+  local overflow, path = self.overflow, news[2]
+  if not overflow.latest[path] then
+    if overflow.order:size() == MAX_OVERFLOW then return end
+    overflow.order:push(path)
+  end
+  overflow.latest[path] = news
+end
 
 ---@return boolean was_watching
 function Watcher:cancel()
@@ -41,6 +76,7 @@ function Watcher:cancel()
 end
 
 Watcher.close, Watcher.__close = Watcher.cancel, Watcher.cancel
+check.methods(Watcher, "watcher", "cancel close")
 
 ---@return m2m.Watchers
 function Watchers.new()
@@ -53,8 +89,7 @@ function Watchers:tell_pending()
   for _ = 1, self.pending:size() + REACTIONS_PER_TURN do
     local news = self.pending:pop()
     if not news then break end
-    local watcher, path, value, caller = table.unpack(news, 1, 4)
-    if watcher.fn then task.start("a watcher of " .. watcher.path, watcher.fn, value, path, caller) end
+    news[1]:tell(news)
   end
   self.telling = self.pending:size() > 0
   if self.telling then jobs.defer(Watchers.tell_pending, self) end
@@ -80,7 +115,7 @@ end
 ---@param fn m2m.WatchFunction
 ---@return m2m.Watcher
 function Watchers:add(path, fn)
-  local watcher = setmetatable({ path = path, fn = fn, stops = {}, owner = self }, Watcher)
+  local watcher = setmetatable({ path = path, fn = fn, stops = {}, owner = self, running = 0 }, Watcher)
   self.by_path[path] = self.by_path[path] or {}
   table.insert(self.by_path[path], watcher)
   for _, mount in ipairs(self.mounts) do self:subscribe(watcher, mount) end

@@ -1,0 +1,38 @@
+-- Signals. The stand-alone interpreter notices Ctrl-C only while it runs Lua, and libuv sleeps on
+-- through it, so under that interpreter the loop has to notice it instead.
+
+local posix = require "m2m.sys.posix"
+local resources = require "m2m.loop.resources"
+local uv = require "luv"
+
+local interrupt = {}
+
+local watching, interrupted = false, false
+
+---The signal takes its usual course the second time, which ends even a script that never waits.
+---@param name "SIGINT"|"SIGTERM"
+---@param fn fun() must not wait
+function interrupt.on_signal(name, fn)
+  local signal = resources.handle(uv.new_signal())
+  signal:start(uv.constants[name], fn)
+  signal:unref()
+  posix.catch_once(uv.constants[name])
+end
+
+---A C program that embeds Lua has no `arg`, and keeps its signals.
+function interrupt.watch()
+  if watching then return end
+  watching = true
+  if type(rawget(_G, "arg")) == "table" then
+    interrupt.on_signal("SIGINT", function() interrupted = true end)
+  end
+end
+
+---@return boolean whether Ctrl-C has come since the last call
+function interrupt.take()
+  local taken = interrupted
+  interrupted = false
+  return taken
+end
+
+return interrupt
