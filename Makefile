@@ -8,6 +8,7 @@ LUA_CFLAGS ?= $(shell for name in lua5.4 lua-5.4 lua54 lua; do \
 	$(PKG_CONFIG) --cflags $$name 2>/dev/null && break; done)
 SQLITE_LIBS ?= -lsqlite3
 JSON_LIBS ?= -ljson-c
+CRYPTO_LIBS ?= -lmbedcrypto
 BUILD ?= build
 
 PREFIX ?= /usr/local
@@ -21,7 +22,7 @@ ALL_CFLAGS = -std=c11 -fPIC -fvisibility=hidden -fno-plt -iquote csrc $(LUA_CFLA
 
 objects = $(patsubst csrc/%.c,$(BUILD)/obj/%.o,$(wildcard $(1)))
 MODULES = $(BUILD)/lib/lua/5.4
-NATIVE = m2m/core.so m2m/sys/posix.so m2m/sys/sqlite.so m2m/sys/json.so
+NATIVE = m2m/core.so m2m/sys/posix.so m2m/sys/sqlite.so m2m/sys/json.so m2m/sys/crypto.so
 C_FILES = $(shell find csrc bench -name '*.[ch]')
 IN_PLACE = M2M_BUILD='$(abspath $(BUILD))' \
 	LUA_PATH_5_4='$(CURDIR)/lua/?.lua;$(CURDIR)/lua/?/init.lua;$(CURDIR)/?.lua;;' \
@@ -44,6 +45,8 @@ $(MODULES)/m2m/sys/sqlite.so: $(call objects,csrc/sys/sqlite.c)
 $(MODULES)/m2m/sys/sqlite.so: LIBS = $(SQLITE_LIBS)
 $(MODULES)/m2m/sys/json.so: $(call objects,csrc/sys/json.c)
 $(MODULES)/m2m/sys/json.so: LIBS = $(JSON_LIBS)
+$(MODULES)/m2m/sys/crypto.so: $(call objects,csrc/sys/crypto.c)
+$(MODULES)/m2m/sys/crypto.so: LIBS = $(CRYPTO_LIBS)
 
 $(MODULES)/%.so:
 	@mkdir -p $(@D)

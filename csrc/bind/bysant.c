@@ -96,6 +96,27 @@ static int decode_all(lua_State *L) {
     return 2;
 }
 
+/* token(bytes, position, context) gives the next position, what kind of token stands there, its
+ * count or class, and its entries' context. */
+static int token(lua_State *L) {
+    static const char *const kinds[] = {"null", "scalar", "scalar", "scalar", "scalar",
+                                        "scalar", "list",   "map",    "object", "class"};
+    m2m_slice input = m2m_check_slice(L, 1);
+    m2m_cursor in = m2m_cursor_at(input, m2m_check_range(L, 2, 1, (lua_Integer)input.size + 1) - 1);
+    m2m_bysant_context context =
+        (m2m_bysant_context)luaL_checkoption(L, 3, NULL, m2m_context_names);
+    m2m_bysant_token found = {0};
+    m2m_status status = m2m_bysant_read(&in, context, &found);
+    if (status) {
+        return m2m_push_fault(L, status, &in.fault, 0);
+    }
+    lua_pushinteger(L, (lua_Integer)m2m_cursor_offset(&in) + 1);
+    lua_pushstring(L, kinds[found.kind]);
+    lua_pushinteger(L, found.integer);
+    lua_pushstring(L, m2m_context_names[found.context]);
+    return 4;
+}
+
 static m2m_bysant_kind check_table_kind(lua_State *L, int index) {
     static const char *const names[] = {"list", "map", "object", NULL};
     return (m2m_bysant_kind)(M2M_BYSANT_LIST + luaL_checkoption(L, index, NULL, names));
@@ -140,6 +161,8 @@ static void push_shapes(lua_State *L) {
 void m2m_open_bysant(lua_State *L) {
     static const luaL_Reg null_methods[] = {{"__tostring", name_null}, {NULL, NULL}};
     static const luaL_Reg functions[] = {{"encode", m2m_bysant_encode},
+                                         {"column", m2m_bysant_column},
+                                         {"token", token},
                                          {"decode", decode},
                                          {"decode_all", decode_all},
                                          {"shape", shape},

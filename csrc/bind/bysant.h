@@ -39,7 +39,14 @@ m2m_bysant_context m2m_check_coding(lua_State *L, int first, m2m_bysant_limits *
 m2m_status m2m_decode_value(lua_State *L, m2m_cursor *in, m2m_bysant_context context,
                             m2m_bysant_limits *limits, int classes);
 
+/* Marks the table on top of the stack. */
+static inline void m2m_mark_shape(lua_State *L, m2m_bysant_kind kind, m2m_bysant_context context) {
+    lua_rawgeti(L, M2M_SHAPES, m2m_shape_code(kind, context));
+    lua_setmetatable(L, -2);
+}
+
 int m2m_bysant_encode(lua_State *L);
+int m2m_bysant_column(lua_State *L);
 /* Adds `decoder` to the table under the upvalues on the stack, which stay. */
 void m2m_open_bysant_stream(lua_State *L);
 

@@ -61,11 +61,6 @@ static inline m2m_status push_scalar(decoder *d, const m2m_bysant_token *token) 
     }
 }
 
-static void mark(decoder *d, m2m_bysant_kind kind) {
-    lua_rawgeti(d->L, M2M_SHAPES, m2m_shape_code(kind, M2M_BYSANT_GLOBAL));
-    lua_setmetatable(d->L, -2);
-}
-
 static int presize(const decoder *d, int64_t count) {
     size_t left = m2m_cursor_left(d->in);
     int64_t most = left < MAX_PRESIZE ? (int64_t)left : MAX_PRESIZE;
@@ -108,7 +103,7 @@ static m2m_status push_map(decoder *d, const m2m_bysant_token *head) {
         lua_rawset(d->L, -3);
     }
     if (!has_string_key) {
-        mark(d, M2M_BYSANT_MAP);
+        m2m_mark_shape(d->L, M2M_BYSANT_MAP, M2M_BYSANT_GLOBAL);
     }
     return M2M_OK;
 }
@@ -123,7 +118,7 @@ static void describe_object(decoder *d, uint32_t id) {
         lua_setfield(L, -3, "definition");
         lua_pop(L, 1);
     }
-    mark(d, M2M_BYSANT_OBJECT);
+    m2m_mark_shape(d->L, M2M_BYSANT_OBJECT, M2M_BYSANT_GLOBAL);
 }
 
 /* A field may bring the stream's first definition, so this is looked up at each use. */

@@ -113,6 +113,16 @@ function check.instance(class, wanted)
   return check.expect(wanted, function(value) return getmetatable(value) == class end)
 end
 
+---@param ... table<string, m2m.Expectation>
+---@return table<string, m2m.Expectation> options of them all
+function check.merge(...)
+  local merged = {}
+  for _, options in ipairs { ... } do
+    for name, expectation in pairs(options) do merged[name] = expectation end
+  end
+  return merged
+end
+
 ---Makes a class's public methods say so when they are called with a dot.
 ---@param class table
 ---@param noun string

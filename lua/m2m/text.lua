@@ -23,4 +23,17 @@ function text.hex(bytes)
   return (bytes:gsub(".", function(byte) return ("%02X"):format(byte:byte()) end))
 end
 
+---@param digits string hexadecimal, two to a byte
+---@return string bytes
+function text.unhex(digits)
+  return (digits:gsub("%x%x", function(pair) return string.char(tonumber(pair, 16)) end))
+end
+
+---@param message string that ends with an offset
+---@param base integer where that is counted from
+---@return string message with the offset in the whole
+function text.rebase(message, base)
+  return (message:gsub("%d+$", function(offset) return tostring(base + tonumber(offset)) end))
+end
+
 return text

@@ -20,13 +20,13 @@ describe("an outbox", function()
       local outbox <close>, other = open(), assert(Outbox.open("other", "full"))
       for _, bytes in ipairs { "a", "b\0", "c" } do assert(outbox:append(bytes)) end
       assert(other:append "z")
-      assert.same({ id = "1", last = 2, count = 2, bytes = "ab\0" }, outbox:batch(id_of "1", 10, 3))
+      assert.same({ id = "1", last = 2, records = { "a", "b\0" } }, outbox:batch(id_of "1", 10, 3))
       other:close()
     end
     local outbox <close> = open()
-    assert.same({ id = "1", last = 2, count = 2, bytes = "ab\0" }, outbox:batch(id_of "2", 1, 1))
+    assert.same({ id = "1", last = 2, records = { "a", "b\0" } }, outbox:batch(id_of "2", 1, 1))
     assert(outbox:accept())
-    assert.equal("c", outbox:batch(id_of "2", 10, 0).bytes)
+    assert.same({ "c" }, outbox:batch(id_of "2", 10, 0).records)
   end)
 
   it("in memory writes nothing", function()

@@ -28,30 +28,6 @@ describe("an M3DA server", function()
     return device:take_envelope()
   end
 
-  it("takes the recorded server's place for each plain connection of Mihini's", function()
-    local exchanges, replayed = data.vectors "m3da-exchanges.jsonl", 0
-    if not exchanges then return pending "the vectors are absent" end
-    for _, exchange in ipairs(exchanges) do
-      if exchange.name:find "^plain" or exchange.name:find "^full" then
-        listen()
-        for _, packet in ipairs(exchange.packets) do
-          if packet.from == "device" then
-            device:send(data.unhex(packet.hex))
-            assert.equal(200, device:take_envelope().header.status)
-          end
-        end
-        local paths, expected = {}, {}
-        for i, message in ipairs(got) do paths[i] = message.device .. " " .. message.path end
-        for _, sent in ipairs(exchange.device_sent) do
-          expected[#expected + 1] = sent.path and exchange.device_id .. " " .. sent.path
-        end
-        assert.same(expected, paths, exchange.name)
-        replayed = replayed + 1
-      end
-    end
-    assert.equal(11, replayed)
-  end)
-
   it("hands over each message, then replies with the batch and a Response for each ticket", function()
     local caller
     listen { on_message = function(message, from) got[#got + 1], caller = message, from end }

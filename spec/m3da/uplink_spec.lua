@@ -25,7 +25,11 @@ describe("an uplink", function()
 
   local function numbers_in(request)
     local numbers = {}
-    for i, message in ipairs(request.messages) do numbers[i] = message.body.n end
+    for _, message in ipairs(request.messages) do
+      local column = message.body.n
+      if type(column) == "table" and column.class then column = require("m2m.m3da.vectors").expand(column, 1000) end
+      for _, n in ipairs(type(column) == "table" and column or { column }) do numbers[#numbers + 1] = n end
+    end
     return numbers
   end
 
@@ -169,6 +173,158 @@ describe("an uplink", function()
       if uplink:flush(0.02) then break end
     end
     assert.same({ 3000, 0 }, { count, uplink:stats().set_aside })
+  end)
+
+  it("answers a command that comes again without running it again, across a restart too", function()
+    local function deliver(request, ...)
+      reply(request, 200, { ... })
+      return server:take_envelope()
+    end
+    local command = { path = "b.purge", ticket = 5, body = { result = "done", a = 1, b = 2 } }
+    local done = { ticket = 5, status = 0, data = "done" }
+    open()
+    local answer = deliver(first_request(), command, command)
+    assert.same({ done }, answer.responses)
+    reply(answer)
+    assert(uplink:flush())
+    uplink:close()
+    open()
+    answer = deliver(first_request(), command)
+    assert.same({ { done }, 1 }, { answer.responses, #calls })
+    deliver(answer, { path = "b.purge", ticket = 5 }, { path = "b.purge" }, { path = "b.purge" })
+    assert.equal(4, #calls)
+  end)
+
+  it("says of a command that a restart interrupted that it was", function()
+    local command = { path = "b.purge", ticket = 5, body = { wait = 1000 } }
+    open()
+    reply(first_request(), 200, { command })
+    server:take_envelope()
+    uplink:close()
+    open()
+    local request = first_request()
+    assert.matches("interrupted by a restart", request.responses[1].data)
+    reply(request, 200, { command })
+    assert.same({ request.responses, 1 }, { server:take_envelope().responses, #calls })
+  end)
+
+  it("remembers its last 256 commands", function()
+    local commands = {}
+    for ticket = 1, 300 do commands[ticket] = { path = "b.purge", ticket = ticket } end
+    open()
+    reply(first_request(), 200, commands)
+    reply(server:take_envelope(), 200, { commands[45], commands[44] })
+    server:take_envelope()
+    assert.equal(301, #calls)
+  end)
+
+  it("answers ReadNode with a Message for each branch, then the Response", function()
+    tree:define("b.pump.on", true)
+    tree:define("@sys.config.id", "x")
+    open()
+    reply(first_request(), 200, {
+      { path = "@sys.commands.ReadNode", ticket = 1, body = { "b", ["2"] = "config.id" } },
+      { path = "@sys.commands.ReadNode", ticket = 2, body = { "nowhere" } },
+    })
+    local answer = server:take_envelope()
+    assert.same({
+      { path = "@sys.config", ticket = 0, body = { id = "x" } },
+      { path = "b", ticket = 0, body = { setpoint = 60, mode = "auto", serial = "fixed" } },
+      { path = "b.pump", ticket = 0, body = { on = true } },
+    }, answer.messages)
+    assert.same({ { ticket = 1, status = 0 }, { ticket = 2, status = -1, data = "nowhere does not exist" } }, answer.responses)
+  end)
+
+  it("matches no Response to the wrong message, when one is never answered and tickets wrap", function()
+    local outcomes = {}
+    local function ask(name)
+      uplink:push("p", {}, { on_response = function(result, message) outcomes[name] = result or message end })
+    end
+    open()
+    uplink.dispatcher.ticket = 0
+    ask "never"
+    uplink.dispatcher.ticket = 0x7ffffffe
+    ask "last"
+    ask "wrapped"
+    local request, tickets = first_request(), {}
+    for i, message in ipairs(request.messages) do tickets[i] = message.ticket end
+    assert.same({ 1, 0x7fffffff, 2 }, tickets)
+    server:send_envelope { header = { status = 200, batch = request.header.batch }, responses = {
+      { ticket = 2, status = -1, data = "no" }, { ticket = 0x7fffffff, status = 0 }, { ticket = 3, status = 0 },
+    } }
+    assert.equal(200, server:take_envelope().header.status)
+    assert.same({ last = true, wrapped = "no" }, outcomes)
+    for i = 1, 1022 do ask(i) end
+    assert.equal("the server never answered", outcomes.never)
+  end)
+
+  it("polls at its period, and waits long after 403", function()
+    open { poll = 100 }
+    reply(first_request())
+    support.settle()
+    support.advance(99)
+    assert.is_true(server:is_silent())
+    support.advance(1)
+    reply(server:take_envelope(), 403)
+    support.settle()
+    support.advance(29)
+    assert.is_true(server:is_silent())
+    assert.matches("403: this device is not allowed", uplink:stats().last_error)
+  end)
+
+  it("drops a server that sends a byte a minute, and keeps its data", function()
+    open { timeout = 150 }
+    push(1)
+    local request = first_request()
+    for byte in ("\x60\x84\x07"):gmatch "." do
+      server:send(byte)
+      support.settle()
+      support.advance(60)
+    end
+    assert.is_true(server:await_end())
+    assert.same(request, first_request())
+  end)
+
+  it("keeps timers and local requests on time while its server's name takes 20 s to resolve", function()
+    local resolve, ticks = require "m2m.net.resolve", 0
+    local lookup = resolve.lookup
+    support.after_test(function() resolve.lookup = lookup end)
+    function resolve.lookup(_, done) m2m.after(20, function() done(nil, { { family = "inet", addr = "127.0.0.1" } }) end) end
+    local panel = assert(require("m2m.marathon").serve(tree, { listen = "udp://127.0.0.1:0" }))
+    local _ <close> = m2m.every(1, function() ticks = ticks + 1 end)
+    uplink = assert(m3da.uplink(tree, { server = listener.address:gsub("127.0.0.1", "slow"), id = "dev" }))
+    for second = 1, 20 do
+      support.advance(1.001)
+      assert.same({ second, "{1.1:A:1:1:0:Bo:True}" }, { ticks, raw.udp():ask("{1.1:R:1:1:0}", panel.address) })
+    end
+    support.advance(1)
+    assert.equal("dev", first_request().header.id)
+  end)
+
+  it("spreads and slows its retries, within the cap, with 199 others at a server that hangs up", function()
+    support.freeze()
+    local times = {}
+    for i = 1, 200 do
+      times["d" .. i] = {}
+      assert(m3da.uplink(tree, { server = listener.address, id = "d" .. i, durability = "memory", max_backoff = 8 }))
+    end
+    local start = m2m.now()
+    for _ = 1, 180 do
+      support.advance(0.25)
+      support.settle()
+      while listener.waiting[1] do
+        server = listener.accept()
+        table.insert(times[server:take_envelope().header.id], m2m.now() - start)
+        server:close()
+      end
+    end
+    local crowd = {}
+    for _, own in pairs(times) do
+      for i = 2, #own do assert.is_true(own[i] - own[i - 1] <= 8.75 and (i < 8 or own[i] - own[i - 1] >= 3.5)) end
+      assert.is_true(#own >= 9)
+      crowd[own[9] // 1] = (crowd[own[9] // 1] or 0) + 1
+    end
+    for _, count in pairs(crowd) do assert.is_true(count < 70) end
   end)
 
   it("replies without waiting for a handler, whose Response follows", function()

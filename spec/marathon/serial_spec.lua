@@ -1,25 +1,13 @@
--- Serial lines, as pseudo-terminals that socat makes. Ending socat unplugs the adapter.
-
 local data = require "spec.support.data"
 local m2m = require "m2m"
 local marathon = require "m2m.marathon"
 local process = require "spec.support.process"
+local pty = require "spec.support.pty"
 local raw = require "spec.support.raw"
 local support = require "spec.support"
 local uv = require "luv"
 
-local function socat(path, other)
-  local adapter = process.start { "socat", "pty,link=" .. path, other, env = { LD_PRELOAD = false } }
-  support.eventually(function() return uv.fs_stat(path) end)
-  return adapter
-end
-
---- Gives the far end of a new line at the path, and its adapter.
-local function plug(path)
-  local listener = raw.listen()
-  local adapter = socat(path, listener.address:gsub("://", ":") .. ",nodelay")
-  return listener.accept(), adapter
-end
+local plug = pty.plug
 
 local function frame(kind, tns, options, ...)
   return marathon.encode({ kind = kind, tns = tns, command = 1, fields = { ... } }, options)
@@ -44,7 +32,7 @@ describe("a serial line", function()
   end
 
   it("joins our two ends, plain, with the CRC and encrypted", function()
-    socat(path, "pty,link=" .. path .. "2")
+    pty.join(path, "pty,link=" .. path .. "2")
     support.eventually(function() return uv.fs_stat(path .. "2") end)
     for _, options in ipairs { {}, { crc = false }, { crc = true }, { password = "secret" } } do
       local _ <close> = serve { password = options.password, identifier = "id" }

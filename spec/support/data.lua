@@ -1,15 +1,16 @@
 -- Bytes and values for tests: hex, the outside vectors, and seeded random values.
 
 local bysant = require "m2m.bysant"
+local text = require "m2m.text"
 
 local data = {}
 
 function data.unhex(digits)
-  return (digits:gsub("%s", ""):gsub("..", function(pair) return string.char(tonumber(pair, 16)) end))
+  return text.unhex((digits:gsub("%s", "")))
 end
 
 function data.hex(bytes)
-  return (bytes:gsub(".", function(byte) return ("%02x"):format(byte:byte()) end))
+  return text.hex(bytes):lower()
 end
 
 --- Gives nil where the vectors are absent, as in a plain clone.

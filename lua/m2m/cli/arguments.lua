@@ -34,6 +34,15 @@ function arguments.integer(what, min, max)
   end
 end
 
+---@param left string what stands before the sign
+---@return fun(pair: string): {key: string, text: string}?, string?
+function arguments.assignment(left)
+  return function(pair)
+    local key, value = pair:match "^([^=]+)=(.*)$"
+    return key and { key = key, text = value }, ("'%s' is not %s=VALUE"):format(pair, left)
+  end
+end
+
 ---Adds --NAME and --NAME-file.
 ---@param command table
 ---@param name string

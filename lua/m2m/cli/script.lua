@@ -1,5 +1,7 @@
 -- Loads and starts a user's script, for the commands that take one.
 
+local terminal = require "m2m.cli.terminal"
+
 local script = {}
 
 local OUR_FRAMES = "\n\t%[C%]: in function 'xpcall'\n\t[^\n]*cli/script%.lua.*"
@@ -49,6 +51,17 @@ function script.start(chunk, args)
   local finished, report = xpcall(chunk, explainer(args.script), table.unpack(args.arg))
   if not finished then io.stderr:write("m2m: ", tostring(report), "\n") end
   return finished
+end
+
+---Loads a script with no socket opened and no state written.
+---@param args table
+---@param report fun(declared: m2m.Declarations): integer
+---@return integer status
+function script.rehearse(args, report)
+  local chunk, problem = script.load(args.script)
+  if not chunk then return terminal.fail(problem) end
+  local declared = require("m2m.cli.check.rehearsal").begin(function(so_far) os.exit(report(so_far), true) end)
+  return script.start(chunk, args) and report(declared) or terminal.FAILURE
 end
 
 return script

@@ -18,6 +18,18 @@ function terminal.refuse(format, ...)
   os.exit(terminal.USAGE, true)
 end
 
+---Calls one of our functions with what the user typed, so that its misuse is wrong usage.
+---@param fn function
+---@param ... any
+---@return any result
+---@return string? message
+function terminal.with_usage(fn, ...)
+  local returned, result, message = pcall(fn, ...)
+  if returned then return result, message end
+  local misuse = tostring(result):gsub("^%S+:%d+: ", ""):match "^[%a%d]+[.:]%a+: (.*)"
+  return misuse and terminal.refuse("%s", misuse) or error(result, 0)
+end
+
 ---@param message string
 ---@return integer status
 function terminal.fail(message)

@@ -5,6 +5,7 @@ local bysant = require "m2m.bysant"
 local envelope = require "m2m.m3da.envelope"
 local kind_of = require("m2m.core").bysant.kind
 local paths = require "m2m.tree.path"
+local shortcuts = require "m2m.m3da.shortcuts"
 local vectors = require "m2m.m3da.vectors"
 
 local body = {}
@@ -39,7 +40,7 @@ end
 ---@return table into
 local function flatten(map, prefix, into, budget)
   for key, value in pairs(map) do
-    if type(key) == "string" then key = paths.canonical(key) end
+    if type(key) == "string" then key = tonumber(key:match "^%[(%d%d?%d?%d?)%]$" or "") or paths.canonical(key) end
     if prefix then key = paths.join(prefix, key) end
     local size = type(key) == "string" and #key or 0
     budget.key_bytes = budget.key_bytes - size
@@ -73,12 +74,13 @@ end
 ---@return string? problem
 function body.read(opened, limits)
   if envelope.is_signed(opened) then return 400, "it is signed, and no password is set" end
-  if opened.header.smv ~= nil then return 451, "it uses a shortcut map" end
+  if opened.header.smv ~= nil and not opened.shortcuts then return 451, "its shortcut map is unknown" end
   local left, problem = envelope.read_payload(opened, limits)
   if not left then return 400, problem end
   local budget = { values = left, key_bytes = limits.max_size }
   for _, message in ipairs(opened.messages) do
-    if type(message.path) ~= "string" then return 451, "a path is a shortcut" end
+    problem = shortcuts.expand_message(message, opened.shortcuts)
+    if problem then return 451, problem end
     if #message.path > paths.MAX_SIZE then return 400, "a path is too long" end
     local nested = message.body
     for key, value in pairs(nested) do nested[key] = simplify(value, budget) end

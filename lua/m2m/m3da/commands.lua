@@ -11,7 +11,7 @@ local commands = {}
 local function arguments_of(map)
   local args = {}
   for key, value in pairs(map) do
-    args[type(key) == "string" and key:find "^[1-9]%d?%d?%d?$" and tonumber(key) or key] = value
+    args[type(key) == "string" and tonumber(key:match "^%[?([1-9]%d?%d?%d?)%]?$" or "") or key] = value
   end
   return args
 end
@@ -114,10 +114,14 @@ end
 ---@param tree m2m.Tree
 ---@param message m2m.Message as `body.read` leaves it
 ---@param caller m2m.Caller
+---@param report fun(path: string, body: table): true?, string? queues a Message for the server
 ---@return any result nil on failure
 ---@return string? message
-function commands.apply(tree, message, caller)
+function commands.apply(tree, message, caller, report)
   local node = tree:find(message.path)
+  if message.path == "@sys.commands.ReadNode" and not tree.nodes[message.path] then
+    return require "m2m.m3da.read_node"(tree, arguments_of(message.nested), caller, report)
+  end
   local handler = node and node.kind == "mount" and node.handler
   if next(message.body) == nil and not (node and node.kind == "branch")
     or node and node.kind == "leaf" and node.options.command

@@ -1,7 +1,8 @@
--- One TCP connection of an M3DA server: it feeds a session, one envelope at a time.
+-- One TCP connection or UDP peer of an M3DA server: it feeds a server's end, one envelope at a time.
 
 local Alarm = require "m2m.loop.alarm"
-local Session = require "m2m.m3da.server_session"
+local Sequence = require "m2m.m3da.sequence"
+local ServerEnd = require "m2m.m3da.server_end"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.log"
@@ -10,11 +11,14 @@ local task = require "m2m.loop.task"
 ---@class m2m.M3daConnection: m2m.Receiver
 ---@field device? string as the server has it on record
 ---@field private server m2m.M3daServer
----@field private stream? m2m.Stream nil once closed
----@field private session m2m.ServerSession
----@field private decoder m2m.BysantDecoder
+---@field private stream? m2m.Stream|m2m.Conversation nil once closed
+---@field private own m2m.ServerEnd
+---@field private decoder? m2m.BysantDecoder on a stream
+---@field private datagram? string the one to handle next
 ---@field private alarm m2m.Alarm
 ---@field private deadline? number for the envelope that is begun, or is owed to us
+---@field private knocks integer since the last envelope
+---@field private knock_again? number when, since a datagram may have been lost
 ---@field private busy? boolean
 ---@field private ended? boolean the peer has stopped sending
 local Connection = {}
@@ -23,68 +27,93 @@ Connection.__index = Connection
 local MAX_BACKLOG = 1 << 20
 
 ---@param server m2m.M3daServer
----@param stream m2m.Stream
+---@param stream m2m.Stream|m2m.Conversation
 ---@return m2m.M3daConnection
 function Connection.new(server, stream)
-  local self = setmetatable({
-    server = server, stream = stream, session = Session.new(server.settings, stream:peer()),
-    decoder = envelope.decoder(server.settings.limits),
-  }, Connection)
-  self.alarm = Alarm.new(function() self:check_deadline() end)
+  local settings = server.settings
+  local self = setmetatable({ server = server, stream = stream, knocks = 0 }, Connection)
+  self.decoder = not stream.is_datagram and envelope.decoder(settings.limits) or nil
+  self.own = ServerEnd.new(settings, stream:peer(), stream.is_datagram == true, function(device)
+    self.knocks = 0
+    server:register(self, device)
+  end)
+  self.alarm = Alarm.new(function() self:attend() end)
   stream.max_backlog = MAX_BACKLOG
   stream:start(self)
-  self:set_deadline()
+  self:attend()
   return self
 end
 
 ---@private
-function Connection:check_deadline()
-  if not self.deadline or clock.now() < self.deadline then return self.alarm:set(self.deadline) end
-  log.limited("m3da: dropped %s: it did not go on in time", self.device or self.stream:peer())
-  self:close()
+---@param now number
+function Connection:knock(now)
+  if self.knock_again and now < self.knock_again and self.knocks > 0 then return end
+  self.knock_again = nil
+  if self.knocks >= (self.decoder and 1 or Sequence.ATTEMPTS) or not self.own.session:should_knock() then return end
+  self.stream:write(envelope.KNOCK)
+  self.knocks, self.knock_again = self.knocks + 1, not self.decoder and now + Sequence.TIMEOUT or nil
 end
 
----A device may stay silent between sessions for as long as it likes. More bytes of one envelope
----do not extend its time.
----@private
-function Connection:set_deadline()
-  local expecting = self.session:is_owed() or not self.decoder:finish()
-  self.deadline = expecting and (self.deadline or clock.now() + self.server.timeout) or nil
-  self.alarm:set(self.deadline)
+---Does what is due between envelopes: resends, knocks and deadlines. A device may stay silent
+---between sessions for as long as it likes, but more bytes of one envelope do not extend its time.
+function Connection:attend()
+  if self.busy or not self.stream then return end
+  local now, sequence = clock.now(), self.own.sequence
+  local expecting = self.own.session:is_owed() or self.decoder and not self.decoder:finish()
+  self.deadline = expecting and (self.deadline or now + self.server.settings.timeout) or nil
+  local resend, problem
+  if sequence then resend, problem = sequence:poll(now) end
+  if problem or self.deadline and now >= self.deadline then
+    log.limited("m3da: dropped %s: %s", self.device or self.stream:peer(), problem or "it did not go on in time")
+    return self:close()
+  end
+  if resend then self.stream:write(resend) end
+  self:knock(now)
+  local time = math.min(self.deadline or math.huge, self.knock_again or math.huge,
+    sequence and sequence:deadline() or math.huge)
+  self.alarm:set(time < math.huge and time or nil)
 end
 
 ---@private
----@param bytes? string
-function Connection:send(bytes)
+---@return m2m.Envelope? outer
+---@return string? problem
+---@return boolean? is_lost the stream cannot be read further
+function Connection:next_envelope()
+  if self.decoder then
+    local object, problem = self.decoder:next()
+    if not object then return nil, problem, problem ~= nil end
+    return envelope.unwrap(object)
+  end
+  if not self.datagram then return nil end
+  local outer, problem, code = envelope.parse(self.datagram, self.server.settings.limits)
+  if outer or code == "limit" then return outer, not outer and problem or nil end
+  log.limited("m3da: dropped a datagram from %s: %s", self.stream:peer(), problem)
+end
+
+---@private
+---@return boolean more
+function Connection:serve_one()
+  local outer, problem, hang_up = self:next_envelope()
+  local datagram, bytes = self.datagram, problem and self.own:refusal(problem)
+  self.datagram = nil
+  if outer then
+    self.deadline = self.device == nil and self.deadline or nil
+    bytes, hang_up = self.own:handle(outer, datagram, clock.now)
+  end
   if bytes and self.stream then self.stream:write(bytes) end
-end
-
----@private
----@param object m2m.BysantObject
-function Connection:handle(object)
-  local opened, problem = envelope.unwrap(object)
-  local refusal = opened and self.session:admit(opened) or problem and self.session:refusal(problem)
-  if refusal then return self:send(refusal) end
-  self.server:register(self, self.session.device)
-  self:send(self.session:answer(opened))
+  if hang_up or self.ended and not (outer or problem) then self:close(true) end
+  return self.stream ~= nil and (outer or problem) ~= nil
 end
 
 ---Runs as a task.
 ---@private
 function Connection:serve()
-  while self.stream do
-    local object, problem = self.decoder:next()
-    if problem then self:send(self.session:refusal(problem)) end
-    if problem or not object and self.ended then return self:close(true) end
-    if not object then break end
-    self.deadline = nil
-    if select(3, task.try("m3da", self.handle, self, object)) then return self:close() end
-  end
+  local more, _, failure
+  repeat more, _, failure = task.try("m3da", self.serve_one, self) until not more
   self.busy = false
-  if not self.stream then return end
-  self.stream:set_paused(false)
-  self:set_deadline()
-  self:hurry()
+  if failure then self:close() end
+  if self.stream then self.stream:set_paused(false) end
+  self:attend()
 end
 
 ---@private
@@ -98,7 +127,7 @@ end
 
 ---@param bytes string
 function Connection:on_data(bytes)
-  self.decoder:feed(bytes)
+  if self.decoder then self.decoder:feed(bytes) else self.datagram = bytes end
   self:resume()
 end
 
@@ -108,16 +137,11 @@ function Connection:on_end(problem)
   if problem then self:close() else self:resume() end
 end
 
----Knocks, if commands are waiting and no reply is about to take them along.
-function Connection:hurry()
-  if not self.busy then self:send(self.session:knock()) end
-end
-
 ---@param drain? boolean as for a stream
 function Connection:close(drain)
   if not self.stream then return end
   self.stream:close(drain)
-  self.stream, self.deadline = nil, nil
+  self.stream, self.own.is_over = nil, true
   self.alarm:set(nil)
   self.server:forget(self)
 end

@@ -1,6 +1,8 @@
 -- What a device asks of its server next, and what each status means for the outbox. Only 200
 -- accepts data. It has no I/O, and outlives any one connection.
 
+local columns = require "m2m.m3da.columns"
+local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.log"
 
 ---@class m2m.M3daRequest
@@ -8,6 +10,15 @@ local log = require "m2m.log"
 ---@field bytes string its payload; empty for a poll
 ---@field count? integer of records; nil for a poll
 ---@field last? integer the sequence number of its last record
+---@field map? m2m.ShortcutMap that its payload uses
+
+---@class m2m.DeliveryOptions
+---@field epoch string 8 random bytes, new at each start
+---@field backoff m2m.Backoff
+---@field compact? boolean
+---@field map? m2m.ShortcutMap
+---@field room? integer for a payload, on a transport with packets
+---@field on_progress fun() records have left the outbox
 
 ---@class m2m.Delivery
 ---@field not_before number when the next request may leave
@@ -15,7 +26,8 @@ local log = require "m2m.log"
 ---@field accepted integer records since this start
 ---@field steps integer counts each time that records were accepted or a search narrowed
 ---@field private outbox m2m.Outbox
----@field private backoff m2m.Backoff
+---@field private options m2m.DeliveryOptions
+---@field private map? m2m.ShortcutMap nil once the server has refused it
 ---@field private draw_id fun(): string
 ---@field private refused? m2m.M3daRequest got 400, and a poll must show whether it is at fault
 ---@field private max_count integer records in a batch
@@ -24,6 +36,7 @@ local Delivery = {}
 Delivery.__index = Delivery
 
 local BATCH_RECORDS, BATCH_BYTES = 1000, 64 << 10
+local LARGEST_PACKET = 24000 -- what 255 parts of a text SMS carry
 
 -- Trying again soon would not help with these.
 local LASTING = {
@@ -32,17 +45,17 @@ local LASTING = {
 }
 
 ---@param outbox m2m.Outbox
----@param epoch string 8 random bytes, new at each start
----@param backoff m2m.Backoff
+---@param options m2m.DeliveryOptions
 ---@return m2m.Delivery
-function Delivery.new(outbox, epoch, backoff)
+function Delivery.new(outbox, options)
   local count = 0
   local function draw_id()
     count = count + 1
-    return epoch .. string.pack(">I4", count & 0xffffffff)
+    return envelope.BATCH_ID:pack(options.epoch, count & 0xffffffff)
   end
   return setmetatable({
-    outbox = outbox, backoff = backoff, draw_id = draw_id, not_before = 0, accepted = 0, steps = 0,
+    outbox = outbox, options = options, map = options.map, draw_id = draw_id, not_before = 0,
+    accepted = 0, steps = 0,
     max_count = BATCH_RECORDS, suspect_until = 0,
   }, Delivery)
 end
@@ -57,22 +70,61 @@ function Delivery:next_has_records()
   return not self.refused and self:has_records()
 end
 
----@private
 ---@param problem string
 ---@param now number
 ---@param slowly? boolean
 function Delivery:postpone(problem, now, slowly)
   if problem ~= self.last_problem then log.limited("m3da: %s; will try again", problem) end
-  self.last_problem, self.not_before = problem, now + self.backoff:next(slowly)
+  self.last_problem, self.not_before = problem, now + self.options.backoff:next(slowly)
+end
+
+---Shortcuts are left out of the count, since a batch may have to leave again without them.
+---@private
+---@param records string[]
+---@return integer count of the first records that fit the room together; at least 1
+function Delivery:fit(records)
+  local low, high, tried = 1, #records, #records
+  while low < high do
+    local fits = #columns.pack(table.move(records, 1, tried, 1, {}), self.options.compact) <= self.options.room
+    if fits then low = tried else high = tried - 1 end
+    tried = (low + high + 1) // 2
+  end
+  return low
+end
+
+---@private
+---@return m2m.M3daRequest|false|nil request false if the batch could not leave, and was disposed of
+---@return string? problem
+function Delivery:open_batch()
+  local outbox, options = self.outbox, self.options
+  local fit = options.room and function(records) return self:fit(records) end
+  local batch, problem = outbox:batch(self.draw_id, self.max_count, BATCH_BYTES, fit)
+  if not batch then return nil, problem end
+  local count, bytes = #batch.records, columns.pack(batch.records, options.compact, self.map)
+  -- A batch that was opened for another transport keeps its id for as long as it can leave at all.
+  if not options.room or #bytes <= (count == 1 and options.room or LARGEST_PACKET) then
+    return { id = batch.id, last = batch.last, count = count, bytes = bytes, map = self.map }
+  end
+  local disposed
+  if count > 1 then
+    disposed, problem = outbox:dissolve()
+  else
+    log.limited("m3da: a record of %d bytes does not fit a packet; it is set aside in the outbox", #bytes)
+    disposed, problem = outbox:set_aside "it does not fit a packet"
+    options.on_progress()
+  end
+  return disposed and false, problem
 end
 
 ---@param now number
 ---@return m2m.M3daRequest? request a poll, if there are no records; nil if the store failed
 function Delivery:next_request(now)
-  if not self:next_has_records() then return { id = self.draw_id(), bytes = "" } end
-  local batch, problem = self.outbox:batch(self.draw_id, self.max_count, BATCH_BYTES)
-  if not batch then self:postpone(problem, now) end
-  return batch
+  while self:next_has_records() do
+    local request, problem = self:open_batch()
+    if problem then self:postpone(problem, now) end
+    if request ~= false then return request end
+  end
+  return { id = self.draw_id(), bytes = "" }
 end
 
 ---The server took a poll after refusing a batch, so one of its records is at fault, or its size.
@@ -111,7 +163,11 @@ function Delivery:settle(request, status, now)
   local refused = self.refused
   self.refused = status == 400 and request.count and request or nil
   if self.refused then return end
-  if status ~= 200 then
+  if status == 451 and request.map then
+    log.limited("m3da: the server lacks version %d of the shortcut map; going on without it", request.map.version)
+    self.map = nil
+    return
+  elseif status ~= 200 then
     local meaning = LASTING[status] and ": " .. LASTING[status] or ""
     local shown = type(status) == "number" and status or "that is not a number"
     return self:postpone(("the server gave status %s%s"):format(shown, meaning), now, meaning ~= "")
@@ -125,7 +181,8 @@ function Delivery:settle(request, status, now)
   if not stored then return self:postpone(problem, now) end
   if refused or request.count then self.steps = self.steps + 1 end
   self.last_problem = nil
-  self.backoff:reset()
+  self.options.on_progress()
+  self.options.backoff:reset()
 end
 
 return Delivery

@@ -6,11 +6,12 @@ local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.log"
 
 ---@class m2m.DeviceSessionOptions
----@field id string
 ---@field timeout number
 ---@field limits m2m.M3daLimits
 ---@field delivery m2m.Delivery
----@field on_message fun(message: m2m.Message) must not wait
+---@field poll? number the longest that it stays silent
+---@field is_signed? boolean
+---@field on_payload fun(opened: m2m.Envelope): boolean must not wait; false if it could not be taken
 
 ---@class m2m.DeviceSession
 ---@field answered boolean the server's latest status was 200, and nothing has been asked since
@@ -19,6 +20,7 @@ local log = require "m2m.log"
 ---@field private sent_at number
 ---@field private round_trip number
 ---@field private echoes boolean this server repeats `batch`, so its replies cannot be mistaken
+---@field private known_map? m2m.ShortcutMap one that this server has accepted
 ---@field private owed integer[] the statuses of the replies that we owe
 ---@field private strays integer answers that may yet come to our reply-only envelopes
 ---@field private strays_until number
@@ -58,24 +60,33 @@ function Session:take_status(status, has_batch, now)
   self.awaited, self.echoes, self.round_trip = nil, has_batch, now - self.sent_at
   self.answered = status == 200
   self.wants_poll = self.wants_poll or not self.answered
+  self.known_map = self.answered and (request.map or self.known_map) or nil
   if self.echoes then self.strays = 0 else self:expect_strays(now) end
   self.options.delivery:settle(request, status, now)
+end
+
+---@param opened m2m.Envelope
+---@return boolean whether it answers another request than the awaited one
+function Session:is_stale(opened)
+  local batch = opened.header.batch
+  return batch ~= nil and batch ~= (self.awaited and self.awaited.id)
+end
+
+---Polls as soon as it may.
+function Session:hurry()
+  self.wants_poll = true
 end
 
 ---@param opened m2m.Envelope
 ---@param now number
 function Session:receive(opened, now)
   local header = opened.header
-  if header.batch ~= nil and header.batch ~= (self.awaited and self.awaited.id) then return end
+  if self:is_stale(opened) then return end
   if header.status ~= nil then self:take_status(header.status, header.batch ~= nil, now) end
-  if envelope.is_empty(opened.payload) then
-    self.wants_poll = self.wants_poll or next(header) == nil -- a knock
-    return
-  end
+  if envelope.is_empty(opened.payload) then return end
   local refusal, problem = body.read(opened, self.options.limits)
-  self.owed[#self.owed + 1] = refusal or 200
-  if refusal then return log.limited("m3da: refused an envelope from the server: %s", problem) end
-  for _, message in ipairs(opened.messages) do self.options.on_message(message) end
+  if refusal then log.limited("m3da: refused an envelope from the server: %s", problem) end
+  self.owed[#self.owed + 1] = refusal or self.options.on_payload(opened) and 200 or 500
 end
 
 ---@private
@@ -84,14 +95,15 @@ function Session:request_time()
   local delivery = self.options.delivery
   if self.awaited or self.strays > 0 then return nil end
   if delivery:has_records() then return delivery.not_before end
-  return self.wants_poll and math.max(delivery.not_before, self.next_poll) or nil
+  local time = self.wants_poll and self.next_poll or self.options.poll and self.sent_at + self.options.poll
+  return time and math.max(delivery.not_before, time)
 end
 
 ---@private
 ---@param status? integer
 ---@param request? m2m.M3daRequest
 ---@param now number
----@return string bytes
+---@return m2m.Outgoing
 function Session:compose(status, request, now)
   if request then
     self.awaited, self.sent_at, self.wants_poll, self.answered = request, now, false, false
@@ -101,12 +113,21 @@ function Session:compose(status, request, now)
     self.strays = self.strays + 1
     self:expect_strays(now)
   end
-  local header = { id = self.options.id, status = status, batch = request and request.id }
-  return envelope.wrap(header, request and request.bytes or "")
+  local map = request and request.map
+  return {
+    -- Deployed peers put a status in every protected envelope.
+    header = {
+      status = status or self.options.is_signed and 200 or nil, batch = request and request.id,
+      smv = map and map.version,
+    },
+    payload = request and request.bytes or "", asks = request ~= nil, answers = status ~= nil,
+    -- A server that lacks the map must still be able to read the header, to say so.
+    header_map = map == self.known_map and map or nil,
+  }
 end
 
 ---@param now number
----@return string? bytes an envelope to send; call again until there is none
+---@return m2m.Outgoing? outgoing to send; call again until there is none
 ---@return string? hang_up why the connection must be closed
 function Session:poll(now)
   if self.awaited and now >= self.sent_at + self.options.timeout then

@@ -8,7 +8,8 @@ local null = bysant.null
 
 local envelope = {
   ---@type m2m.AddressRules
-  ADDRESSES = { schemes = { "tcp" }, port = 44900 },
+  ADDRESSES = { schemes = { "tcp", "udp", "sms" }, port = 44900 },
+  BATCH_ID = ">c8I4", -- an epoch and a count
   DEVICE_ID = check.expect("a string of 1 to 255 bytes", function(id)
     return type(id) == "string" and #id >= 1 and #id <= 255
   end),
@@ -17,6 +18,17 @@ local envelope = {
     max_values = check.integer(16, 0x7fffffff),
   },
 }
+
+---What both `uplink` and `listen` take.
+envelope.COMMON_OPTIONS = check.merge(envelope.LIMIT_OPTIONS, {
+  timeout = check.period, server_id = envelope.DEVICE_ID, max_packet = check.integer(512, 24000),
+  senders = check.expect("a list of phone numbers", function(senders)
+    for _, number in pairs(type(senders) == "table" and senders or { false }) do
+      if type(number) ~= "string" then return false end
+    end
+    return true
+  end),
+})
 
 ---@class m2m.Message
 ---@field path string|integer
@@ -35,6 +47,25 @@ local envelope = {
 ---@field payload? string nil for a null
 ---@field messages? m2m.Message[]
 ---@field responses? m2m.Response[]
+---@field shortcuts? m2m.ShortcutMap the one that it uses
+
+---An envelope on its way out, through the layers that add to it.
+---@class m2m.Outgoing
+---@field header table
+---@field payload string
+---@field footer? table
+---@field asks? boolean something must come back
+---@field answers? boolean it answers the latest envelope that came
+---@field header_map? m2m.ShortcutMap may shorten its header
+
+---What a layer makes of an envelope that came. With none of these, it is dropped.
+---@class m2m.Verdict
+---@field opened? m2m.Envelope for the next layer
+---@field authenticated? boolean
+---@field answer? m2m.Outgoing to send as it is
+---@field problem? string
+---@field status? integer that refuses it
+---@field hang_up? boolean
 
 ---@class m2m.M3daLimits
 ---@field max_size integer of an envelope
@@ -52,6 +83,23 @@ function envelope.limits(options)
     max_size = options.max_size or 16 << 20, max_depth = options.max_depth or 64,
     max_values = options.max_values or 1000000,
   }
+end
+
+---@param max_packet? integer
+---@param device string
+---@param is_signed boolean
+---@return integer bytes of a packet that are left for its payload, under the longest headers
+function envelope.room(max_packet, device, is_signed)
+  return (max_packet or 1200) - #device - (is_signed and 136 or 56)
+end
+
+---@param response m2m.Response
+---@return string|true|nil result its text, if it has any
+---@return string? message
+---@return string? code
+function envelope.outcome(response)
+  if response.status == 0 then return response.data or true end
+  return nil, response.data or "status " .. response.status, "refused"
 end
 
 ---@param class integer
@@ -123,6 +171,29 @@ function envelope.unwrap(object)
   return { header = header, payload = payload, footer = footer }
 end
 
+---@param bytes string that start with an envelope
+---@param limits m2m.M3daLimits
+---@return m2m.Envelope? envelope with its payload as bytes
+---@return integer|string next_position or the message
+---@return string? code
+function envelope.parse(bytes, limits)
+  if bytes:find "^[^\x60]" then return nil, "not an M3DA envelope at byte 0", "malformed" end
+  local object, position, code = codec.decode(bytes, 1, nil, limits.max_depth, limits.max_values)
+  if not object then return nil, position, code end
+  if position - 1 > limits.max_size then
+    return nil, ("too many bytes at byte %d"):format(limits.max_size), "limit"
+  end
+  local opened, problem = envelope.unwrap(object)
+  if not opened then return nil, problem .. ", in the envelope at byte 0", "malformed" end
+  return opened, position
+end
+
+---@param opened m2m.Envelope
+---@return boolean whether it asks a device to poll
+function envelope.is_knock(opened)
+  return next(opened.header) == nil and next(opened.footer) == nil and envelope.is_empty(opened.payload)
+end
+
 ---@param payload? string
 ---@return boolean
 function envelope.is_empty(payload)
@@ -176,61 +247,6 @@ function envelope.read_payload(opened, limits)
   return left
 end
 
-local PARTS = {
-  header = check.table, footer = check.table, payload = check.string, messages = check.table,
-  responses = check.table,
-}
-local TICKET = check.integer(0, 0xffffffff)
-local ITEMS = {
-  { "responses", envelope.encode_response,
-    { ticket = TICKET, status = check.number, data = check.string }, { "ticket", "status" } },
-  { "messages", envelope.encode_message,
-    { path = check.any, ticket = TICKET, body = check.table, device = check.any }, { "path" } },
-}
-
----@param parts m2m.Envelope with a payload, or with messages and responses
----@return string bytes
-function envelope.encode(parts)
-  local where = "m3da.encode"
-  check.options(where, check.argument(where, "envelope", parts, check.table), PARTS)
-  local pieces = { parts.payload }
-  for _, kind in ipairs(ITEMS) do
-    local name, encode, known, required = table.unpack(kind)
-    for i, item in ipairs(parts[name] or {}) do
-      local place = ("%s: %s[%d]"):format(where, name, i)
-      check.options(place, item, known)
-      for _, member in ipairs(required) do
-        if item[member] == nil then check.misuse("%s: '%s' is missing", place, member) end
-      end
-      local bytes, problem = encode(item)
-      pieces[#pieces + 1] = bytes or check.misuse("%s: %s", place, problem)
-    end
-  end
-  local bytes, problem = envelope.wrap(parts.header, table.concat(pieces), parts.footer)
-  return bytes or check.misuse("%s: %s", where, problem)
-end
-
----@param bytes string
----@param options? m2m.M3daLimits
----@return m2m.Envelope? envelope with messages and responses, or if it is signed, with its payload
----@return integer|string next_position or the message
----@return string? code
-function envelope.decode(bytes, options)
-  check.argument("m3da.decode", "bytes", bytes, check.string)
-  local limits = envelope.limits(check.options("m3da.decode", options, envelope.LIMIT_OPTIONS))
-  if bytes:find "^[^\x60]" then return nil, "not an M3DA envelope at byte 0", "malformed" end
-  local object, position, code = codec.decode(bytes, 1, nil, limits.max_depth, limits.max_values)
-  if not object then return nil, position, code end
-  if position - 1 > limits.max_size then
-    return nil, ("too many bytes at byte %d"):format(limits.max_size), "limit"
-  end
-  local opened, problem = envelope.unwrap(object)
-  if not opened then return nil, problem .. ", in the envelope at byte 0", "malformed" end
-  if envelope.is_signed(opened) then return opened, position end
-  local left, message, failure = envelope.read_payload(opened, limits)
-  if not left then return nil, message, failure end
-  opened.payload = nil
-  return opened, position
-end
+envelope.KNOCK = envelope.wrap({}, "")
 
 return envelope

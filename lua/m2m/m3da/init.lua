@@ -1,9 +1,9 @@
 -- M3DA: a compact protocol for reporting to a server and taking its commands.
 -- Each end is loaded on first use, since a device needs only one.
 
-local envelope = require "m2m.m3da.envelope"
+local codec = require "m2m.m3da.codec"
 
-local m3da = { encode = envelope.encode, decode = envelope.decode }
+local m3da = { encode = codec.encode, decode = codec.decode }
 
 ---@param tree m2m.Tree
 ---@param options m2m.UplinkOptions
@@ -14,7 +14,7 @@ function m3da.uplink(tree, options)
   return require("m2m.m3da.uplink").open(tree, options)
 end
 
----@param address? string
+---@param address? string|string[]
 ---@param options? m2m.M3daServerOptions
 ---@return m2m.M3daServer?
 ---@return string? message

@@ -1,26 +1,26 @@
 -- Hands a device's Messages to the server's script: one batch at a time, and each batch once.
 
-local Lock = require "m2m.loop.lock"
+local columns = require "m2m.m3da.columns"
 local log = require "m2m.log"
 local task = require "m2m.loop.task"
 
 ---@class m2m.Intake
 ---@field private store m2m.MemoryStore
 ---@field private options m2m.M3daServerOptions
----@field private locks table<string, m2m.Lock> by device
 ---@field private room integer for more batches at once
 local Intake = {}
 Intake.__index = Intake
 
-local BATCH_ID = ">c8I4"
+local BATCH_ID = require("m2m.m3da.envelope").BATCH_ID
 local DEFAULT_ROOM = 20000
+local MAX_ROWS = 10000
 
 ---@param store m2m.MemoryStore
 ---@param options m2m.M3daServerOptions
 ---@return m2m.Intake
 function Intake.new(store, options)
   local room = options.max_connections or DEFAULT_ROOM
-  return setmetatable({ store = store, options = options, locks = Lock.by_key(), room = room }, Intake)
+  return setmetatable({ store = store, options = options, room = room }, Intake)
 end
 
 ---@param name string
@@ -38,14 +38,16 @@ end
 ---@param messages m2m.Message[]
 ---@param done integer how many have succeeded before
 ---@param caller m2m.Caller
----@return integer done
-function Intake:hand_over(messages, done, caller)
+---@param on_progress? fun(done: integer)
+---@return boolean all_done
+function Intake:hand_over(messages, done, caller, on_progress)
   local on_batch, on_message = self.options.on_batch, self.options.on_message
-  if on_batch then return ask("on_batch", on_batch, messages, caller) and #messages or 0 end
+  if on_batch then return ask("on_batch", on_batch, messages, caller) end
   for i = done + 1, on_message and #messages or 0 do
-    if not ask("on_message", on_message, messages[i], caller) then return i - 1 end
+    if not ask("on_message", on_message, messages[i], caller) then return false end
+    if on_progress then on_progress(i) end
   end
-  return #messages
+  return true
 end
 
 ---@private
@@ -55,18 +57,17 @@ end
 ---@param caller m2m.Caller
 ---@return boolean accepted
 function Intake:take_once(device, batch, messages, caller)
-  if type(batch) ~= "string" or #batch ~= BATCH_ID:packsize() then
-    return self:hand_over(messages, 0, caller) == #messages
-  end
+  local is_ours, rows = type(batch) == "string" and #batch == BATCH_ID:packsize(), self.options.rows
+  -- Our own device's columns were pushed as rows.
+  if rows or rows == nil and is_ours then messages = columns.to_rows(messages, MAX_ROWS) end
+  if not is_ours then return self:hand_over(messages, 0, caller) end
   local store, epoch, count = self.store, BATCH_ID:unpack(batch)
   if count <= store:accepted_count(device, epoch) then return true end
-  local done = self:hand_over(messages, store:progress(device, batch), caller)
-  if done < #messages then
+  local all_done = self:hand_over(messages, store:progress(device, batch), caller, function(done)
     store:set_progress(device, batch, done)
-    return false
-  end
-  store:accept_batch(device, epoch, count)
-  return true
+  end)
+  if all_done then store:accept_batch(device, epoch, count) end
+  return all_done
 end
 
 ---May wait. A resend waits for the outcome of the first, and resumes where that failed.
@@ -76,7 +77,7 @@ end
 ---@param caller m2m.Caller
 ---@return 200|500|503 status
 function Intake:deliver(device, batch, messages, caller)
-  local lock = self.locks[device]
+  local lock = self.store.locks[device]
   -- A device has one connection, so nobody is left to hear the outcome of those still in line.
   lock:turn_away()
   local turn <close> = lock:queue()

@@ -1,6 +1,8 @@
--- What a server remembers of each device, kept in memory: which batches it has accepted, and the
--- commands that are not yet answered.
+-- What a server remembers of each device, kept in memory: its nonces and provisioned key,
+-- which batches it has accepted, and the commands that are not yet answered.
 
+local Lock = require "m2m.loop.lock"
+local check = require "m2m.check"
 local random = require "m2m.loop.random"
 
 ---@class m2m.StoredCommand
@@ -12,9 +14,14 @@ local random = require "m2m.loop.random"
 ---@field epochs {epoch: string, count: integer}[] the latest first
 ---@field commands m2m.StoredCommand[]
 ---@field partial? {batch: string, done: integer}
+---@field nonces table<string, string> by chain
+---@field key? string
+---@field key_is_confirmed? boolean
+---@field phone? string
 ---@field seen integer
 
 ---@class m2m.MemoryStore
+---@field locks table<string, m2m.Lock> by device; here, since servers can share a store
 ---@field private devices table<string, m2m.DeviceRecord>
 ---@field private count integer
 ---@field private sweep_at integer
@@ -24,21 +31,24 @@ local Store = {}
 Store.__index = Store
 
 local EPOCHS, MAX_COMMANDS, MAX_DEVICES = 8, 1024, 100000
+-- A device remembers 256 commands, so it still knows all of a reply that has to be sent again.
+local COMMANDS_PER_REPLY = 128
 
 ---Tickets start at random, so that a restarted server is unlikely to repeat one.
 ---@return m2m.MemoryStore
 function Store.new()
   return setmetatable({
     devices = {}, count = 0, sweep_at = MAX_DEVICES, visits = 0, ticket = random.below(1 << 26),
+    locks = Lock.by_key(),
   }, Store)
 end
 
----Forgets the half that has been quiet the longest, but none with a command waiting.
+---Forgets the half that has been quiet the longest, but none with a key or a command waiting.
 ---@private
 function Store:sweep()
   local idle = {}
   for id, record in pairs(self.devices) do
-    if not record.commands[1] then idle[#idle + 1] = id end
+    if not (record.commands[1] or record.key) then idle[#idle + 1] = id end
   end
   table.sort(idle, function(a, b) return self.devices[a].seen < self.devices[b].seen end)
   for i = 1, #idle // 2 do self.devices[idle[i]] = nil end
@@ -52,11 +62,66 @@ end
 function Store:record_of(device)
   if not self.devices[device] then
     if self.count >= self.sweep_at then self:sweep() end
-    self.devices[device], self.count = { epochs = {}, commands = {} }, self.count + 1
+    self.devices[device], self.count = { epochs = {}, commands = {}, nonces = {} }, self.count + 1
   end
   self.visits = self.visits + 1
   self.devices[device].seen = self.visits
   return self.devices[device]
+end
+
+---Like every other question about a device that may be a stranger, this leaves no record.
+---@param device string
+---@param chain string
+---@return string?
+function Store:nonce(device, chain)
+  return self.devices[device] and self.devices[device].nonces[chain]
+end
+
+---@param device string
+---@param chain string
+---@param nonce string
+function Store:set_nonce(device, chain, nonce)
+  self:record_of(device).nonces[chain] = nonce
+end
+
+---@param device string
+---@return string? key from provisioning
+---@return boolean? is_confirmed the device has signed with it
+function Store:key(device)
+  local record = self.devices[device] or {}
+  return record.key, record.key_is_confirmed
+end
+
+---@param device string
+---@param key string
+---@return boolean taken false if the device has a key that is confirmed
+function Store:offer_key(device, key)
+  local record = self:record_of(device)
+  if not record.key_is_confirmed then record.key = key end
+  return not record.key_is_confirmed
+end
+
+---@param device string
+function Store:confirm_key(device)
+  self:record_of(device).key_is_confirmed = true
+end
+
+---@param device string
+function Store:forget_key(device)
+  local record = self:record_of(device)
+  record.key, record.key_is_confirmed = nil, nil
+end
+
+---@param device string
+---@return string? number that its latest SMS came from
+function Store:phone(device)
+  return self.devices[device] and self.devices[device].phone
+end
+
+---@param device string
+---@param number string
+function Store:set_phone(device, number)
+  self:record_of(device).phone = number
 end
 
 ---@param device string
@@ -83,7 +148,7 @@ end
 
 ---@param device string
 ---@param batch string
----@return integer done how many of the batch's Messages succeeded before one failed
+---@return integer done how many of the batch's Messages have succeeded
 function Store:progress(device, batch)
   local partial = self:record_of(device).partial
   return partial and partial.batch == batch and partial.done or 0
@@ -123,7 +188,7 @@ function Store:undelivered(device, max_size)
   for _, command in ipairs(record and record.commands or {}) do
     if not command.delivered then
       size = size + #command.bytes
-      if size > max_size and due[1] then break end
+      if size > max_size and due[1] or due[COMMANDS_PER_REPLY] then break end
       due[#due + 1] = command
     end
   end
@@ -144,5 +209,7 @@ function Store:remove_command(device, ticket)
     if command.ticket == ticket then return table.remove(record.commands, i) end
   end
 end
+
+Store.EXPECTED = check.instance(Store, "the `store` of another server")
 
 return Store

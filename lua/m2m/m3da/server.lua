@@ -2,6 +2,7 @@
 
 local Connection = require "m2m.m3da.connection"
 local Future = require "m2m.loop.future"
+local Gate = require "m2m.m3da.security.gate"
 local Intake = require "m2m.m3da.intake"
 local Listener = require "m2m.net.listener"
 local Store = require "m2m.m3da.memory_store"
@@ -11,18 +12,29 @@ local check = require "m2m.check"
 local envelope = require "m2m.m3da.envelope"
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
+local shortcuts = require "m2m.m3da.shortcuts"
+local suite = require "m2m.m3da.security.suite"
 
 ---@class m2m.M3daServerOptions: m2m.M3daLimits
 ---@field on_message? fun(message: m2m.Message, caller: m2m.Caller): any, string?
 ---@field on_batch? fun(messages: m2m.Message[], caller: m2m.Caller): any, string?
 ---@field timeout? number
 ---@field max_connections? integer
+---@field max_packet? integer
+---@field rows? boolean
+---@field store? m2m.MemoryStore
+---@field shortcuts? string|table
+---@field credentials? table|function
+---@field server_id? string
+---@field senders? string[]
 
 ---@class m2m.M3daServer
----@field address string
----@field timeout number
----@field settings m2m.ServerSessionOptions
----@field private listener m2m.Listener
+---@field address string the first
+---@field addresses string[]
+---@field store m2m.MemoryStore
+---@field settings m2m.ServerEndOptions
+---@field private listeners {close: function}[]
+---@field private station? m2m.SmsStation
 ---@field private connections table<m2m.M3daConnection, true>
 ---@field private by_device table<string, m2m.M3daConnection>
 ---@field private outcomes table<integer, m2m.Future> by ticket
@@ -38,11 +50,13 @@ Command.__index = Command
 
 local MAX_COMMAND = 4 << 20
 
-local OPTIONS = {
-  on_message = check.func, on_batch = check.func, timeout = check.period,
-  max_connections = check.integer(1, 10000000),
-}
-for name, expectation in pairs(envelope.LIMIT_OPTIONS) do OPTIONS[name] = expectation end
+local OPTIONS = check.merge(envelope.COMMON_OPTIONS, {
+  on_message = check.func, on_batch = check.func, max_connections = check.integer(1, 10000000),
+  rows = check.boolean, store = Store.EXPECTED, shortcuts = shortcuts.EXPECTED,
+  credentials = check.expect("a table by device, or a function", function(credentials)
+    return type(credentials) == "table" or type(credentials) == "function"
+  end),
+})
 
 ---Waits for the device's Response.
 ---@param timeout? number
@@ -54,31 +68,75 @@ function Command:wait(timeout)
   return self.outcome:wait(timeout)
 end
 
----@param where? string
+---@param options m2m.M3daServerOptions
+local function check_options(options)
+  if options.on_message and options.on_batch then
+    check.misuse "m3da.listen: give 'on_message' or 'on_batch', not both"
+  end
+  for device, entry in pairs(type(options.credentials) == "table" and options.credentials or {}) do
+    Gate.check_entry(("m3da.listen: credentials of '%s'"):format(device), entry)
+  end
+end
+
+---@private
+---@param place m2m.Address
+---@param options m2m.M3daServerOptions
+---@return {address: string, close: function}? listener
+---@return string? message
+---@return string? code
+function Server:listen_on(place, options)
+  if place.line then
+    local station, message, code = require("m2m.m3da.sms.station").open(place, self.settings, options.senders)
+    self.station = self.station or station
+    return station, message, code
+  end
+  local listen = place.scheme == "udp" and require("m2m.net.conversation").listen or Listener.open
+  return listen(place, function(stream) self:accept(stream) end, options.max_connections)
+end
+
+---@package
+---@param stream m2m.Stream|m2m.Conversation
+function Server:accept(stream)
+  self.connections[Connection.new(self, stream)] = true
+end
+
+---@param options m2m.M3daServerOptions
+---@param maps table<integer, m2m.ShortcutMap>
+---@return m2m.M3daServer server that listens nowhere yet
+function Server.new(options, maps)
+  local store = options.store or Store.new()
+  local self = setmetatable({
+    store = store, listeners = {}, addresses = {}, connections = {}, by_device = {}, outcomes = {},
+  }, Server)
+  self.settings = {
+    store = store, intake = Intake.new(store, options), limits = envelope.limits(options), maps = maps,
+    timeout = options.timeout or 60, max_packet = options.max_packet, credentials = options.credentials,
+    server_id = options.server_id or suite.DEFAULT_SERVER_ID,
+    on_response = function(device, response) self:take_response(device, response) end,
+  }
+  return resources.add(self)
+end
+
+---@param where? string|string[]
 ---@param options? m2m.M3daServerOptions
 ---@return m2m.M3daServer?
 ---@return string? message
 ---@return string? code
 function Server.open(where, options)
-  local own = address.check("m3da.listen", "address", where or "", envelope.ADDRESSES)
+  local places = address.check_listen("m3da.listen", where, envelope.ADDRESSES, "address")
   options = check.options("m3da.listen", options, OPTIONS)
-  if options.on_message and options.on_batch then
-    check.misuse "m3da.listen: give 'on_message' or 'on_batch', not both"
+  check_options(options)
+  local maps, message, code = shortcuts.load_all("m3da.listen", options.shortcuts)
+  if not maps then return nil, message, code end
+  local self = Server.new(options, maps)
+  local opening <close> = resources.unfinished(self)
+  for i, place in ipairs(places) do
+    self.listeners[i], message, code = self:listen_on(place, options)
+    if not self.listeners[i] then return nil, message, code end
+    self.addresses[i] = self.listeners[i].address
   end
-  local store = Store.new()
-  local self = setmetatable({
-    timeout = options.timeout or 60, connections = {}, by_device = {}, outcomes = {},
-  }, Server)
-  self.settings = {
-    store = store, intake = Intake.new(store, options), limits = envelope.limits(options),
-    on_response = function(device, response) self:take_response(device, response) end,
-  }
-  local listener, message, code = Listener.open(own, function(stream)
-    self.connections[Connection.new(self, stream)] = true
-  end, options.max_connections)
-  if not listener then return nil, message, code end
-  self.listener, self.address = listener, listener.address
-  return resources.add(self)
+  self.address, opening.resource = self.addresses[1], nil
+  return self
 end
 
 ---A device's newer connection replaces its older.
@@ -112,9 +170,9 @@ end
 ---@param device string
 ---@param response m2m.Response
 function Server:take_response(device, response)
-  if not self.settings.store:remove_command(device, response.ticket) then return end
-  if response.status == 0 then return self:conclude(response.ticket, response.data or true) end
-  self:conclude(response.ticket, nil, response.data or "status " .. response.status, "refused")
+  if self.store:remove_command(device, response.ticket) then
+    self:conclude(response.ticket, envelope.outcome(response))
+  end
 end
 
 ---Queues a write or a command, and does not wait: the device may be away.
@@ -129,7 +187,7 @@ function Server:send(device, path, body)
   paths.check("server:send", path, true)
   if body ~= nil then check.argument("server:send", "body", body, check.table) end
   if self.closed then return nil, "the server is closed", "closed" end
-  local store = self.settings.store
+  local store = self.store
   local ticket = store:draw_ticket()
   local bytes, problem = envelope.encode_message { path = path, ticket = ticket, body = body }
   problem = problem or body and bodies.find_problem(body)
@@ -139,19 +197,42 @@ function Server:send(device, path, body)
   if not added then return nil, ("too many commands are waiting for %s"):format(device), "limit" end
   if dropped then self:conclude(dropped.ticket, nil, "the device never answered", "expired") end
   self.outcomes[ticket] = Future.new()
-  if self.by_device[device] then self.by_device[device]:hurry() end
-  return setmetatable({ ticket = ticket, outcome = self.outcomes[ticket] }, Command)
+  local command = setmetatable({ ticket = ticket, outcome = self.outcomes[ticket] }, Command)
+  if self.by_device[device] then
+    self.by_device[device]:attend()
+  elseif self.station then
+    self.station:send_commands(device)
+  end
+  return command
+end
+
+---Asks a device by SMS to connect. It waits for the modem.
+---@param device string
+---@return true?
+---@return string? message
+---@return string? code
+function Server:wake(device)
+  check.argument("server:wake", "device", device, envelope.DEVICE_ID)
+  if not self.station then check.misuse "server:wake: the server must listen on an sms:// address" end
+  return self.station:wake(device)
+end
+
+---Forgets a device's provisioned key, so that it can be provisioned again.
+---@param device string
+function Server:reset(device)
+  self.store:forget_key(check.argument("server:reset", "device", device, envelope.DEVICE_ID))
+  if self.by_device[device] then self.by_device[device]:close() end
 end
 
 function Server:close()
   if not resources.remove(self) then return end
   self.closed = true
-  self.listener:close()
+  for _, listener in ipairs(self.listeners) do listener:close() end
   for connection in pairs(self.connections) do connection:close() end
   for ticket in pairs(self.outcomes) do self:conclude(ticket, nil, "the server is closed", "closed") end
 end
 
 Server.__close = Server.close
-check.methods(Server, "server", "send close")
+check.methods(Server, "server", "send wake reset close")
 
 return Server

@@ -1,129 +1,157 @@
--- A server's side of one M3DA connection: which envelopes get an answer, and what it holds.
+-- A server's side of one M3DA session: which envelopes get an answer, and what it holds.
 -- It has no I/O. The server sends data only inside a reply, so requests never cross.
 
 local body = require "m2m.m3da.body"
 local envelope = require "m2m.m3da.envelope"
-local log = require "m2m.log"
 
 ---@class m2m.ServerSessionOptions
 ---@field store m2m.MemoryStore
 ---@field intake m2m.Intake
 ---@field limits m2m.M3daLimits
+---@field max_packet? integer
 ---@field on_response fun(device: string, response: m2m.Response)
 
 ---@class m2m.ServerSession
----@field device? string known from its first good envelope on
----@field private awaited? m2m.StoredCommand[] what our last reply held, while we wait for the reply to that
+---@field device? string known from its first envelope on
 ---@field private options m2m.ServerSessionOptions
----@field private caller m2m.Caller
----@field private uses_batch boolean
----@field private got_reply? boolean the latest envelope was the reply that we waited for
----@field private holding_back? boolean
----@field private knocked? boolean since the last envelope
+---@field private peer string
+---@field private has_packets boolean
+---@field private awaited? m2m.StoredCommand[] what our last reply held, while we wait for the reply to that
+---@field private uses_batch? boolean
+---@field private epoch? string with the next, the latest batch that was accepted here
+---@field private count? integer
+---@field private holding_back? boolean after a failed reply, commands wait for the next request
 local Session = {}
 Session.__index = Session
 
 local COMMAND_BYTES = 64 << 10
-local KNOCK = envelope.wrap({}, "")
+local BATCH_ID = envelope.BATCH_ID
 
 ---@param options m2m.ServerSessionOptions
 ---@param peer string
+---@param has_packets boolean
 ---@return m2m.ServerSession
-function Session.new(options, peer)
-  local caller = { protocol = "m3da", peer = peer, authenticated = false }
-  return setmetatable({ options = options, caller = caller, uses_batch = false }, Session)
-end
-
----@param problem string
----@param status? integer
----@param batch? any
----@return string bytes
-function Session:refusal(problem, status, batch)
-  log.limited("m3da: refused an envelope from %s: %s", self.device or self.caller.peer, problem)
-  return envelope.wrap({ status = status or 400, batch = batch }, "")
+function Session.new(options, peer, has_packets)
+  return setmetatable({ options = options, peer = peer, has_packets = has_packets }, Session)
 end
 
 ---@param opened m2m.Envelope
 ---@return string? batch to repeat in the reply
-local function batch_of(opened)
+function Session.batch_of(opened)
   local batch = opened.header.batch
   return type(batch) == "string" and #batch <= 64 and batch or nil
 end
 
----Any envelope that follows our commands shows that they came, whatever else is wrong with it:
----Mihini gives no status for them.
+---@private
+---@param command m2m.StoredCommand
+---@param reason string
+function Session:fail(command, reason)
+  self.options.on_response(self.device, { ticket = command.ticket, status = 400, data = reason })
+end
+
+---Mihini gives no status for our commands, so any envelope of its that follows shows that they came.
+---Our own device does give one, and that counts whatever else is wrong with the envelope.
 ---@private
 ---@param status any
+---@return boolean is_reply that we were waiting for
 function Session:take_reply(status)
   local commands = self.awaited
-  self.awaited, self.got_reply = nil, commands ~= nil and status ~= nil
-  -- After a failed reply, the commands wait for the device's next request.
-  self.holding_back = self.got_reply and status ~= 200
-  if commands and not self.holding_back then return self.options.store:mark_delivered(commands) end
+  local is_reply = commands ~= nil and status ~= nil
+  self.awaited, self.holding_back = nil, is_reply and status ~= 200
+  if commands and (status == 200 or status == nil and not self.uses_batch) then
+    self.options.store:mark_delivered(commands)
+  end
   for _, command in ipairs(status == 400 and commands or {}) do
-    local response = { ticket = command.ticket, status = 400, data = "the device could not read it" }
-    self.options.on_response(self.device, response)
+    self:fail(command, "the device could not read it")
   end
+  return is_reply
 end
 
----Checks an envelope and learns who sent it. If it is good, `answer` comes next.
----@param opened m2m.Envelope
----@return string? refusal to send
-function Session:admit(opened)
-  self:take_reply(opened.header.status)
-  self.uses_batch, self.knocked = self.uses_batch or batch_of(opened) ~= nil, false
-  local id = opened.header.id or self.device
-  local status, problem = body.read(opened, self.options.limits)
-  if not envelope.DEVICE_ID.test(id) then
-    status, problem = 400, "its 'id' must be " .. envelope.DEVICE_ID.wanted
-  end
-  if status then return self:refusal(problem, status, batch_of(opened)) end
-  self.device = id
-end
-
----May wait for the script's handlers.
----@private
----@param opened m2m.Envelope
+---Hands over the envelope's Responses and Messages. May wait for the script's handlers.
+---@param opened m2m.Envelope as `body.read` leaves it
+---@param device string
+---@param authenticated boolean
 ---@return integer status
 ---@return string[] responses to the Messages that had tickets
-function Session:take_messages(opened)
+function Session:take_payload(opened, device, authenticated)
   local responses = {}
+  for _, response in ipairs(opened.responses) do self.options.on_response(device, response) end
   if not opened.messages[1] then return 200, responses end
   for _, message in ipairs(opened.messages) do
-    message.device, message.nested = self.device, nil
+    message.device, message.nested = device, nil
     if message.ticket ~= 0 then
       responses[#responses + 1] = envelope.encode_response { ticket = message.ticket, status = 0 }
     end
   end
-  local status = self.options.intake:deliver(self.device, opened.header.batch, opened.messages, self.caller)
+  local caller = { protocol = "m3da", peer = self.peer, authenticated = authenticated }
+  local status = self.options.intake:deliver(device, opened.header.batch, opened.messages, caller)
   return status, status == 200 and responses or {}
+end
+
+---@param device string
+---@param used integer bytes of the payload that are taken
+---@param signed boolean
+---@return m2m.StoredCommand[] commands that fit the rest of it
+function Session:due_commands(device, used, signed)
+  local room = self.has_packets and envelope.room(self.options.max_packet, device, signed) or COMMAND_BYTES
+  local commands = self.options.store:undelivered(device, room - used)
+  self.device = device
+  if not (self.has_packets and commands[1]) or #commands[1].bytes <= room - used then return commands end
+  if #commands[1].bytes <= room then return {} end
+  self:fail(commands[1], "it does not fit a packet")
+  return self:due_commands(device, used, signed)
+end
+
+---A late copy of an old datagram looks like a new session. The device drops the reply to it, and
+---its next datagram may by chance be in turn, so that reply must hold no commands.
+---@private
+---@param batch? string
+---@return boolean
+function Session:is_late_copy(batch)
+  if not (self.has_packets and self.uses_batch) then return false end
+  if not batch or #batch ~= BATCH_ID:packsize() then return true end
+  local epoch, count = BATCH_ID:unpack(batch)
+  if epoch == self.epoch and count <= self.count then return true end
+  self.epoch, self.count = epoch, count
+  return false
 end
 
 ---May wait for the script's handlers.
 ---@param opened m2m.Envelope
----@return string? bytes nil if the envelope ends the session
-function Session:answer(opened)
-  for _, response in ipairs(opened.responses) do self.options.on_response(self.device, response) end
+---@param device string
+---@param authenticated boolean
+---@return m2m.Outgoing? reply nil if the envelope ends the session
+---@return string? problem why it is refused
+function Session:answer(opened, device, authenticated)
+  if device ~= self.device then self.device, self.awaited = device, nil end
+  local is_reply, batch = self:take_reply(opened.header.status), Session.batch_of(opened)
+  self.uses_batch = self.uses_batch or batch ~= nil
   -- Mihini's reply has a null payload, and it waits for an answer even to that.
-  if self.got_reply and opened.payload == "" then return nil end
-  local status, payload = self:take_messages(opened)
-  local commands = self.holding_back and {} or self.options.store:undelivered(self.device, COMMAND_BYTES)
-  for _, command in ipairs(commands) do payload[#payload + 1] = command.bytes end
-  self.awaited = payload[1] and commands or nil
-  return envelope.wrap({ status = status, batch = batch_of(opened) }, table.concat(payload))
+  if is_reply and opened.payload == "" and not batch then return nil end
+  local status, problem = body.read(opened, self.options.limits)
+  local payload = {}
+  if not status then
+    status, payload = self:take_payload(opened, device, authenticated)
+    -- A batch that failed comes again under the same count.
+    local is_late = status == 200 and self:is_late_copy(batch)
+    local commands = (self.holding_back or is_late) and {}
+      or self:due_commands(device, #table.concat(payload), authenticated)
+    for _, command in ipairs(commands) do payload[#payload + 1] = command.bytes end
+    self.awaited = payload[1] and commands or nil
+  end
+  local header = { status = status, batch = batch }
+  return { header = header, payload = table.concat(payload), asks = payload[1] ~= nil, answers = true }, problem
 end
 
 ---@return boolean whether the device must say more, and soon. Only ours is sure to reply.
 function Session:is_owed()
-  return not self.device or self.uses_batch and self.awaited ~= nil
+  return not self.device or self.uses_batch == true and self.awaited ~= nil
 end
 
----Call it between envelopes.
----@return string? bytes that ask the device to poll, if it has commands waiting and would understand
-function Session:knock()
-  if not self.uses_batch or self.knocked or self.holding_back or self.awaited then return nil end
-  self.knocked = self.options.store:undelivered(self.device, 0)[1] ~= nil
-  return self.knocked and KNOCK or nil
+---@return boolean whether commands are waiting for a device that would understand a knock
+function Session:should_knock()
+  return self.uses_batch == true and not (self.holding_back or self.awaited)
+    and self.options.store:undelivered(self.device, 0)[1] ~= nil
 end
 
 return Session

@@ -1,62 +1,132 @@
--- m3da.uplink: a device's outbox, tied to its server by a connection that keeps coming back.
+-- m3da.uplink: a device's outbox, its commands, and the carrier that ties them to its server.
 
-local Alarm = require "m2m.loop.alarm"
 local Backoff = require "m2m.loop.backoff"
 local Delivery = require "m2m.m3da.delivery"
+local Dispatcher = require "m2m.m3da.dispatcher"
 local Future = require "m2m.loop.future"
-local Link = require "m2m.net.link"
 local Outbox = require "m2m.store.outbox"
-local Session = require "m2m.m3da.device_session"
 local Tree = require "m2m.tree"
 local address = require "m2m.net.address"
 local bodies = require "m2m.m3da.body"
 local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
-local commands = require "m2m.m3da.commands"
+local columns = require "m2m.m3da.columns"
 local envelope = require "m2m.m3da.envelope"
-local jobs = require "m2m.loop.jobs"
-local log = require "m2m.log"
 local paths = require "m2m.tree.path"
 local random = require "m2m.loop.random"
 local resources = require "m2m.loop.resources"
-local task = require "m2m.loop.task"
+local shortcuts = require "m2m.m3da.shortcuts"
+local suite = require "m2m.m3da.security.suite"
 
----@class m2m.UplinkOptions: m2m.M3daLimits
+---@class m2m.UplinkOptions: m2m.M3daLimits, m2m.Credentials
 ---@field server string
 ---@field id string
+---@field server_id? string
 ---@field name? string
 ---@field durability? m2m.Durability
 ---@field timeout? number
 ---@field max_backoff? number
+---@field poll? number
+---@field compact? boolean
+---@field shortcuts? string|table
+---@field max_packet? integer
+---@field sms? string
+---@field senders? string[]
 
----@class m2m.Uplink: m2m.LinkOwner
----@field private tree m2m.Tree
+---@class m2m.Uplink
+---@field settings m2m.DeviceEndOptions
 ---@field private outbox m2m.Outbox
----@field private delivery m2m.Delivery
----@field private link m2m.Link
----@field private settings m2m.DeviceSessionOptions
----@field private caller m2m.Caller
----@field private alarm m2m.Alarm
----@field private progress m2m.Future resolved, and replaced, whenever records may have left
----@field private running integer commands that have not returned
----@field private session? m2m.DeviceSession
----@field private decoder? m2m.BysantDecoder
----@field private link_problem? string nil unless the last connection or attempt ended badly
----@field private pump_queued? boolean
+---@field private dispatcher m2m.Dispatcher
+---@field private carrier? m2m.Carrier|m2m.SmsCarrier
+---@field private pager? m2m.SmsCarrier takes SMS beside another carrier
+---@field private progress m2m.Future resolved, and replaced, whenever records have left
 ---@field private closed? boolean
 local Uplink = { __name = "m2m.m3da.uplink" }
 Uplink.__index = Uplink
 
-local MAX_RECORD, MAX_RESPONSE_TEXT = 4 << 20, 1024
-local MAX_RUNNING = 4096
+local WHERE = "m3da.uplink"
+local MAX_RECORD = 4 << 20
 local FIRST_BACKOFF = 0.25
-local MAX_BACKLOG = 8 << 20
 
-local OPTIONS = {
-  server = check.string, id = envelope.DEVICE_ID, name = check.text, timeout = check.period,
-  durability = check.one_of("full", "normal", "memory"), max_backoff = check.period,
+local OPTIONS = check.merge(envelope.COMMON_OPTIONS, suite.OPTIONS, {
+  server = check.string, id = envelope.DEVICE_ID, name = check.text, max_backoff = check.period,
+  durability = check.one_of("full", "normal", "memory"), poll = check.period, compact = check.boolean,
+  shortcuts = shortcuts.EXPECTED, sms = check.string,
+})
+local PUSH = {
+  on_response = check.func,
+  precision = check.expect("a number above 0, or such numbers by key", function(precision)
+    for _, step in pairs(type(precision) == "table" and precision or { precision }) do
+      if not check.period.test(step) then return false end
+    end
+    return true
+  end),
 }
-for name, expectation in pairs(envelope.LIMIT_OPTIONS) do OPTIONS[name] = expectation end
+
+---@param options m2m.UplinkOptions
+---@return m2m.Address server
+---@return m2m.Address? pager
+local function check_addresses(options)
+  local server = address.check(WHERE, "server", options.server, envelope.ADDRESSES)
+  local pager = options.sms and address.check(WHERE, "sms", options.sms, { schemes = { "sms" }, port = 0 })
+  if server.line and not server.line.to then check.misuse("%s: 'server' needs ?to=NUMBER", WHERE) end
+  if server.line and (pager or options.registration_password) then
+    check.misuse("%s: an uplink by SMS takes neither 'sms' nor 'registration_password'", WHERE)
+  end
+  return server, pager
+end
+
+---@private
+---@param options m2m.UplinkOptions
+---@param server m2m.Address
+---@param maps table<integer, m2m.ShortcutMap>
+---@return m2m.DeviceEndOptions
+function Uplink:make_settings(options, server, maps)
+  local is_signed = options.password ~= nil or options.registration_password ~= nil
+  local caller = { protocol = "m3da", peer = address.format(server), authenticated = is_signed }
+  local settings = {
+    id = options.id, timeout = options.timeout or 60, limits = envelope.limits(options), maps = maps,
+    poll = options.poll, is_signed = is_signed,
+    on_payload = function(opened, sms_caller)
+      return not self.closed and self.dispatcher:take(opened, sms_caller or caller)
+    end,
+  }
+  settings.delivery = Delivery.new(self.outbox, {
+    epoch = random.bytes(8), backoff = Backoff.new(FIRST_BACKOFF, options.max_backoff or 60),
+    compact = options.compact, map = select(2, next(maps)),
+    room = server.scheme ~= "tcp" and envelope.room(options.max_packet, options.id, is_signed) or nil,
+    on_progress = function()
+      self.progress:resolve()
+      self.progress = Future.new()
+    end,
+  })
+  settings.keys = is_signed and require("m2m.m3da.security.device_keys").new(options, settings, self.outbox) or nil
+  return settings
+end
+
+---@private
+---@param options m2m.UplinkOptions
+---@param server m2m.Address
+---@param pager? m2m.Address
+---@return any started
+---@return string? message
+---@return string? code
+function Uplink:start(options, server, pager)
+  local modem, message, code = server.line and server or pager, nil, nil
+  if modem then
+    self.pager, message, code = require("m2m.m3da.sms.carrier").open(modem, self.settings, options.senders)
+    if not self.pager then return nil, message, code end
+  end
+  if server.line then
+    self.carrier, self.pager = self.pager, nil
+    self.carrier:start_sending()
+    return true
+  end
+  local backoff = Backoff.new(FIRST_BACKOFF, options.max_backoff or 60)
+  self.carrier = require("m2m.m3da.carrier").open(server, self.settings, backoff)
+  if pager then function self.pager.on_wake() self.carrier:wake() end end
+  return true
+end
 
 ---@param tree m2m.Tree
 ---@param options m2m.UplinkOptions
@@ -64,144 +134,78 @@ for name, expectation in pairs(envelope.LIMIT_OPTIONS) do OPTIONS[name] = expect
 ---@return string? message
 ---@return string? code
 function Uplink.open(tree, options)
-  check.argument("m3da.uplink", "tree", tree, Tree.EXPECTED)
-  options = check.options("m3da.uplink", options, OPTIONS)
-  check.argument("m3da.uplink", "id", options.id, envelope.DEVICE_ID)
-  local server = address.check("m3da.uplink", "server", options.server, envelope.ADDRESSES)
-  local outbox, message, code = Outbox.open(options.name or "default", options.durability or "normal")
+  check.argument(WHERE, "tree", tree, Tree.EXPECTED)
+  options = check.options(WHERE, options, OPTIONS)
+  check.argument(WHERE, "id", options.id, envelope.DEVICE_ID)
+  suite.check(WHERE, options)
+  local server, pager = check_addresses(options)
+  local maps, message, code = shortcuts.load_all(WHERE, { options.shortcuts })
+  local outbox, started
+  if maps then outbox, message, code = Outbox.open(options.name or "default", options.durability or "normal") end
   if not outbox then return nil, message, code end
-  local timeout, max_backoff = options.timeout or 60, options.max_backoff or 60
-  local self = setmetatable({ tree = tree, outbox = outbox, progress = Future.new(), running = 0 }, Uplink)
-  self.delivery = Delivery.new(outbox, random.bytes(8), Backoff.new(FIRST_BACKOFF, max_backoff))
-  self.link = Link.new(server, self, Backoff.new(FIRST_BACKOFF, max_backoff), timeout)
-  self.caller = { protocol = "m3da", peer = self.link.address, authenticated = false }
-  self.alarm = Alarm.new(function() self:pump() end)
-  self.settings = {
-    id = options.id, timeout = timeout, limits = envelope.limits(options), delivery = self.delivery,
-    on_message = function(received) task.start("m3da", self.obey, self, received) end,
-  }
-  self.link:start()
-  return resources.add(self)
+  local self = resources.add(setmetatable({ outbox = outbox, progress = Future.new() }, Uplink))
+  local opening <close> = resources.unfinished(self)
+  self.settings = self:make_settings(options, server, maps)
+  self.dispatcher = Dispatcher.new(tree, outbox, function(...) return self:store(...) end)
+  started, message, code = self:start(options, server, pager)
+  if not started then return nil, message, code end
+  opening.resource = nil
+  return self
 end
 
----Sends all that the session has to send.
----@private
-function Uplink:pump()
-  self.pump_queued = false
-  while self.session do
-    local bytes, hang_up = self.session:poll(clock.now())
-    if hang_up then return self.link:drop(hang_up) end
-    if not bytes then return self.alarm:set(self.session:deadline()) end
-    self.link.stream:write(bytes)
-  end
-end
-
----Whatever else is stored in this turn of the loop leaves in the same batch.
 ---@private
 ---@param bytes string
+---@param along? table[]
 ---@return true?
 ---@return string? message
 ---@return string? code
-function Uplink:store(bytes)
+function Uplink:store(bytes, along)
   if self.closed then return nil, "the uplink is closed", "closed" end
-  local stored, message, code = self.outbox:append(bytes)
-  if stored and not self.pump_queued then
-    self.pump_queued = true
-    jobs.defer(self.pump, self)
-    if not self.session and not self.link_problem then self.link:hurry() end
+  if #bytes > MAX_RECORD then
+    return nil, ("a record of %d bytes is over the limit of %d"):format(#bytes, MAX_RECORD), "too_large"
   end
+  local stored, message, code = self.outbox:append(bytes, along)
+  if stored and self.carrier then self.carrier:on_record() end
   return stored, message, code
 end
 
----Runs as a task. Its Response leaves through the outbox, so no reply waits for a handler.
----@private
----@param message m2m.Message
-function Uplink:obey(message)
-  local result, problem = nil, "too many commands are running"
-  if self.running < MAX_RUNNING then
-    self.running = self.running + 1
-    result, problem = task.try("m3da", commands.apply, self.tree, message, self.caller)
-    self.running = self.running - 1
+---@param body table
+---@param precision? number|table<string, number> one number is for every key but the timestamp
+---@return table record
+local function make_record(body, precision)
+  local record = {}
+  for key, value in pairs(body) do record[key] = value end
+  if record.timestamps == nil and record.timestamp == nil then record.timestamp = clock.wall() end
+  for key, value in pairs(precision and record or {}) do
+    local step = precision
+    if type(precision) == "table" then
+      step = precision[key]
+    elseif key == "timestamp" or key == "timestamps" or math.type(value) == "integer" and step <= 1 then
+      step = nil
+    end
+    if step then record[key] = columns.round(value, step) end
   end
-  if result == nil then log.limited("m3da: the server's '%s' failed: %s", message.path, problem) end
-  if message.ticket == 0 then return end
-  local text = result == nil and problem or type(result) == "string" and result or nil
-  local stored, cause = self:store(envelope.encode_response {
-    ticket = message.ticket, status = result == nil and -1 or 0,
-    data = text and text:sub(1, result == nil and MAX_RESPONSE_TEXT or MAX_RECORD),
-  })
-  if not stored then log.limited("m3da: cannot store a Response: %s", cause) end
-end
-
-function Uplink:on_connect()
-  self.session, self.decoder = Session.new(self.settings), envelope.decoder(self.settings.limits)
-  self.link.stream.max_backlog = MAX_BACKLOG
-  self:pump()
-end
-
----@private
----@return string? problem
-function Uplink:read_envelopes()
-  while self.session do
-    local object, problem = self.decoder:next()
-    local opened
-    if object then opened, problem = envelope.unwrap(object) end
-    if not opened then return problem end
-    self.session:receive(opened, clock.now())
-  end
-end
-
----@param bytes string
-function Uplink:on_data(bytes)
-  local steps = self.delivery.steps
-  self.decoder:feed(bytes)
-  local problem = self:read_envelopes()
-  if self.closed then return end
-  if self.link_problem and self.session.answered then
-    log.info("m3da: reached %s", self.link.address)
-    self.link_problem = nil
-  end
-  if self.delivery.steps > steps then self.link.backoff:reset() end
-  self.progress:resolve()
-  self.progress = Future.new()
-  if not problem then return self:pump() end
-  self.session.answered = false
-  self.link:drop("it sent bad bytes: " .. problem)
-end
-
----@param message string
-function Uplink:on_down(message)
-  local parted_well = self.session and self.session.answered
-  self.session, self.decoder = nil, nil
-  self.alarm:set(nil)
-  if parted_well then
-    if self.delivery:has_records() then self.link:hurry() end
-  elseif message ~= self.link_problem then
-    log.limited("m3da: %s; will try again", message)
-    self.link_problem = message
-  end
+  return record
 end
 
 ---@param path string
 ---@param body table<string, any>
----@param options? table
+---@param options? {precision?: number|table<string, number>, on_response?: m2m.ResponseHandler}
 ---@return true?
 ---@return string? message
 ---@return string? code
 function Uplink:push(path, body, options)
   paths.check("uplink:push", path)
   check.argument("uplink:push", "body", body, check.table)
-  check.options("uplink:push", options, {})
-  local record = {}
-  for key, value in pairs(body) do record[key] = value end
-  if record.timestamps == nil and record.timestamp == nil then record.timestamp = clock.wall() end
-  local bytes, problem = envelope.encode_message { path = path, body = record }
+  options = check.options("uplink:push", options, PUSH)
+  local record = make_record(body, options.precision)
+  local ticket = options.on_response and self.dispatcher:draw_ticket()
+  local bytes, problem = envelope.encode_message { path = path, ticket = ticket, body = record }
   problem = problem or bodies.find_problem(record)
   if problem then check.misuse("uplink:push: %s", problem) end
-  if #bytes > MAX_RECORD then
-    return nil, ("a record of %d bytes is over the limit of %d"):format(#bytes, MAX_RECORD), "too_large"
-  end
-  return self:store(bytes)
+  local stored, message, code = self:store(bytes)
+  if stored and ticket then self.dispatcher:await(ticket, options.on_response) end
+  return stored, message, code
 end
 
 ---Waits until the server has accepted all that is stored now.
@@ -220,25 +224,25 @@ function Uplink:flush(timeout)
     end
   end
   if outbox.set_aside_count == set_aside then return true end
-  return nil, "the server refused a record, which is set aside", "refused"
+  return nil, "a record was refused or does not fit, and is set aside", "refused"
 end
 
 ---@return {connected: boolean, queued: integer, accepted: integer, set_aside: integer,
 ---  last_error: string?}
 function Uplink:stats()
+  local delivery = self.settings.delivery
   return {
-    connected = self.session ~= nil, queued = self.outbox:count(), accepted = self.delivery.accepted,
-    set_aside = self.outbox.set_aside_count,
-    last_error = self.link_problem or self.delivery.last_problem,
+    connected = self.carrier:is_connected(), queued = self.outbox:count(), accepted = delivery.accepted,
+    set_aside = self.outbox.set_aside_count, last_error = self.carrier.problem or delivery.last_problem,
   }
 end
 
 ---What has not been accepted stays in the outbox.
 function Uplink:close()
   if not resources.remove(self) then return end
-  self.closed, self.session = true, nil
-  self.link:close()
-  self.alarm:set(nil)
+  self.closed = true
+  if self.carrier then self.carrier:close() end
+  if self.pager then self.pager:close() end
   self.outbox:close()
   self.progress:resolve()
 end

@@ -59,14 +59,14 @@ end
 ---@return string? message
 ---@return string? code
 local function open_udp_route(peer)
-  local host, shared = Socket.name_of(peer):find "%[" and "::" or "0.0.0.0", nil
+  local own, shared = Socket.any_for(peer), nil
   for candidate in pairs(shared_sockets) do
-    if candidate.host == host and candidate.count < RECIPIENTS_PER_SOCKET then shared = candidate end
+    if candidate.host == own.host and candidate.count < RECIPIENTS_PER_SOCKET then shared = candidate end
   end
   if not shared then
-    local socket, message, code = Socket.open({ scheme = "udp", host = host, port = 0 }, "ask", on_datagram)
+    local socket, message, code = Socket.open(own, "ask", on_datagram)
     if not socket then return nil, message, code end
-    shared = { socket = socket, host = host, count = 0 }
+    shared = { socket = socket, host = own.host, count = 0 }
   end
   shared_sockets[shared], shared.count = true, shared.count + 1
   return {

@@ -23,12 +23,14 @@ local address = {}
 -- Of sockaddr_un, less its terminator. libuv would cut a longer path short without a word.
 local MAX_SOCKET_PATH = 107
 
+local WITH_PATH = { unix = true, serial = true, sms = true }
+
 local letter, digit = R("az", "AZ"), R "09"
 local name = (letter + digit + S "-._") ^ 1
 local host = "[" * C((R("09", "af", "AF") + S ":.") ^ 2 * ("%" * name) ^ -1) * "]" + C(name)
 local port = ":" * Cg(digit ^ 1 / tonumber, "port")
 local unix = Cg(P "unix", "scheme") * "://" * Cg((1 - P "\0") ^ 1, "path")
-local serial = Cg(P "serial", "scheme") * "://" * Cg((1 - S "?\0") ^ 1, "path")
+local serial = Cg(P "serial" + "sms", "scheme") * "://" * Cg((1 - S "?\0") ^ 1, "path")
   * ("?" * Cg(P(1) ^ 0, "query")) ^ -1
 local internet = (Cg(letter ^ 1, "scheme") * "://") ^ -1 * Cg(host, "host") ^ -1 * port ^ -1
 local grammar = (Ct(unix) + Ct(serial) + Ct(internet) * P "/" ^ -1) * -1
@@ -37,7 +39,7 @@ local grammar = (Ct(unix) + Ct(serial) + Ct(internet) * P "/" ^ -1) * -1
 ---@param rules m2m.AddressRules
 ---@return string? problem
 local function find_problem(parsed, rules)
-  if not parsed or (parsed.scheme == "unix" or parsed.scheme == "serial") and not parsed.path then
+  if not parsed or WITH_PATH[parsed.scheme] and not parsed.path then
     return ("expected something like %s://host:%d"):format(rules.schemes[1], rules.port)
   end
   if (parsed.port or 0) > 65535 then return "a port is at most 65535" end
@@ -58,8 +60,8 @@ end
 function address.parse(text, rules)
   local parsed = grammar:match(text)
   local problem = find_problem(parsed, rules)
-  if not problem and parsed.scheme == "serial" then
-    parsed.line, problem = require("m2m.net.line_settings").parse(parsed.query or "")
+  if not problem and parsed.path and parsed.scheme ~= "unix" then
+    parsed.line, problem = require("m2m.net.line_settings").parse(parsed.query or "", parsed.scheme)
   end
   if problem then return nil, ("bad address '%s': %s"):format(text, problem) end
   if not parsed.path then
@@ -88,11 +90,12 @@ end)
 ---@param where string
 ---@param listen? string|string[]
 ---@param rules m2m.AddressRules
+---@param argument? string its name, if that is not "listen"
 ---@return m2m.Address[]
-function address.check_listen(where, listen, rules)
+function address.check_listen(where, listen, rules, argument)
   local parsed = {}
   for i, text in ipairs(type(listen) == "table" and listen or { listen or "" }) do
-    parsed[i] = address.check(where, "listen", text, rules)
+    parsed[i] = address.check(where, argument or "listen", text, rules)
   end
   return parsed
 end

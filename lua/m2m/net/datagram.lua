@@ -35,11 +35,18 @@ end
 
 ---May wait.
 ---@param where m2m.Address
+---@param timeout? number
 ---@return m2m.Peer?
 ---@return string? cause for m2m.net.failure
-function Socket.resolve(where)
-  local hosts, cause = resolve.addresses(where.host)
+function Socket.resolve(where, timeout)
+  local hosts, cause = resolve.addresses(where.host, timeout)
   return hosts and posix.peer(hosts[1], where.port), cause
+end
+
+---@param peer m2m.Peer
+---@return m2m.Address own address for a socket that is to reach the peer
+function Socket.any_for(peer)
+  return { scheme = "udp", host = posix.peer_name(peer):find ":" and "::" or "0.0.0.0", port = 0 }
 end
 
 ---@private
@@ -102,6 +109,11 @@ function Socket.open(where, use, on_datagram)
   self.poll:start("r", function() jobs.protect(self.read, self) end)
   if use ~= "serve" then self.poll:unref() end
   return self
+end
+
+---From now on it keeps the loop running, whatever its use.
+function Socket:hold_loop()
+  self.poll:ref()
 end
 
 function Socket:close()

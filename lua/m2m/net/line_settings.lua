@@ -11,33 +11,43 @@ local line_settings = {}
 ---@field parity "none"|"even"|"odd"
 ---@field stop 1|2
 ---@field flow "none"|"rtscts"|"xonxoff"
+---@field to? string for SMS
+---@field format? "binary"|"text" for SMS
 
 local CHOICES = {
   baud = posix.serial_bauds(), bits = { 7, 8 }, parity = { "none", "even", "odd" }, stop = { 1, 2 },
   flow = { "none", "rtscts", "xonxoff" },
 }
 
----@param name string
+local FOR_SMS = { format = { "binary", "text" }, to = { "a phone number" } }
+for name, choices in pairs(CHOICES) do FOR_SMS[name] = choices end
+
+---@param choices (integer|string)[]
 ---@param text string
 ---@return integer|string|nil
-local function choose(name, text)
-  for _, choice in ipairs(CHOICES[name]) do
+local function choose(choices, text)
+  if choices == FOR_SMS.to then return text:gsub("^%%2[Bb]", "+"):match "^%+?%d+$" end
+  for _, choice in ipairs(choices) do
     if tostring(choice) == text:lower() then return choice end
   end
 end
 
 ---@param query string
+---@param scheme "serial"|"sms"
 ---@return m2m.LineSettings?
 ---@return string? problem
-function line_settings.parse(query)
-  local settings = { baud = 9600, bits = 8, parity = "none", stop = 1, flow = "none" }
+function line_settings.parse(query, scheme)
+  local known = scheme == "sms" and FOR_SMS or CHOICES
+  local settings = {
+    baud = scheme == "sms" and 115200 or 9600, bits = 8, parity = "none", stop = 1, flow = "none",
+  }
   for name, text in query:gmatch "([^&=]+)=?([^&]*)" do
-    if not CHOICES[name] then
-      return nil, ("unknown setting '%s'%s"):format(name, check.suggestion(name, CHOICES))
+    if not known[name] then
+      return nil, ("unknown setting '%s'%s"):format(name, check.suggestion(name, known))
     end
-    settings[name] = choose(name, text)
+    settings[name] = #text <= 20 and choose(known[name], text)
     if not settings[name] then
-      return nil, ("'%s' must be one of %s"):format(name, table.concat(CHOICES[name], ", "))
+      return nil, ("'%s' must be %s%s"):format(name, known[name][2] and "one of " or "", table.concat(known[name], ", "))
     end
   end
   return settings

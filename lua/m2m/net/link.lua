@@ -3,7 +3,6 @@
 local Future = require "m2m.loop.future"
 local address = require "m2m.net.address"
 local clock = require "m2m.loop.clock"
-local connect = require "m2m.net.connect"
 local spawn = require "m2m.loop.spawn"
 
 ---None of these may wait.
@@ -24,6 +23,9 @@ local spawn = require "m2m.loop.spawn"
 ---@field private task m2m.Task
 local Link = {}
 Link.__index = Link
+
+---A test can replace this with a network of its own.
+Link.connect = require "m2m.net.connect"
 
 ---@private
 ---@param stream? m2m.Stream
@@ -63,7 +65,7 @@ function Link:start(stream)
     -- Waiting first keeps the owner from being called before it has even been returned.
     Future.new():wait(stream and self.backoff:next() or 0)
     while true do
-      self:hold(connect(self.where, self.timeout))
+      self:hold(Link.connect(self.where, self.timeout))
       self.hurried:wait(self.backoff:next())
     end
   end)

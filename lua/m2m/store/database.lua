@@ -1,6 +1,7 @@
 -- The agent's SQLite database: opening it, its schema, and its transactions.
 
 local directory = require "m2m.store.directory"
+local uv = require "luv"
 
 ---@class m2m.Database
 ---@field path string
@@ -12,6 +13,7 @@ local Database = {}
 Database.__index = Database
 
 local MEMORY = ":memory:"
+local OWNER_ONLY = tonumber("600", 8)
 
 -- Entry n takes a database from version n - 1 to version n. A released entry never changes.
 local MIGRATIONS = {
@@ -24,6 +26,12 @@ local MIGRATIONS = {
     [[CREATE TABLE set_aside (
         id INTEGER PRIMARY KEY, outbox INTEGER NOT NULL, bytes BLOB NOT NULL,
         reason BLOB NOT NULL, time INTEGER NOT NULL)]],
+    [[CREATE TABLE commands (
+        id INTEGER PRIMARY KEY, outbox INTEGER NOT NULL, ticket INTEGER NOT NULL, hash BLOB NOT NULL,
+        response BLOB, UNIQUE (outbox, ticket, hash))]],
+    [[CREATE TABLE secrets (
+        outbox INTEGER NOT NULL, name BLOB NOT NULL, value BLOB NOT NULL,
+        PRIMARY KEY (outbox, name)) WITHOUT ROWID]],
   },
 }
 
@@ -118,7 +126,11 @@ function Database.durable()
   end
   local path, message, code = directory.acquire()
   if not path then return nil, message, code end
-  shared, message, code = open(path .. "/state.db")
+  path = path .. "/state.db"
+  -- It holds keys. SQLite gives its other files the mode of this one.
+  local created = uv.fs_open(path, "a", OWNER_ONLY)
+  if created then uv.fs_close(created) end
+  shared, message, code = open(path)
   if not shared then directory.release() end
   return shared, message, code
 end

@@ -9,16 +9,15 @@ local clock = require "m2m.loop.clock"
 ---@class m2m.Batch
 ---@field id string
 ---@field last integer the sequence number of its last record
----@field count integer
----@field bytes string its records, joined
+---@field records string[]
 
 ---Records have consecutive sequence numbers, from `first` to `last`.
 ---@class m2m.Outbox
 ---@field first integer
 ---@field last integer
 ---@field set_aside_count integer
----@field private database m2m.Database
----@field private id integer
+---@field database m2m.Database
+---@field id integer
 ---@field private name string
 ---@field private syncs_each boolean
 ---@field private mark? {id: string, last: integer} of the open batch
@@ -31,6 +30,7 @@ local LOAD = [[
     (SELECT max(sequence) FROM records WHERE outbox = outboxes.id),
     (SELECT count(*) FROM set_aside WHERE outbox = outboxes.id)
   FROM outboxes WHERE name = ?]]
+local INSERT = "INSERT INTO records VALUES (?, ?, ?)"
 local UNMARK = "UPDATE outboxes SET batch = NULL, batch_last = NULL WHERE id = ?"
 local DELETE = "DELETE FROM records WHERE outbox = ? AND sequence <= ?"
 
@@ -79,13 +79,18 @@ function Outbox:count()
 end
 
 ---@param bytes string
+---@param along? table[] statements for the same transaction
 ---@return true?
 ---@return string? message
 ---@return string? code
-function Outbox:append(bytes)
-  self.database:set_syncing(self.syncs_each)
-  local stored, message, code =
-    self.database:run("INSERT INTO records VALUES (?, ?, ?)", self.id, self.last + 1, bytes)
+function Outbox:append(bytes, along)
+  local database, stored, message, code = self.database
+  database:set_syncing(self.syncs_each)
+  if along then
+    stored, message, code = database:transaction { { INSERT, self.id, self.last + 1, bytes }, table.unpack(along) }
+  else
+    stored, message, code = database:run(INSERT, self.id, self.last + 1, bytes)
+  end
   if stored then self.last = self.last + 1 end
   return stored, message, code
 end
@@ -115,14 +120,16 @@ end
 ---@param draw_id fun(): string
 ---@param max_count integer
 ---@param max_size integer
+---@param fit? fun(records: string[]): integer how many of them a new batch may have; at least 1
 ---@return m2m.Batch?
 ---@return string? message
 ---@return string? code
-function Outbox:batch(draw_id, max_count, max_size)
+function Outbox:batch(draw_id, max_count, max_size, fit)
   local last = self.mark and self.mark.last or math.min(self.last, self.first + max_count - 1)
   local records, message, code = self:read(last, self.mark and math.huge or max_size)
   if not records then return nil, message, code end
   if not self.mark then
+    if fit then records = table.move(records, 1, fit(records), 1, {}) end
     local mark, marked = { id = draw_id(), last = self.first + #records - 1 }
     self.database:set_syncing(true)
     marked, message, code = self.database:run(
@@ -130,7 +137,7 @@ function Outbox:batch(draw_id, max_count, max_size)
     if not marked then return nil, message, code end
     self.mark = mark
   end
-  return { id = self.mark.id, last = self.mark.last, count = #records, bytes = table.concat(records) }
+  return { id = self.mark.id, last = self.mark.last, records = records }
 end
 
 ---Ends the open batch, and removes its records up to `last`.

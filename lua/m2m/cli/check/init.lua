@@ -2,7 +2,6 @@
 
 local arguments = require "m2m.cli.arguments"
 local script = require "m2m.cli.script"
-local terminal = require "m2m.cli.terminal"
 
 local check = {
   summary = "Load a script with no socket opened and no state written; print its tree and exchange list.",
@@ -24,17 +23,10 @@ end
 ---@param args table
 ---@return integer status
 function check.run(args)
-  local chunk, problem = script.load(args.script)
-  if not chunk then return terminal.fail(problem) end
   local format = args.format or args.markdown and "markdown" or args.csv and "csv" or args.json and "json"
-  local function print_document(declared)
+  return script.rehearse(args, function(declared)
     return require("m2m.cli.check.document").print(declared, format or "table", args.server)
-  end
-  local declared = require("m2m.cli.check.rehearsal").begin(function(so_far)
-    os.exit(print_document(so_far), true)
   end)
-  if not script.start(chunk, args) then return terminal.FAILURE end
-  return print_document(declared)
 end
 
 return check

@@ -31,6 +31,11 @@ end
 function decode.declare(command)
   command:command_target "format"
   require("m2m.cli.marathon").declare_password(declare_format(command, "marathon", "MarathonTP frames."))
+  declare_format(command, "bysant", "Bysant values."):option("--context", "That of each value.", "global")
+    :choices { "global", "uis", "number", "int32", "float", "double", "listmap" }
+  local m3da = declare_format(command, "m3da", "M3DA envelopes, from either end or both.")
+  require("m2m.cli.m3da").declare_security(m3da)
+  m3da:option("--nonce", "That of the first envelope, in hex. Later ones follow from it.")
 end
 
 ---@param input string
@@ -47,7 +52,7 @@ local function from_hex(input)
       digits[#digits + 1] = word
     end
   end
-  return (table.concat(digits):gsub("..", function(pair) return string.char(tonumber(pair, 16)) end))
+  return text.unhex(table.concat(digits))
 end
 
 ---@param args table

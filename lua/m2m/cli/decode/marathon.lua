@@ -3,6 +3,7 @@
 local codec = require("m2m.core").marathon
 local frame = require "m2m.marathon.frame"
 local parse_integer = require("m2m.core").number.parse_integer
+local rebase = require("m2m.text").rebase
 local values = require "m2m.marathon.values"
 
 ---@alias m2m.PartSink fun(part: m2m.DecodedPart)
@@ -84,8 +85,7 @@ local function explain_frame(bytes, offset, password, emit)
     decoded, detail = nil, "an encrypted frame: give --password"
   end
   if not decoded then
-    local meaning = detail:gsub("%d+$", function(within) return tostring(offset + tonumber(within)) end)
-    return emit { offset = offset, bytes = bytes, meaning = meaning, is_error = true }
+    return emit { offset = offset, bytes = bytes, meaning = rebase(detail, offset), is_error = true }
   end
   local head, tail = bytes:match "^{[^:]*:.:%d+:%d+", detail and bytes:sub(-3) or bytes:match "}[\r\n]*$"
   emit { offset = offset, bytes = head, meaning = ("%s %s, version %s, transaction %d%s"):format(

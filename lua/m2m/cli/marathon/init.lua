@@ -19,14 +19,6 @@ function marathon.password(args)
   return arguments.secret(args, "password", PASSWORD, require("m2m.marathon.frame").PASSWORD)
 end
 
----@param assignment string
----@return {key: string, text: string}?
----@return string? problem
-local function to_change(assignment)
-  local key, value = assignment:match "^([^=]+)=(.*)$"
-  return key and { key = key, text = value }, ("'%s' is not INDEX=VALUE"):format(assignment)
-end
-
 ---@param parent table
 ---@param name string
 ---@param summary string
@@ -55,7 +47,7 @@ function marathon.declare(command)
   read:flag("--watch", "Keep reading, and print each change.")
   read:option("--interval", "Seconds between the reads of --watch.", "1"):convert(arguments.seconds)
   declare_access(command, "write", "Change values."):argument("changes"):argname("<index>=<value>")
-    :args("+"):convert(to_change)
+    :args("+"):convert(arguments.assignment "INDEX")
   local discover = command:command("discover", "Find devices.")
   discover:argument("address", "Ask only there; else broadcast on every interface."):args("?")
     :convert(to_address)

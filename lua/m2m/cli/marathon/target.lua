@@ -41,11 +41,10 @@ end
 ---@return m2m.MarathonClient
 function target.connect(args)
   local password = require("m2m.cli.marathon").password(args)
-  local connected, client, problem = pcall(require("m2m.marathon").connect, args.address, {
+  local client, problem = terminal.with_usage(require("m2m.marathon").connect, args.address, {
     password = password, timeout = args.timeout, retries = args.retries, version = args.protocol,
     crc = args.crc == "auto" and "auto" or args.crc == "yes",
   })
-  if not connected then terminal.refuse("%s", (client:gsub("^.*marathon%.connect: ", ""))) end
   return client or os.exit(terminal.fail(problem), true)
 end
 

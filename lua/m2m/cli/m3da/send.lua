@@ -1,0 +1,27 @@
+-- m2m m3da send.
+
+local m2m = require "m2m"
+local m3da = require "m2m.m3da"
+local terminal = require "m2m.cli.terminal"
+local types = require "m2m.tree.types"
+
+---@param args table
+---@return integer status
+return function(args)
+  local body, options = {}, require("m2m.cli.m3da").credentials(args) or {}
+  for _, pair in ipairs(args.values) do
+    if body[pair.key] ~= nil then terminal.refuse("'%s' is given twice", pair.key) end
+    body[pair.key] = types.guess(pair.text)
+  end
+  options.server, options.id, options.server_id = args.address, args.id, args.server_id
+  options.shortcuts, options.durability = args.shortcuts, "memory"
+  local uplink <close>, problem = terminal.with_usage(m3da.uplink, m2m.tree(), options)
+  if not uplink then return terminal.fail(problem) end
+  -- Commands that wait for this device are the real one's, so the server must keep them.
+  function uplink.settings.on_payload() return false end
+  local done
+  done, problem = terminal.with_usage(uplink.push, uplink, args.path, body)
+  if done then done, problem = uplink:flush(args.timeout) end
+  if args.json then terminal.say("%s", require("m2m.json").encode { accepted = done == true, error = problem }) end
+  return done and terminal.SUCCESS or terminal.fail(problem)
+end

@@ -1,0 +1,46 @@
+-- @sys.commands.ReadNode: reports the values at some paths, as a Message for each branch.
+
+local paths = require "m2m.tree.path"
+
+---@param path string
+---@param value any
+---@param bodies table<string, table> by the path of their branch
+local function collect(path, value, bodies)
+  if type(value) ~= "table" then
+    local branch, key = path:match "^(.*)%.([^.]*)$"
+    bodies[branch or ""] = bodies[branch or ""] or {}
+    bodies[branch or ""][key or path] = value
+  elseif #path < paths.MAX_SIZE then
+    for key, member in pairs(value) do collect(paths.join(path, key), member, bodies) end
+  end
+end
+
+---May wait. Every path is read before anything is reported.
+---@param tree m2m.Tree
+---@param args table the paths
+---@param caller m2m.Caller
+---@param report fun(path: string, body: table): true?, string?
+---@return true?
+---@return string? problem
+return function(tree, args, caller, report)
+  local bodies, branches = {}, {}
+  if next(args) == nil then return nil, "ReadNode needs a path" end
+  for _, asked in pairs(args) do
+    for _, text in ipairs(type(asked) == "table" and asked or { asked }) do
+      if type(text) ~= "string" then return nil, "ReadNode's arguments must be paths" end
+      local path = paths.canonical(text)
+      -- Mihini's users write paths from below @sys.
+      if not tree:find(path) and tree:find("@sys." .. path) then path = "@sys." .. path end
+      local value, problem = tree:get(path, caller)
+      if value == nil then return nil, problem end
+      collect(path, value, bodies)
+    end
+  end
+  for branch in pairs(bodies) do branches[#branches + 1] = branch end
+  table.sort(branches)
+  for _, branch in ipairs(branches) do
+    local queued, problem = report(branch, bodies[branch])
+    if not queued then return nil, problem end
+  end
+  return true
+end

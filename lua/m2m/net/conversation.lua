@@ -1,0 +1,109 @@
+-- The datagrams to and from one UDP peer, behind the methods of a stream. Each `on_data` is one
+-- datagram, and so is each `write`.
+
+local Queue = require "m2m.queue"
+local Socket = require "m2m.net.datagram"
+local failure = require "m2m.net.failure"
+
+---@class m2m.Conversation
+---@field is_datagram true
+---@field private socket? m2m.DatagramSocket nil once closed
+---@field private remote m2m.Peer
+---@field private on_close fun()
+---@field private receiver? m2m.Receiver
+---@field private paused? boolean
+local Conversation = { is_datagram = true }
+Conversation.__index = Conversation
+
+local DEFAULT_MAX_PEERS = 20000
+
+---@param receiver m2m.Receiver
+function Conversation:start(receiver)
+  self.receiver = receiver
+end
+
+---@param paused boolean what comes meanwhile is dropped, and its sender will repeat it
+function Conversation:set_paused(paused)
+  self.paused = paused
+end
+
+---@param bytes string
+function Conversation:deliver(bytes)
+  if self.receiver and not self.paused then self.receiver:on_data(bytes) end
+end
+
+---@param bytes string
+function Conversation:write(bytes)
+  if self.socket then self.socket:send(bytes, self.remote) end
+end
+
+---@return string address of the other end
+function Conversation:peer()
+  return Socket.name_of(self.remote)
+end
+
+function Conversation:close()
+  if not self.socket then return end
+  self.socket, self.receiver = nil, nil
+  self.on_close()
+end
+
+---May wait. Each has a socket of its own, so a late datagram of an earlier one cannot reach it.
+---@param where m2m.Address
+---@param timeout number
+---@return m2m.Conversation?
+---@return string? message
+---@return string? code
+function Conversation.dial(where, timeout)
+  local remote, cause = Socket.resolve(where, timeout)
+  if not remote then return failure.to("reach", where, cause) end
+  local self = setmetatable({ remote = remote }, Conversation)
+  local socket, message, code = Socket.open(Socket.any_for(remote), "ask", function(bytes, peer)
+    if peer == remote then self:deliver(bytes) end
+  end)
+  if not socket then return nil, message, code end
+  self.socket = socket
+  socket:hold_loop()
+  function self.on_close() socket:close() end
+  return self
+end
+
+---@param queue m2m.Queue
+---@return m2m.Queue queue of those that are open
+local function without_closed(queue)
+  local open = Queue.new()
+  for conversation in Queue.pop, queue do
+    if conversation.socket then open:push(conversation) end
+  end
+  return open
+end
+
+---As a listener for streams. UDP has no close, so past the limit the oldest conversation is ended.
+---@param where m2m.Address
+---@param on_conversation fun(conversation: m2m.Conversation)
+---@param max_peers? integer
+---@return m2m.DatagramSocket?
+---@return string? message
+---@return string? code
+function Conversation.listen(where, on_conversation, max_peers)
+  local by_peer, by_age, count, socket, message, code = {}, Queue.new(), 0
+  local function begin(peer)
+    while count >= (max_peers or DEFAULT_MAX_PEERS) do
+      local oldest = by_age:pop()
+      if oldest.receiver then oldest.receiver:on_end "there are too many peers" end
+      oldest:close()
+    end
+    if by_age:size() > 2 * count + 64 then by_age = without_closed(by_age) end
+    local function on_close() by_peer[peer], count = nil, count - 1 end
+    by_peer[peer], count = setmetatable({ socket = socket, remote = peer, on_close = on_close }, Conversation), count + 1
+    by_age:push(by_peer[peer])
+    on_conversation(by_peer[peer])
+  end
+  socket, message, code = Socket.open(where, "serve", function(bytes, peer)
+    if not by_peer[peer] then begin(peer) end
+    by_peer[peer]:deliver(bytes)
+  end)
+  return socket, message, code
+end
+
+return Conversation

@@ -1,0 +1,102 @@
+-- Sorts what a modem says into the reply to one AT command, and all that it says unasked. It has
+-- no I/O.
+
+---@class m2m.AtCommand
+---@field text string
+---@field pdu? string to send at the prompt
+---@field outcome m2m.Resolvable gets the PDUs that the reply held; or nil and the problem
+---@field messages {index: integer?, pdu: string}[]
+
+---None of these may wait.
+---@class m2m.ModemEvents
+---@field write fun(bytes: string)
+---@field on_stored fun(storage: string, index: integer)
+---@field on_pdu fun(pdu: string)
+---@field on_restart fun()
+
+---@class m2m.Dialogue
+---@field expects_echo boolean true until echo is known to be off
+---@field private events m2m.ModemEvents
+---@field private buffer string
+---@field private command? m2m.AtCommand
+---@field private announced? {index: integer?, is_direct: boolean?} of the PDU on the next line
+local Dialogue = {}
+Dialogue.__index = Dialogue
+
+local MAX_LINE = 1024
+local RESTARTS = {
+  RDY = true, ["+CFUN: 1"] = true, ["SMS Ready"] = true, ["SMS DONE"] = true, ["+QIND: SMS DONE"] = true,
+  ["+CPIN: READY"] = true, ["^SYSSTART"] = true, ["+PBREADY"] = true,
+}
+
+---@param events m2m.ModemEvents
+---@return m2m.Dialogue
+function Dialogue.new(events)
+  return setmetatable({ events = events, buffer = "", expects_echo = true }, Dialogue)
+end
+
+---@param text string
+---@param pdu? string
+---@param outcome m2m.Resolvable
+function Dialogue:ask(text, pdu, outcome)
+  self.command = { text = text, pdu = pdu, outcome = outcome, messages = {} }
+  self.events.write(text .. "\r")
+end
+
+---@param problem? string nil for OK
+function Dialogue:finish(problem)
+  local command = self.command
+  self.command = nil
+  if command then command.outcome:resolve(not problem and command.messages or nil, problem) end
+end
+
+---@private
+---@param pdu string
+function Dialogue:take_pdu(pdu)
+  local announced = self.announced
+  self.announced = nil
+  if announced.is_direct then return self.events.on_pdu(pdu) end
+  if self.command then table.insert(self.command.messages, { index = announced.index, pdu = pdu }) end
+end
+
+---@private
+---@param line string
+function Dialogue:take_line(line)
+  local command, storage, index = self.command, line:match '^%+CMTI: *"?(%a+)"?, *(%d%d?%d?%d?%d?)$'
+  if self.announced and line:find "^%x+$" then
+    self:take_pdu(line)
+  elseif storage then
+    self.events.on_stored(storage, tonumber(index))
+  elseif line:find "^%+CMT:" or line:find "^%+CMGR:" or line:find "^%+CMGL: *%d+, *[01]," then
+    self.announced = { index = tonumber(line:match "^%+CMGL: *(%d+)" or ""), is_direct = line:find "^%+CMT:" ~= nil }
+  elseif line == "OK" then
+    -- An OK before the prompt is left over from something else, and must accept nothing.
+    if not (command and command.pdu) then self:finish() end
+  elseif line == "ERROR" or line:find "^%+CM[SE] ERROR" then
+    self:finish(line)
+  elseif RESTARTS[line] or command and line == command.text and not self.expects_echo then
+    self.expects_echo = true
+    self.events.on_restart()
+  end
+end
+
+---@param bytes string
+function Dialogue:receive(bytes)
+  local position, buffer = 1, self.buffer .. bytes
+  while true do
+    local after_prompt = self.command and self.command.pdu and buffer:match("^[\r\n]*> ?()", position)
+    local line, after = buffer:match("^[\r\n]*([^\r\n]+)[\r\n]()", position)
+    if after_prompt then
+      self.events.write(self.command.pdu .. "\26")
+      self.command.pdu = nil
+    elseif line then
+      self:take_line(line:match "^ *(.-) *$")
+    else
+      break
+    end
+    position = after_prompt or after
+  end
+  self.buffer = buffer:sub(position):sub(-MAX_LINE)
+end
+
+return Dialogue

@@ -1,0 +1,211 @@
+-- Sends and receives SMS through a modem on a serial line. The modem is set up again after any
+-- error, any sign of a restart, and every few minutes, since a restart can also be silent.
+
+local Backoff = require "m2m.loop.backoff"
+local Dialogue = require "m2m.net.sms.dialogue"
+local Future = require "m2m.loop.future"
+local Link = require "m2m.net.link"
+local Lock = require "m2m.loop.lock"
+local Parts = require "m2m.net.sms.parts"
+local Queue = require "m2m.queue"
+local clock = require "m2m.loop.clock"
+local log = require "m2m.log"
+local pdu = require "m2m.net.sms.pdu"
+local random = require "m2m.loop.random"
+local serial = require "m2m.net.serial"
+local spawn = require "m2m.loop.spawn"
+
+---@class m2m.Modem: m2m.LinkOwner
+---@field address string
+---@field is_ready? boolean
+---@field private on_sms fun(number: string, data: string) must not wait
+---@field private link m2m.Link
+---@field private lock m2m.Lock
+---@field private parts m2m.SmsParts
+---@field private dialogue? m2m.Dialogue
+---@field private notices m2m.Queue of messages that the modem has stored
+---@field private storage? string the one that is selected
+---@field private undeleted table<string, true> PDUs that were handed over, and may still be stored
+---@field private alert m2m.Future
+---@field private reference integer
+---@field private problem? string
+---@field private task m2m.Task
+local Modem = {}
+Modem.__index = Modem
+
+local COMMAND_TIMEOUT, SEND_TIMEOUT, CHECK_PERIOD = 10, 120, 300
+local MAX_NOTICES = 256
+-- Each with whether a modem must have it. The last asks for a notice of each message stored.
+local SET_UP = { { "ATE0" }, { "AT+CMEE=1" }, { "AT+CMGF=0", true }, { "AT+CNMI=2,1,0,0,0" } }
+
+---@param where m2m.Address
+---@param on_sms fun(number: string, data: string)
+---@return m2m.Modem?
+---@return string? message
+---@return string? code
+function Modem.open(where, on_sms)
+  local stream, message, code = serial.open(where)
+  if not stream then return nil, message, code end
+  local self = setmetatable({
+    on_sms = on_sms, lock = Lock.new(), parts = Parts.new(), notices = Queue.new(), undeleted = {},
+    alert = Future.new(), reference = random.below(256),
+  }, Modem)
+  self.link = Link.new(where, self, Backoff.new(0.1, 2), 0)
+  self.address = self.link.address
+  self.link:start(stream)
+  self.task = spawn(self.keep_listening, self)
+  return self
+end
+
+---@private
+function Modem:distrust()
+  self.is_ready, self.storage = false, nil
+  self.alert:resolve()
+end
+
+---@private
+---@param digits string
+function Modem:take(digits)
+  local part = pdu.read(digits)
+  if not part then return log.limited("sms: dropped a PDU that is not a whole SMS") end
+  local data = self.parts:add(part, clock.now())
+  if data then self.on_sms(part.number, data) end
+end
+
+function Modem:on_connect()
+  local stream = self.link.stream
+  self.dialogue = Dialogue.new {
+    write = function(bytes) stream:write(bytes) end,
+    on_pdu = function(digits) self:take(digits) end,
+    on_restart = function() self:distrust() end,
+    on_stored = function(storage, index)
+      if self.notices:size() < MAX_NOTICES then self.notices:push { storage, index } end
+      self.alert:resolve()
+    end,
+  }
+  self:distrust()
+end
+
+---@param bytes string
+function Modem:on_data(bytes)
+  self.dialogue:receive(bytes)
+end
+
+---@param message string
+function Modem:on_down(message)
+  if self.dialogue then self.dialogue:finish(message) end
+  self.dialogue, self.is_ready = nil, false
+end
+
+---@private
+---@param text string
+---@param digits? string a PDU to send
+---@return {index: integer?, pdu: string}[]? messages that the reply held
+---@return string? problem
+---@return string? code "timeout" if the modem said nothing
+function Modem:command(text, digits)
+  local dialogue, outcome = self.dialogue, Future.new()
+  if not dialogue then return nil, "the modem's line is not open", "timeout" end
+  dialogue:ask(text, digits, outcome)
+  local messages, problem, code = outcome:wait(digits and SEND_TIMEOUT or COMMAND_TIMEOUT)
+  dialogue:finish "timed out"
+  if not messages then return nil, ("the modem failed %s: %s"):format(text, problem), code end
+  return messages
+end
+
+---Hands over and deletes the messages that a command lists.
+---@private
+---@param text string
+---@param index? integer of the one that it reads
+---@return any done
+---@return string? problem
+---@return string? code
+function Modem:collect(text, index)
+  local messages, problem, code = self:command(text)
+  for _, message in ipairs(messages or {}) do
+    if not self.undeleted[message.pdu] then self:take(message.pdu) end
+    self.undeleted[message.pdu] = not self:command("AT+CMGD=" .. (message.index or index or 0)) or nil
+  end
+  return messages, problem, code
+end
+
+---Call it with the lock held.
+---@private
+---@return true?
+---@return string? problem
+function Modem:set_up()
+  if self.is_ready then return true end
+  -- Escape gets a modem out of a prompt that was left open.
+  if self.link.stream then self.link.stream:write "\27" end
+  self.is_ready = true
+  for _, step in ipairs(SET_UP) do
+    local done, problem, code = self:command(step[1])
+    if not done and (step[2] or code) then
+      self.is_ready = false
+      return nil, problem
+    end
+    if step[1] == "ATE0" and self.dialogue then self.dialogue.expects_echo = not done end
+  end
+  self:collect "AT+CMGL=4"
+  return true
+end
+
+---@private
+---@return true?
+---@return string? problem
+function Modem:fetch()
+  local turn <close> = self.lock:queue()
+  turn:wait()
+  local ready, problem = self:set_up()
+  for notice in Queue.pop, ready and self.notices or Queue.new() do
+    local storage, index = table.unpack(notice)
+    if storage ~= self.storage then self:command(('AT+CPMS="%s"'):format(storage)) end
+    self.storage = storage
+    if select(3, self:collect("AT+CMGR=" .. index, index)) then self:distrust() end
+  end
+  return ready, problem
+end
+
+---@private
+function Modem:keep_listening()
+  local backoff = Backoff.new(1, 60)
+  while true do
+    self.alert = Future.new()
+    local ready, problem = self:fetch()
+    if problem and problem ~= self.problem then log.limited("sms: %s; will try again", problem) end
+    self.problem = problem
+    if ready then backoff:reset() end
+    if select(3, self.alert:wait(ready and CHECK_PERIOD or backoff:next())) then self.is_ready = false end
+    Future.new():wait(self.is_ready and 0 or 0.1) -- a modem that keeps restarting must not make us spin
+  end
+end
+
+---Waits until the modem has taken every part.
+---@param number string
+---@param data string
+---@param is_text boolean
+---@return true?
+---@return string? message
+---@return string? code
+function Modem:send(number, data, is_text)
+  self.reference = (self.reference + 1) % 256
+  local pdus = pdu.submit(number, data, is_text, self.reference)
+  if not pdus then return nil, "it is too long for an SMS", "too_large" end
+  local turn <close> = self.lock:queue()
+  turn:wait()
+  local done, problem = self:set_up()
+  for _, digits in ipairs(pdus) do
+    if done then done, problem = self:command("AT+CMGS=" .. #digits // 2 - 1, digits) end
+  end
+  if done then return true end
+  self:distrust()
+  return nil, problem, "modem"
+end
+
+function Modem:close()
+  self.task:cancel()
+  self.link:close()
+  self:on_down "the modem is closed"
+end
+
+return Modem

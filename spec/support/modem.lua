@@ -1,0 +1,95 @@
+-- A modem on a pseudo-terminal, with a habit of echoing and chattering.
+
+local pty = require "spec.support.pty"
+local support = require "spec.support"
+
+local Modem = {}
+Modem.__index = Modem
+
+local function semi_octets(number)
+  local digits = number:sub(2)
+  return ("%02X91%s"):format(#digits, (digits .. ("F"):rep(#digits % 2)):gsub("(.)(.)", "%2%1"))
+end
+
+--- `network` has the other modems, by number.
+function Modem.new(number, network)
+  local path = support.folder() .. "/modem"
+  local self = setmetatable({
+    address = "sms://" .. path, number = number, network = network, stored = {}, sent = {}, failures = {}, input = "",
+    echo = true, line = pty.plug(path),
+  }, Modem)
+  network[number] = self
+  self.line.handle:read_stop()
+  self.line.handle:read_start(function(_, bytes) self:take(bytes or "") end)
+  return self
+end
+
+function Modem:say(...)
+  for _, line in ipairs { ... } do self.line:send("\r\n" .. line .. "\r\n") end
+end
+
+function Modem:restart(silently)
+  self.echo, self.pdu_mode, self.notifies, self.expected, self.input = true, false, false, nil, ""
+  if not silently then self:say("RDY", "+CFUN: 1") end
+end
+
+--- Turns a submitted PDU into the one that the network delivers.
+function Modem.delivery(submitted, from)
+  local rest = 11 + (tonumber(submitted:sub(7, 8), 16) + 1) // 2 * 2
+  return ("00%02X%s%s%s%s"):format(tonumber(submitted:sub(3, 4), 16) & 0x40 | 4, semi_octets(from),
+    submitted:sub(rest, rest + 3), "62211221000000", submitted:sub(rest + 4))
+end
+
+function Modem:receive(pdu)
+  local index = 1
+  while self.stored[index] do index = index + 1 end
+  self.stored[index] = pdu
+  if self.notifies then self:say('+CMTI: "SM",' .. index) end
+end
+
+function Modem:submit(pdu)
+  assert(#pdu // 2 - 1 == self.expected, "the length in AT+CMGS is wrong")
+  self.expected = nil
+  local failure = table.remove(self.failures, 1)
+  if failure then return failure ~= "silence" and self:say(failure) end
+  self.sent[#self.sent + 1] = pdu
+  self:say("+CREG: 1", "+CMGS: " .. #self.sent, "OK")
+  for number, other in pairs(self.network) do
+    if pdu:find(semi_octets(number), 7, true) == 7 then other:receive(Modem.delivery(pdu, self.number)) end
+  end
+end
+
+function Modem:obey(command)
+  local name, argument = command:match "^AT(%+?%a*)=?(.*)$"
+  if name == "+CMGS" and self.pdu_mode then
+    self.expected = tonumber(argument)
+    return self.line:send "\r\nRING\r\n\r\n> "
+  elseif name == "E" then
+    self.echo = false
+  elseif name == "+CMGF" or name == "+CNMI" then
+    self[name == "+CMGF" and "pdu_mode" or "notifies"] = true
+  elseif name == "+CMGD" then
+    self.stored[tonumber(argument)] = nil
+  elseif (name == "+CMGL" or name == "+CMGR") and self.pdu_mode then
+    for index, pdu in pairs(self.stored) do
+      if name == "+CMGL" then self:say(("+CMGL: %d,0,,%d\r\n%s"):format(index, #pdu // 2 - 1, pdu)) end
+      if name == "+CMGR" and index == tonumber(argument) then self:say(("+CMGR: 0,,%d\r\n%s"):format(#pdu // 2 - 1, pdu)) end
+    end
+  else
+    return self:say "ERROR"
+  end
+  self:say "OK"
+end
+
+function Modem:take(bytes)
+  if self.echo then self.line:send(bytes) end
+  for byte in bytes:gmatch "." do
+    local input = self.input
+    self.input = byte:find "[\r\26\27]" and "" or input .. byte
+    if byte == "\27" then self.expected = nil end
+    if byte == "\26" and self.expected then self:submit(input) end
+    if byte == "\r" and input ~= "" then self:obey(input) end
+  end
+end
+
+return Modem
