@@ -99,7 +99,7 @@ static int decode_all(lua_State *L) {
 /* token(bytes, position, context) gives the next position, what kind of token stands there, its
  * count or class, and its entries' context. */
 static int token(lua_State *L) {
-    static const char *const kinds[] = {"null", "scalar", "scalar", "scalar", "scalar",
+    static const char *const kinds[] = {"null",   "scalar", "scalar", "scalar", "scalar",
                                         "scalar", "list",   "map",    "object", "class"};
     m2m_slice input = m2m_check_slice(L, 1);
     m2m_cursor in = m2m_cursor_at(input, m2m_check_range(L, 2, 1, (lua_Integer)input.size + 1) - 1);

@@ -109,16 +109,17 @@ static int collect(lua_State *L) {
     return 0;
 }
 
-/* responder(max_frame, password) */
+/* responder(max_frame, password, requires_crc) */
 int m2m_new_responder(lua_State *L) {
     static const luaL_Reg methods[] = {
         {"hold", hold},   {"tick", tick},    {"receive", receive},         {"answer", answer},
         {"count", count}, {"__gc", collect}, {M2M_FAST_PATH_MARKER, NULL}, {NULL, NULL}};
-    lua_settop(L, 2);
+    lua_settop(L, 3);
     responder *created = m2m_new_object(L, sizeof *created, 0, RESPONDER, methods);
     created->fast_path.answer = answer_fast;
     created->core.allocator = m2m_allocator_of(L);
     created->core.max_frame = m2m_check_range(L, 1, 128, M2M_MARATHON_MAX_FRAME);
+    created->core.requires_crc = lua_toboolean(L, 3);
     created->core.cipher = m2m_check_password(L, 2, &created->cipher);
     return 1;
 }

@@ -121,7 +121,8 @@ static m2m_status parse_request(const m2m_marathon_responder *responder, m2m_sli
     }
     request->head = frame.head;
     request->count = 0;
-    const char *reason = check_head(&frame.head);
+    const char *reason =
+        responder->requires_crc && !frame.head.crc ? "it has no CRC" : check_head(&frame.head);
     m2m_slice field;
     while (!reason && m2m_marathon_next_field(&frame.payload, &field)) {
         reason = add_element(request, field, &frame.payload);

@@ -13,11 +13,12 @@ typedef struct {
     uint64_t second, sent_before_second, sent_in_last_second;
 } m2m_marathon_counters;
 
-/* Set the first three members and zero the rest. */
+/* Set the first four members and zero the rest. */
 typedef struct {
     m2m_allocator allocator;
     const m2m_xtea *cipher;
     size_t max_frame; /* from 128 to M2M_MARATHON_MAX_FRAME */
+    bool requires_crc;
 
     m2m_buffer entries;
     m2m_marathon_counters counters;

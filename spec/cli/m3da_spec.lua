@@ -8,13 +8,16 @@ local support = require "spec.support"
 
 describe("m2m m3da", function()
   it("sends to serve, over TCP and UDP, with a password", function()
-    local server = process.m2m("m3da", "serve", "--listen", "tcp://127.0.0.1:0", "--listen", "udp://127.0.0.1:0", "--password", "pw")
+    local server =
+      process.m2m("m3da", "serve", "--listen", "tcp://127.0.0.1:0", "--listen", "udp://127.0.0.1:0", "--password", "pw")
     for _, pattern in ipairs { "(tcp://%S+)\n", "(udp://%S+)\n" } do
       assert.same({ 0, "", "" }, { process.m2m("m3da", "send", server:await("err", pattern), "--id", "d", "--password", "pw",
         "a.b", "big=9007199254740993", "one=1.0", "on=true", "code=007", "timestamp=5"):wait() })
     end
-    local line = '{"device":"d","path":"a.b","ticket":0,"body":{"big":9007199254740993,"code":"007","on":true,"one":1.0,"timestamp":5}}\n'
-    local status, _, err = process.m2m("m3da", "send", server:await("err", "(tcp://%S+)\n"), "--id", "d", "--timeout", "0.3", "p", "x=1"):wait()
+    local line =
+      '{"device":"d","path":"a.b","ticket":0,"body":{"big":9007199254740993,"code":"007","on":true,"one":1.0,"timestamp":5}}\n'
+    local status, _, err =
+      process.m2m("m3da", "send", server:await("err", "(tcp://%S+)\n"), "--id", "d", "--timeout", "0.3", "p", "x=1"):wait()
     assert.same({ 1, true }, { status, err:find "it wants a password" ~= nil })
     assert.equal(line:rep(2), select(2, server:stop()))
   end)
@@ -53,7 +56,8 @@ describe("m2m m3da", function()
     local old = assert(shortcuts_file.read(first))
     assert.same({ 1, { [0] = "b", "b.go" }, { [0] = "t", "timestamp" } }, { old.version, old.paths, old.keys })
     local new = assert(shortcuts_file.read(map_for('{ ["a.x.y"] = 1 }', "--extend", first)))
-    assert.same({ 2, { [0] = "b", "b.go", "a", "a.x" }, { [0] = "t", "timestamp", "x.y", "y" } }, { new.version, new.paths, new.keys })
+    assert.same({ 2, { [0] = "b", "b.go", "a", "a.x" }, { [0] = "t", "timestamp", "x.y", "y" } },
+      { new.version, new.paths, new.keys })
     assert.same(old, shortcuts_file.read(map_for('{ ["b.t"] = 1 }', "--extend", first)))
     assert.matches("map:3: the number 0 comes twice", select(2, shortcuts_file.read(support.file("map", "envelope {\n0 a\n0 b"))))
     local server = process.m2m("m3da", "serve", "--listen", "tcp://127.0.0.1:0", "--shortcuts", first)

@@ -50,6 +50,8 @@ describe("m2m marathon", function()
     assert.same({ a = 72.5, b = "a%3Ab" }, tree:get "")
     assert.same({ 1, "boiler.setpoint\t72.5\t°C\nNote\ta:b\n", "m2m: index 104 (gone): not in the exchange list\n" },
       command("read", "--exchange", list))
+    assert.equal(0, command("write", "--exchange", support.file("typed.csv", "index,name,type\n101,on,Bo"), "on=true")[1])
+    assert.equal("True", tree:get "b")
     local wrong = {
       ["did you mean 'boiler.setpoint'"] = { "read", "--exchange", list, "boiler.setpont" },
       ["for names, give --exchange"] = { "read", "note" }, ["from 0 to 65535"] = { "read", "70000" },

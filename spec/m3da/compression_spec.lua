@@ -6,7 +6,8 @@ local envelope = require "m2m.m3da.envelope"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local raw = require "spec.support.raw"
-local support = require "spec.support"
+
+require "spec.support"
 
 local function column_of(count, value_at)
   local column = {}
@@ -59,9 +60,12 @@ describe("columns", function()
   end)
 
   it("are rounded to nearest by a precision, with no error adding up", function()
-    local cases = { { 21.849, 0.1, 21.8 }, { 0.7499, 0.05, 0.75 }, { 1, 0.3, 0.9 }, { 1233786292, 60, 1233786300 }, { -1.6, 1, -2 } }
+    local cases = {
+      { 21.849, 0.1, 21.8 }, { 0.7499, 0.05, 0.75 }, { 1, 0.3, 0.9 }, { 1233786292, 60, 1233786300 }, { -1.6, 1, -2 },
+    }
     for _, case in ipairs(cases) do assert.equal(data.describe(case[3]), data.describe(columns.round(case[1], case[2]))) end
-    assert.same({ math.huge, "x", { 0.1, "x" } }, { columns.round(math.huge, 1), columns.round("x", 1), columns.round({ 0.12, "x" }, 0.1) })
+    assert.same({ math.huge, "x", { 0.1, "x" } },
+      { columns.round(math.huge, 1), columns.round("x", 1), columns.round({ 0.12, "x" }, 0.1) })
   end)
 end)
 
@@ -93,7 +97,9 @@ describe("rows", function()
 end)
 
 describe("shortcuts", function()
-  local V1 = { version = 1, paths = { [0] = "boiler" }, keys = { [0] = "t", "timestamp" }, envelope = { [0] = "id", "status", "batch" } }
+  local V1 = {
+    version = 1, paths = { [0] = "boiler" }, keys = { [0] = "t", "timestamp" }, envelope = { [0] = "id", "status", "batch" },
+  }
   local V2 = { version = 2, paths = { [0] = "pump" }, keys = { [0] = "rpm", "[2]" } }
 
   it("stand for paths and keys, and for header names once the server has taken the map", function()
@@ -135,7 +141,8 @@ describe("shortcuts", function()
           shortcuts = case[1], credentials = case[2] and { d = case[2] },
           on_message = function(message) got[#got + 1] = message.path .. message.body.t end,
         }))
-        local uplink <close> = assert(m3da.uplink(m2m.tree(), { server = server.address, id = "d", shortcuts = V1, password = case[2] }))
+        local uplink <close> = assert(m3da.uplink(m2m.tree(),
+          { server = server.address, id = "d", shortcuts = V1, password = case[2] }))
         for t = 1, 3 do assert(uplink:push("boiler", { t = t }) and uplink:flush(4)) end
         assert.same({ "boiler1", "boiler2", "boiler3" }, got)
       end

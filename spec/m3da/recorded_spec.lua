@@ -70,7 +70,9 @@ local function describe_items(messages, responses)
   for _, message in ipairs(messages) do
     items[#items + 1] = ("%s %d %s"):format(message.path, message.ticket, data.describe(message.body))
   end
-  for _, response in ipairs(responses) do items[#items + 1] = ("%d %d %s"):format(response.ticket, response.status, response.data) end
+  for _, response in ipairs(responses) do
+    items[#items + 1] = ("%d %d %s"):format(response.ticket, response.status, response.data)
+  end
   return items
 end
 
@@ -80,7 +82,9 @@ local function expected_items(sent)
   for i, item in ipairs(sent) do
     local ticket, text = math.tointeger(item.ticket), item.response and data.untag(item.data)
     pieces[i] = item.response
-      and envelope.encode_response { ticket = ticket, status = math.tointeger(item.status), data = text ~= bysant.null and text or nil }
+      and envelope.encode_response {
+        ticket = ticket, status = math.tointeger(item.status), data = text ~= bysant.null and text or nil,
+      }
       or envelope.encode_message { path = item.path, ticket = ticket, body = data.untag(item.body) }
   end
   local opened = { header = {}, footer = {}, payload = table.concat(pieces) }

@@ -27,7 +27,8 @@ describe("our two ends with a password", function()
   local function listen(credentials, address)
     got = {}
     server = assert(m3da.listen(address or "tcp://127.0.0.1:0", {
-      credentials = credentials, on_message = function(message, caller) got[#got + 1] = { message.body.n, caller.authenticated } end,
+      credentials =
+        credentials, on_message = function(message, caller) got[#got + 1] = { message.body.n, caller.authenticated } end,
     }))
   end
 
@@ -113,7 +114,9 @@ describe("our two ends with a password", function()
     listen { dev = "secret" }
     server.store:set_nonce("dev", "nonce", nonce "a")
     local function request(under, next_nonce, credentials)
-      return signed("dev", nonce(under), { header = { nonce = nonce(next_nonce) }, messages = { { path = "p", body = { n = 1 } } } }, credentials)
+      return signed("dev", nonce(under), {
+        header = { nonce = nonce(next_nonce) }, messages = { { path = "p", body = { n = 1 } } },
+      }, credentials)
     end
     local genuine = raw.connect(server.address)
     genuine:send(request("a", "b"))
@@ -158,6 +161,7 @@ describe("a device with a password", function()
     server:send(signed("AIRVANTAGE", nonce "c", { header = { status = 200, nonce = nonce "d" }, messages = { { path = "go" } } }))
     assert.is_true(server:await_end())
     assert.same({ false, 1, stored }, { ran, uplink:stats().queued, secrets:get "nonce" })
-    assert.not_equal(stored, envelope.parse(suite.decrypt(suite.new(PASSWORD), stored, listener.accept():take_envelope().payload), LIMITS).header.nonce)
+    assert.not_equal(stored, envelope.parse(suite.decrypt(suite.new(PASSWORD), stored,
+      listener.accept():take_envelope().payload), LIMITS).header.nonce)
   end)
 end)

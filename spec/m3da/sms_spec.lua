@@ -27,7 +27,9 @@ describe("our PDUs", function()
 
   local function gammu(lines)
     local status, out, err = process.start {
-      "/usr/bin/python3", "spec/support/gammu_codec.py", support.file("cases", table.concat(lines, "\n")), env = { LD_PRELOAD = false },
+      "/usr/bin/python3", "spec/support/gammu_codec.py", support.file("cases", table.concat(lines, "\n")), env = {
+        LD_PRELOAD = false,
+      },
     }:wait()
     assert.equal(0, status, err)
     return out:gmatch "[^\n]+"
@@ -102,7 +104,8 @@ describe("M3DA by SMS", function()
       assert.same({ n, "sms:" .. DEVICE, false }, soon(function() return got[n] end))
       assert.same({ true, n, n + 2 }, { server:send("dev", "go"):wait(10), runs, #near.sent - 1 })
     end
-    assert.same({ {}, {} }, soon(function() return not (next(near.stored) or next(far.stored)) and { near.stored, far.stored } end))
+    assert.same({ {}, {} },
+      soon(function() return not (next(near.stored) or next(far.stored)) and { near.stored, far.stored } end))
   end)
 
   it("runs nothing without a password, unless the sender is on the list", function()

@@ -100,14 +100,14 @@ describe("a MarathonTP client", function()
 
   it("shares its one request in flight with other clients of the same device", function()
     local first, second = assert(marathon.connect(device.address, { crc = false })),
-      assert(marathon.connect(device.address, { crc = true, version = "1.0" }))
+      assert(marathon.connect(device.address, { crc = false, version = "1.0" }))
     m2m.spawn(first.read, first, { 1 })
     local waiting = m2m.spawn(second.read, second, { 2 })
     local _, _, answer = next_request()
     assert.is_true(device:is_silent())
     answer "0:In:1"
     local request, has_crc, answer_next = next_request()
-    assert.same({ "1.0", true }, { request.version, has_crc })
+    assert.same({ "1.0", false }, { request.version, has_crc })
     first:close()
     answer_next "0:In:2"
     assert.same({ [2] = 2 }, (waiting:join()))
@@ -139,6 +139,44 @@ describe("a MarathonTP client", function()
       exchange = { [100] = { value = long }, [101] = { value = long }, [102] = { value = long:rep(2) } },
     }))
     assert.same({ { [100] = long, [101] = long }, { [102] = 2 } }, { marathon.connect(server.address):read { 100, 101, 102 } })
+  end)
+
+  it("never gives a write the number of a recent one, across reads and reconnections", function()
+    local runs = 0
+    local server = assert(marathon.serve(m2m.tree(), { listen = "udp://0.0.0.0:0", exchange = {
+      [100] = { value = false, writable = true, set = function() runs = runs + 1 end },
+    } }))
+    local _ <close> = assert(marathon.connect(device.address))
+    for _ = 1, 1000 do
+      local client <close> = assert(marathon.connect(server.address, { crc = false }))
+      assert(client:write { [100] = true })
+    end
+    assert.equal(1000, runs)
+  end)
+
+  it("counts the wait in line against max_interval, and sends nothing after it", function()
+    local slow = assert(marathon.connect(device.address, { crc = false, timeout = 20 }))
+    local hasty, closing =
+      assert(marathon.connect(device.address, { max_interval = 1 })), assert(marathon.connect(device.address))
+    m2m.spawn(slow.read, slow, { 1 })
+    local writing, reading = m2m.spawn(hasty.write, hasty, { [100] = 1 }), m2m.spawn(closing.read, closing, { 1 })
+    local _, _, answer = next_request()
+    closing:close()
+    support.fails("closed", reading:join())
+    support.advance(1.1)
+    assert.matches("^not sent", support.fails("timeout", writing:join()))
+    answer "0:In:1"
+    assert.is_true(device:is_silent())
+  end)
+
+  it("that asks for a CRC takes no answer without one, nor a string with a NUL", function()
+    local client = assert(marathon.connect(device.address, { crc = true }))
+    local reading = m2m.spawn(client.read, client, { 1, 2 })
+    local request, _, answer = next_request()
+    answer "0:In:925:0:St:x"
+    request.kind, request.fields = "A", { "0", "In", "125", "0", "St", "a\0b" }
+    device:send(marathon.encode(request, { crc = true }), client_address)
+    assert.same({ { 125 }, { [2] = 2 } }, { reading:join() })
   end)
 
   it("starts from a random transaction number", function()

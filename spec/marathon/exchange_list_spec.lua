@@ -38,7 +38,7 @@ from above"|]]):gsub("|", separator))
       PLAIN, "\u{FEFF}" .. PLAIN:gsub("\n", "\r\n"), PLAIN:gsub("\n", "\r"), "sep=,\n" .. PLAIN .. ",,,\n\n",
       utf16("\u{FEFF}" .. PLAIN, "<I2"), utf16("\u{FEFF}" .. PLAIN, ">I2"), utf16(PLAIN, "<I2"),
       PLAIN:gsub("%-0.5,1234.5", '"-0,5","1234,5"'), PLAIN:gsub("1234.5", '"1,234.5"'):gsub("1001", '"1,001"'),
-      french ";", french "\t", french "|",
+      PLAIN:gsub("1001", "1.001"):gsub("\n100,", "\n100.000,"), french ";", french "\t", french "|",
     }
     for i = 1, #forms do assert.same(ROWS, read(forms[i]), forms[i]) end
     assert.same({}, support.logged)
@@ -49,6 +49,7 @@ from above"|]]):gsub("|", separator))
   it("is refused with the line and the cause", function()
     local header = "title\nindex,name,type,access,min,max,escape\n"
     local cases = {
+      ["#REF!,a"] = ":3: index '#REF!' is not a number",
       ["1x,a"] = ":3: index '1x' is not a number", ["65536,a"] = ":3: index '65536' is not a whole number",
       ["100,a b"] = ":3: name 'a b' is not a path", ["100,a,float"] = ":3: type 'float' is not one of Bo",
       ["100,a,Si,maybe"] = ":3: access 'maybe' is not r or rw", ["100"] = ":3: it has no name",
@@ -59,6 +60,7 @@ from above"|]]):gsub("|", separator))
       ['100,"a\n101,b'] = ":3: its quotes do not match", [""] = ":2: there are no rows below the header",
     }
     for rows, message in pairs(cases) do assert.matches(message, support.fails("malformed", read(header .. rows)), 1, true) end
+    assert.same({ { index = 1000, name = "Index", doc = "#1" } }, read "doc,index,name\n#1,1.000,Index\n")
     assert.matches("no header row", support.fails("malformed", read "100,a\n"))
     assert.matches("save it as CSV", support.fails("malformed", read "PK\3\4"))
     assert.matches(":1: two columns", support.fails("malformed", read "index,name,path\n"))
@@ -109,6 +111,8 @@ index  name      type  access  unit  min   escape  description
     assert.same({ "@x.level", 'a|b <i>, "c"', "=1+1" }, { rows[1].name, rows[1].doc, rows[2].doc })
     local two = SCRIPT .. 'marathon.serve(tree, { exchange = { [17] = { writable = true } } })'
     assert.matches("has 2 MarathonTP servers; choose", select(3, check(two, "--csv")))
+    local twice = SCRIPT:gsub('"@x.level", %[101%]', '"text", [101]')
+    assert.equal("text_101", read((select(2, check(twice, "--csv"))))[2].name)
     assert.matches("\n17,timeout,USh,rw,ms,1000,", select(2, check(two, "--csv", "--server", "2")))
   end)
 

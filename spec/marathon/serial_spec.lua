@@ -150,6 +150,16 @@ describe("a serial line", function()
     assert.matches("is back", support.take_log())
   end)
 
+  it("does not send late what flow control held back", function()
+    local far = plug(path)
+    local client = assert(marathon.connect(address .. "?flow=xonxoff", { timeout = 0.02, retries = 1 }))
+    far:send "\19"
+    support.settle()
+    support.fails("timeout", client:write { [100] = 1 })
+    far:send "\17"
+    assert.is_true(far:is_silent())
+  end)
+
   it("fails a client's request with the cause while it is unplugged", function()
     local _, adapter = plug(path)
     local client = assert(marathon.connect(address, { timeout = 0.01, retries = 0 }))

@@ -123,6 +123,26 @@ describe("a MarathonTP server", function()
     assert.equal(3, runs)
   end)
 
+  it("remembers a write for as long as its handler runs, and from its answer on", function()
+    local runs = 0
+    serve { { value = 0, writable = true, set = function()
+      runs = runs + 1
+      m2m.sleep(50)
+    end } }
+    for _ = 1, 4 do
+      peer:send("{1.1:R:1:2:100:1}", server.address)
+      support.settle()
+      support.advance(19)
+    end
+    assert.equal(1, runs)
+  end)
+
+  it("can require the CRC", function()
+    serve({}, { crc = true })
+    peer:send("{1.1:R:1:1:0}", server.address)
+    assert.equal(with_crc "{1.1:A:2:1:0:Bo:True}", ask(with_crc "{1.1:R:2:1:0}"))
+  end)
+
   it("with a password answers nothing in the clear but discovery", function()
     serve({ 42 }, { password = "secret", identifier = "abc" })
     local options = { password = "secret" }

@@ -20,7 +20,7 @@ describe("MarathonTP over a bad network", function()
   --- Loses, duplicates and holds back 30% each.
   local function carry(deliver)
     for _ = 1, math.random() < 0.3 and 0 or math.random() < 0.3 and 2 or 1 do
-      m2m.after(math.random() < 0.3 and 8 * math.random() or 0.01, deliver)
+      m2m.after(math.random() < 0.3 and 6 * math.random() or 0.01, deliver)
     end
   end
 

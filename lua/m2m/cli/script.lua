@@ -60,7 +60,8 @@ end
 function script.rehearse(args, report)
   local chunk, problem = script.load(args.script)
   if not chunk then return terminal.fail(problem) end
-  local declared = require("m2m.cli.check.rehearsal").begin(function(so_far) os.exit(report(so_far), true) end)
+  local declared =
+    require("m2m.cli.check.rehearsal").begin(function(so_far) os.exit(report(so_far), true) end)
   return script.start(chunk, args) and report(declared) or terminal.FAILURE
 end
 

@@ -45,9 +45,10 @@ function Lock.by_key()
   })
 end
 
----@return boolean begun false if it was turned away
-function Turn:wait()
-  return self.begun:wait()
+---@param timeout? number
+---@return boolean? begun false if it was turned away, and nil if the time ran out
+function Turn:wait(timeout)
+  return (self.begun:wait(timeout))
 end
 
 function Turn:close()

@@ -40,7 +40,9 @@ end
 ---@return table into
 local function flatten(map, prefix, into, budget)
   for key, value in pairs(map) do
-    if type(key) == "string" then key = tonumber(key:match "^%[(%d%d?%d?%d?)%]$" or "") or paths.canonical(key) end
+    if type(key) == "string" then
+      key = tonumber(key:match "^%[(%d%d?%d?%d?)%]$" or "") or paths.canonical(key)
+    end
     if prefix then key = paths.join(prefix, key) end
     local size = type(key) == "string" and #key or 0
     budget.key_bytes = budget.key_bytes - size

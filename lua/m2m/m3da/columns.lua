@@ -96,10 +96,13 @@ end
 function columns.round(value, step)
   if type(value) == "table" and bysant.type(value) == "list" then
     local list = {}
-    for i, element in ipairs(value) do list[i] = type(element) == "number" and columns.round(element, step) or element end
+    for i, element in ipairs(value) do
+      list[i] = type(element) == "number" and columns.round(element, step) or element
+    end
     return list
   end
-  if type(value) ~= "number" or not (math.abs(value / step) < 2 ^ 52) then return value end
+  local can_round = type(value) == "number" and math.abs(value / step) < 2 ^ 52 -- not NaN either
+  if not can_round then return value end
   local steps, whole = math.floor(value / step + 0.5), math.tointeger(step)
   if whole then return math.abs(steps * 1.0 * whole) < 2 ^ 63 and steps * whole or value end
   -- Dividing by a power of ten gives the float that the decimal reads as; multiplying may not.

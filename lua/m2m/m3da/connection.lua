@@ -49,7 +49,9 @@ end
 function Connection:knock(now)
   if self.knock_again and now < self.knock_again and self.knocks > 0 then return end
   self.knock_again = nil
-  if self.knocks >= (self.decoder and 1 or Sequence.ATTEMPTS) or not self.own.session:should_knock() then return end
+  if self.knocks >= (self.decoder and 1 or Sequence.ATTEMPTS) or not self.own.session:should_knock() then
+    return
+  end
   self.stream:write(envelope.KNOCK)
   self.knocks, self.knock_again = self.knocks + 1, not self.decoder and now + Sequence.TIMEOUT or nil
 end
@@ -64,7 +66,8 @@ function Connection:attend()
   local resend, problem
   if sequence then resend, problem = sequence:poll(now) end
   if problem or self.deadline and now >= self.deadline then
-    log.limited("m3da: dropped %s: %s", self.device or self.stream:peer(), problem or "it did not go on in time")
+    problem = problem or "it did not go on in time"
+    log.limited("m3da: dropped %s: %s", self.device or self.stream:peer(), problem)
     return self:close()
   end
   if resend then self.stream:write(resend) end

@@ -85,7 +85,8 @@ end
 function Delivery:fit(records)
   local low, high, tried = 1, #records, #records
   while low < high do
-    local fits = #columns.pack(table.move(records, 1, tried, 1, {}), self.options.compact) <= self.options.room
+    local fits =
+      #columns.pack(table.move(records, 1, tried, 1, {}), self.options.compact) <= self.options.room
     if fits then low = tried else high = tried - 1 end
     tried = (low + high + 1) // 2
   end
@@ -164,7 +165,8 @@ function Delivery:settle(request, status, now)
   self.refused = status == 400 and request.count and request or nil
   if self.refused then return end
   if status == 451 and request.map then
-    log.limited("m3da: the server lacks version %d of the shortcut map; going on without it", request.map.version)
+    log.limited("m3da: the server lacks version %d of the shortcut map; going on without it",
+      request.map.version)
     self.map = nil
     return
   elseif status ~= 200 then

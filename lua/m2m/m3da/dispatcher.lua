@@ -34,8 +34,8 @@ local LAST_TICKET = 0x7fffffff
 ---@return m2m.Dispatcher
 function Dispatcher.new(tree, outbox, store)
   local self = setmetatable({
-    tree = tree, journal = Journal.new(outbox), store = store, running = 0, awaited = {}, by_age = Queue.new(),
-    ticket = random.below(1 << 26),
+    tree = tree, journal = Journal.new(outbox), store = store, running = 0, awaited = {},
+    by_age = Queue.new(), ticket = random.below(1 << 26),
   }, Dispatcher)
   for _, command in ipairs(self.journal:unfinished()) do
     self:respond(command, nil, "interrupted by a restart of the device; it may have had its effect")
@@ -49,7 +49,9 @@ end
 ---@param problem? string
 function Dispatcher:respond(command, result, problem)
   local text = result == nil and problem:sub(1, MAX_TEXT) or type(result) == "string" and result or nil
-  local response = envelope.encode_response { ticket = command.ticket, status = result == nil and -1 or 0, data = text }
+  local response = envelope.encode_response {
+    ticket = command.ticket, status = result == nil and -1 or 0, data = text,
+  }
   local stored, cause, code = self.store(response, self.journal:finishing(command, response))
   if code == "too_large" then return self:respond(command, nil, "it ran, but its result is too large") end
   if not stored then log.limited("m3da: cannot store a Response: %s", cause) end
@@ -96,7 +98,8 @@ function Dispatcher:sift(messages)
   for _, message in ipairs(messages) do
     local command, entry, problem = nil, false, nil
     if message.ticket ~= 0 then
-      local hash = require("m2m.sys.crypto").digest("sha256", canonical { message.path, message.body }):sub(1, 16)
+      local hash =
+        require("m2m.sys.crypto").digest("sha256", canonical { message.path, message.body }):sub(1, 16)
       local key = hash .. message.ticket
       command = { ticket = message.ticket, hash = hash }
       entry, problem = self.journal:find(command)
@@ -130,7 +133,9 @@ function Dispatcher:take(opened, caller)
   for _, item in ipairs(not problem and fresh or {}) do
     task.start("m3da", self.obey, self, item.message, item.command, caller)
   end
-  for _, response in ipairs(opened.responses) do self:conclude(response.ticket, envelope.outcome(response)) end
+  for _, response in ipairs(opened.responses) do
+    self:conclude(response.ticket, envelope.outcome(response))
+  end
   return not problem
 end
 

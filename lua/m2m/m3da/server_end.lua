@@ -72,7 +72,9 @@ function ServerEnd:respond(outer, unreadable)
   local verdict, device = self:judge(outer, unreadable)
   if verdict.problem then self:complain(verdict.problem) end
   if verdict.status then
-    return { header = { status = verdict.status, batch = Session.batch_of(outer) }, payload = "", answers = true }
+    return {
+      header = { status = verdict.status, batch = Session.batch_of(outer) }, payload = "", answers = true,
+    }
   end
   if not verdict.opened or self.is_over then return verdict.answer, verdict.hang_up end
   self.on_device(device)

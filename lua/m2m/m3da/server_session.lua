@@ -140,7 +140,9 @@ function Session:answer(opened, device, authenticated)
     self.awaited = payload[1] and commands or nil
   end
   local header = { status = status, batch = batch }
-  return { header = header, payload = table.concat(payload), asks = payload[1] ~= nil, answers = true }, problem
+  return {
+    header = header, payload = table.concat(payload), asks = payload[1] ~= nil, answers = true,
+  }, problem
 end
 
 ---@return boolean whether the device must say more, and soon. Only ours is sure to reply.

@@ -33,11 +33,14 @@ function shortcuts.load(where, source)
   end
   where = where .. ": shortcuts"
   check.options(where, source, MAP)
-  local map = { version = math.tointeger(check.argument(where, "version", source.version, NUMBER)), numbers = {} }
+  local map = {
+    version = math.tointeger(check.argument(where, "version", source.version, NUMBER)), numbers = {},
+  }
   for _, namespace in ipairs(shortcuts.NAMESPACES) do
     map[namespace], map.numbers[namespace] = {}, {}
     for number, name in pairs(source[namespace] or {}) do
-      map[namespace][check.argument(where, namespace, number, NUMBER)] = check.argument(where, namespace, name, check.text)
+      check.argument(where, namespace, number, NUMBER)
+      map[namespace][number] = check.argument(where, namespace, name, check.text)
       map.numbers[namespace][name] = number
     end
   end

@@ -14,7 +14,9 @@ function shortcuts_file.format(map)
     for number in pairs(map[namespace]) do numbers[#numbers + 1] = number end
     table.sort(numbers)
     lines[#lines + 1] = ("\n%s\n{"):format(TITLES[namespace])
-    for _, number in ipairs(numbers) do lines[#lines + 1] = ("  %d  %s"):format(number, map[namespace][number]) end
+    for _, number in ipairs(numbers) do
+      lines[#lines + 1] = ("  %d  %s"):format(number, map[namespace][number])
+    end
     lines[#lines + 1] = "}"
   end
   return table.concat(lines, "\n")

@@ -100,7 +100,8 @@ function Uplink:make_settings(options, server, maps)
       self.progress = Future.new()
     end,
   })
-  settings.keys = is_signed and require("m2m.m3da.security.device_keys").new(options, settings, self.outbox) or nil
+  settings.keys =
+    is_signed and require("m2m.m3da.security.device_keys").new(options, settings, self.outbox) or nil
   return settings
 end
 
@@ -112,8 +113,9 @@ end
 ---@return string? message
 ---@return string? code
 function Uplink:start(options, server, pager)
-  local modem, message, code = server.line and server or pager, nil, nil
+  local modem = server.line and server or pager
   if modem then
+    local message, code
     self.pager, message, code = require("m2m.m3da.sms.carrier").open(modem, self.settings, options.senders)
     if not self.pager then return nil, message, code end
   end
@@ -141,7 +143,9 @@ function Uplink.open(tree, options)
   local server, pager = check_addresses(options)
   local maps, message, code = shortcuts.load_all(WHERE, { options.shortcuts })
   local outbox, started
-  if maps then outbox, message, code = Outbox.open(options.name or "default", options.durability or "normal") end
+  if maps then
+    outbox, message, code = Outbox.open(options.name or "default", options.durability or "normal")
+  end
   if not outbox then return nil, message, code end
   local self = resources.add(setmetatable({ outbox = outbox, progress = Future.new() }, Uplink))
   local opening <close> = resources.unfinished(self)

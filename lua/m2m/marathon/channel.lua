@@ -10,6 +10,7 @@ local random = require "m2m.loop.random"
 ---@class m2m.MarathonRoute
 ---@field send fun(self: m2m.MarathonRoute, bytes: string): string? gives why they could not leave
 ---@field close fun(self: m2m.MarathonRoute)
+---@field discard? fun(self: m2m.MarathonRoute) drops what has not left yet
 ---@field expects_no_crc? boolean
 
 ---@class m2m.MarathonChannel
@@ -31,16 +32,22 @@ local channels = {}
 ---@type table<{socket: m2m.DatagramSocket, host: string, count: integer}, true>
 local shared_sockets = {}
 
----The first transaction number is random, so that a restarted client is not taken for a repeat.
+-- A device takes a write with the bytes of a recent one for a repeat. So writes are numbered apart
+-- from reads, and across all channels, which come and go behind one port. Each first number is
+-- random, for the sake of a client that restarts.
+local writes = { tns = random.below(0x10000) }
+
 ---@return m2m.MarathonChannel channel with no route yet
 function Channel.new()
   return setmetatable({ lock = Lock.new(), tns = random.below(0x10000), users = 1 }, Channel)
 end
 
+---@param is_write boolean
 ---@return integer
-function Channel:next_tns()
-  self.tns = (self.tns + 1) % 0x10000
-  return self.tns
+function Channel:next_tns(is_write)
+  local counter = is_write and writes or self
+  counter.tns = (counter.tns + 1) % 0x10000
+  return counter.tns
 end
 
 ---@param bytes string

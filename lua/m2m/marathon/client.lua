@@ -35,8 +35,7 @@ local OPTIONS = {
 }
 -- The longest head, the most padding, the closing brace and the CRC.
 local FRAME_OVERHEAD = #"{1.1:R:65535:2" + 7 + 3
--- An answer with this much text in its strings may have had no room for an element that failed.
-local CROWDED = 64
+local CROWDING_TEXT, LONGEST_NUMBER = 64, #":0:Do:-1.7976931348623157E+308"
 
 ---@param channel m2m.MarathonChannel
 ---@param name string
@@ -69,34 +68,40 @@ function Client.open(where, options)
 end
 
 ---@private
----@param indexes integer[]
----@return m2m.MarathonReading[]? readings
+---@param answer m2m.MarathonFrame
+---@return boolean whether an element that failed may just have had no room in it
+function Client:is_crowded(answer)
+  local size, text_size = FRAME_OVERHEAD, 0
+  for i, field in ipairs(answer.fields) do
+    size = size + 1 + #field
+    if answer.fields[i - 1] == "St" then text_size = text_size + #field end
+  end
+  return #answer.fields > 3 and (text_size >= CROWDING_TEXT or size + LONGEST_NUMBER > self.max_frame)
+end
+
+---Reads what one request can hold. What was crowded out of the answer is then asked for alone.
+---@param indexes integer[] at most 10
+---@param take fun(index: integer, reading: m2m.MarathonReading) gets each as soon as it is known
+---@return true?
 ---@return string? message
 ---@return string? code
-function Client:request_readings(indexes)
-  local texts, readings = {}, {}
+function Client:read_group(indexes, take)
+  local texts, left_out = {}, {}
   for i, index in ipairs(indexes) do texts[i] = ("%d"):format(index) end
   local answer, message, code = self.requester:ask(frame.READ, texts)
   if not answer then return nil, message, code end
-  for i = 1, #indexes do readings[i] = values.read_element(answer.fields, i) end
-  return readings
-end
-
----Reads what one request can hold. What long strings crowded out of the answer is asked for alone.
----@param indexes integer[] at most 10
----@return m2m.MarathonReading[]? readings one for each
----@return string? message
----@return string? code
-function Client:read_group(indexes)
-  local readings, message, code = self:request_readings(indexes)
-  local text_size = 0
-  for _, reading in ipairs(readings or {}) do
-    text_size = text_size + (type(reading.value) == "string" and #reading.value or 0)
+  for i, index in ipairs(indexes) do
+    local reading = values.read_element(answer.fields, i)
+    if reading.code == 2 and self:is_crowded(answer) then
+      table.insert(left_out, index)
+    else
+      take(index, reading)
+    end
   end
-  for i, reading in ipairs(text_size >= CROWDED and readings or {}) do
-    if reading.code == 2 then readings[i] = (self:request_readings { indexes[i] } or { reading })[1] end
+  for _, index in ipairs(left_out) do
+    if not self:read_group({ index }, take) then take(index, { code = 2 }) end
   end
-  return readings, message, code
+  return true
 end
 
 ---@param indexes integer[]
@@ -107,10 +112,10 @@ function Client:read(indexes)
   check.argument("client:read", "indexes", indexes, check.table)
   for i = 1, #indexes do check.argument("client:read", "index", indexes[i], frame.INDEX) end
   local read, codes = {}, {}
+  local function take(index, reading) read[index], codes[index] = reading.value, reading.code end
   for _, group in ipairs(frame.groups(indexes)) do
-    local readings, message, code = self:read_group(group)
-    if not readings then return nil, message, code end
-    for i, index in ipairs(group) do read[index], codes[index] = readings[i].value, readings[i].code end
+    local done, message, code = self:read_group(group, take)
+    if not done then return nil, message, code end
   end
   return read, codes
 end

@@ -3,6 +3,7 @@
 
 local Exchange = require "m2m.marathon.exchange"
 local RecentWrites = require "m2m.marathon.recent_writes"
+local clock = require "m2m.loop.clock"
 local codec = require("m2m.core").marathon
 local entries = require "m2m.marathon.entries"
 local frame = require "m2m.marathon.frame"
@@ -29,7 +30,8 @@ local MAX_RUNNING = 1024
 ---@param options m2m.MarathonServerOptions
 ---@return m2m.MarathonDevice
 function Device.new(tree, options)
-  local responder = codec.responder(options.max_frame or frame.DEFAULT_MAX_FRAME, options.password)
+  local responder =
+    codec.responder(options.max_frame or frame.DEFAULT_MAX_FRAME, options.password, options.crc)
   return setmetatable({
     responder = responder, exchange = Exchange.new(entries.declare(tree, options), responder),
     encrypted = options.password ~= nil, recent_writes = RecentWrites.new(),
@@ -59,7 +61,7 @@ local function answer(self, transport, peer, head, list, write)
   if write then
     local codes = {}
     for i = 1, #list // 2 do codes[i] = exchange:write(list[2 * i - 1], list[2 * i], caller) end
-    write.codes, list = codes, codes
+    write.codes, write.time, list = codes, math.max(write.time, clock.now()), codes
   else
     for i = 1, #list do list[i] = exchange:read(list[i], caller) end
   end

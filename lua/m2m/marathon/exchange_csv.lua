@@ -59,8 +59,9 @@ local CELLS = {
 }
 
 function CELLS.index(text, mark)
-  -- 100.000 is over the range if that is a thousands separator, and 1.500 is not whole if it is not.
-  local value, problem = numbers.parse(text, text:find "^%d%d%d[.,]000$" and text:match "[.,]" or mark)
+  -- A device's own indexes run from 100 to 65535, so 1.000 can only be 1000, and 100.000 only 100.
+  local plain = text:gsub("^(%d%d?)[.,](%d%d%d)$", "%1%2"):gsub("^(%d%d%d)[.,]000$", "%1")
+  local value, problem = numbers.parse(plain, mark)
   if math.type(value) == "integer" and value >= 0 and value <= 65535 then return value end
   return nil, problem or "is not a whole number from 0 to 65535"
 end
@@ -157,6 +158,17 @@ local function claim(row, line, taken)
   leaves[row.index], leaves[row.name] = line, line
 end
 
+---@param cells m2m.CsvRow
+---@param positions table<string, integer>
+---@return boolean whether it is empty, the header again, or a comment
+local function is_filler(cells, positions)
+  local index = cells[positions.index] or ""
+  -- #REF! and #N/A are a spreadsheet's errors.
+  local is_comment =
+    (cells[1] or ""):find "^#" and not cells[1]:find "^#[%u%d/]+[!?]?$" and not index:find "^%d"
+  return cells[1] ~= nil and (table.concat(cells) == "" or fold(index) == "index" or is_comment == true)
+end
+
 ---@param text string
 ---@return m2m.ExchangeRow[]?
 ---@return string? problem that starts with a colon
@@ -167,8 +179,7 @@ local function parse(text)
   if repeated then return nil, (":%d: two columns stand for '%s'"):format(header.line, repeated) end
   local filled, rows, taken = {}, {}, { leaves = {}, branches = {} }
   for cells in next_row do
-    local skipped = cells[1] and (table.concat(cells) == "" or cells[1]:find "^#" or is_header(cells))
-    if not skipped then filled[#filled + 1] = cells end
+    if not is_filler(cells, positions) then filled[#filled + 1] = cells end
   end
   local mark_for = find_decimal_mark(filled, positions, separator)
   for i, cells in ipairs(filled) do

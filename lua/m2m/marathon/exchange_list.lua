@@ -62,7 +62,15 @@ function exchange_list.records(server)
       records[#records + 1] = record_of(index, entry)
     end
   end
-  return by_index(records)
+  local named = {}
+  for _, record in ipairs(by_index(records)) do
+    -- One path can stand at two indexes, but a name must stand for one.
+    if named[record.name] then
+      record.name = ("%s_%d"):format(record.name:gsub("%[(%d+)%]$", "_%1"), record.index)
+    end
+    named[record.name] = true
+  end
+  return records
 end
 
 ---@param where string

@@ -87,7 +87,7 @@ function Line:on_down(message)
   self.problem = message
 end
 
----A frame that cannot leave now is dropped, as on a network, and is never sent late.
+---A frame that cannot leave is dropped, as on a network.
 ---@param bytes string
 ---@return string? problem
 function Line:send(bytes)
@@ -95,6 +95,16 @@ function Line:send(bytes)
   if not stream then return self.problem end
   if stream:backlog() > MAX_BACKLOG then return "the line is not taking bytes" end
   stream:write(bytes)
+end
+
+---For a request that has failed, so that flow control cannot let it out later.
+function Line:discard()
+  local stream = self.link.stream
+  if not (stream and stream.discard) then return end
+  stream.discard()
+  if stream:backlog() == 0 then return end
+  stream:abort()
+  self.link:drop "flow control holds back its bytes"
 end
 
 function Line:close()

@@ -84,6 +84,7 @@ end
 ---@param reading m2m.MarathonReading
 function Mirror:take(index, reading)
   local leaf = self.leaves[index]
+  if self.closed then return end
   if reading.code then
     local message = ("%s: index %d: %s"):format(leaf.path, index, values.explain(reading.code))
     if not (leaf.absence and leaf.absence.message == message) then log.limited("marathon: %s", message) end
@@ -96,20 +97,18 @@ end
 ---Each answer is taken as it comes, so that it cannot undo a write that was made after it.
 ---@private
 function Mirror:poll()
+  local function take(index, reading) self:take(index, reading) end
   for _, group in ipairs(self.groups) do
-    local readings, message = self.client:read_group(group)
-    if not readings then return self:go_stale(message) end
+    local done, message = self.client:read_group(group, take)
+    -- A watcher may have closed us.
+    if self.closed then return end
+    if not done then return self:go_stale(message) end
     self.fresh_until = clock.now() + self.stale_after
     self.alarm:set(self.fresh_until)
-    for i, index in ipairs(group) do
-      -- A watcher may have closed us.
-      if self.closed then return end
-      self:take(index, readings[i])
-    end
   end
   if self.warned then log.info("marathon: %s is fresh again", self.path) end
   self.warned = false
-  if not self.closed then self:set_flag(false) end
+  self:set_flag(false)
 end
 
 ---After the first poll it keeps to a phase of its own, so that many mirrors spread their load.
@@ -130,7 +129,14 @@ end
 function Mirror:define(row)
   local function write(value)
     if self.closed then return nil, "the mirror is closed", "closed" end
-    return self.client:write { [row.index] = row.escape and values.escape(value) or value }
+    if self.warned then return nil, ("%s is stale, so nothing was sent"):format(self.path), "stale" end
+    local done, message, code = self.client:write {
+      [row.index] = row.escape and values.escape(value) or value,
+    }
+    if done and self.closed then
+      return nil, "the device took it, but the mirror has been closed", "closed"
+    end
+    return done, message, code
   end
   return self.tree:define_remote(WHERE, paths.join(self.path, row.name), {
     type = row.type, writable = row.writable, min = row.min, max = row.max, unit = row.unit, doc = row.doc,

@@ -7,7 +7,7 @@ local Queue = require "m2m.queue"
 ---@field codes? string[] its answer; nil while its handlers run
 ---@field key string
 ---@field peer m2m.Peer
----@field time number
+---@field time number when it came, and then when it was answered
 ---@field older m2m.RecentWrite
 ---@field newer m2m.RecentWrite
 
@@ -48,11 +48,18 @@ end
 ---@return boolean is_new
 function RecentWrites:note(peer, frame, now, lifetime)
   local ends = self.ends
-  while ends.newer ~= ends and (now - ends.newer.time > lifetime or self.weight > MAX_WEIGHT) do
+  local function is_old(write) return write.codes and now - write.time > lifetime end
+  while is_old(ends.newer) or self.weight > MAX_WEIGHT do
     self:forget_oldest_of(ends.newer.peer)
   end
   local key = peer .. frame
-  if self.by_key[key] then return self.by_key[key], false end
+  local known = self.by_key[key]
+  if known then
+    -- It can be old and still here, behind one whose handler has not returned.
+    local is_new = is_old(known) or false
+    if is_new then known.codes, known.time = nil, now end
+    return known, is_new
+  end
   local write = { key = key, peer = peer, time = now, older = ends.older, newer = ends }
   ends.older.newer, ends.older = write, write
   local queue = self.by_peer[peer] or Queue.new()

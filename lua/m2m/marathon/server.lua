@@ -17,6 +17,7 @@ local values = require "m2m.marathon.values"
 ---@field serial? string
 ---@field identifier? string
 ---@field password? string
+---@field crc? boolean whether frames must have one
 ---@field max_frame? integer
 
 ---@class m2m.MarathonServer
@@ -32,7 +33,7 @@ local LABEL = check.expect("UTF-8 text with no brace or colon", function(text)
 end)
 local OPTIONS = {
   listen = address.ONE_OR_MORE, exchange = check.table, serial = LABEL, identifier = LABEL,
-  password = frame.PASSWORD, max_frame = frame.MAX_FRAME,
+  password = frame.PASSWORD, max_frame = frame.MAX_FRAME, crc = check.boolean,
 }
 
 ---@param device m2m.MarathonDevice
@@ -84,7 +85,9 @@ function Server.open(tree, options)
   check.argument("marathon.serve", "tree", tree, Tree.EXPECTED)
   options = check.options("marathon.serve", options, OPTIONS)
   local places = address.check_listen("marathon.serve", options.listen, frame.ADDRESSES)
-  for _, place in ipairs(places) do frame.check_binary("marathon.serve", place, options.password) end
+  for _, place in ipairs(places) do
+    frame.check_binary("marathon.serve", place, options.password or options.crc)
+  end
   local device = Device.new(tree, options)
   local self = resources.add(setmetatable({ device = device, transports = {}, addresses = {} }, Server))
   local opening <close> = resources.unfinished(self)

@@ -27,11 +27,12 @@ Transaction.__index = Transaction
 ---@param requests m2m.MarathonRequest[]
 ---@param timing m2m.MarathonTiming
 ---@param now number
+---@param asked_at? number when its caller began to wait, if that was earlier
 ---@return m2m.MarathonTransaction
-function Transaction.new(requests, timing, now)
+function Transaction.new(requests, timing, now, asked_at)
   return setmetatable({
     requests = requests, timing = timing, attempts = 0, deadline = now,
-    limit = now + timing.max_interval,
+    limit = (asked_at or now) + timing.max_interval,
   }, Transaction)
 end
 

@@ -31,7 +31,7 @@ function values.format(value, value_type)
     return text, not text and "MarathonTP has no NaN or infinity" or nil
   end
   if type(value) == "boolean" then return value and "True" or "False" end
-  if value:find "[{}:]" then return nil, "MarathonTP cannot carry a brace or a colon" end
+  if value:find "[{}:\0]" then return nil, "MarathonTP cannot carry a brace, a colon or a NUL" end
   if not utf8.len(value) then return nil, "MarathonTP carries only UTF-8" end
   return value
 end
@@ -59,6 +59,8 @@ end
 function values.read_element(fields, position)
   local code, value_type = parse_integer(fields[3 * position - 2]), by_wire_name[fields[3 * position - 1]]
   local value = code == 0 and value_type and value_type.parse(fields[3 * position])
+  -- A NUL is how a serial line reports a byte with wrong parity.
+  if type(value) == "string" and value:find "\0" then value = nil end
   if code == 0 and value_type and value ~= nil then return { value = value, type = value_type } end
   return { code = code ~= 0 and code or 2 }
 end

@@ -95,7 +95,8 @@ function Conversation.listen(where, on_conversation, max_peers)
     end
     if by_age:size() > 2 * count + 64 then by_age = without_closed(by_age) end
     local function on_close() by_peer[peer], count = nil, count - 1 end
-    by_peer[peer], count = setmetatable({ socket = socket, remote = peer, on_close = on_close }, Conversation), count + 1
+    by_peer[peer], count =
+      setmetatable({ socket = socket, remote = peer, on_close = on_close }, Conversation), count + 1
     by_age:push(by_peer[peer])
     on_conversation(by_peer[peer])
   end

@@ -33,14 +33,16 @@ function Socket.name_of(peer)
   return address.format { scheme = "udp", host = host, port = port }
 end
 
----May wait.
+local LOOPBACK_FOR = { ["0.0.0.0"] = "127.0.0.1", ["::"] = "::1" }
+
+---May wait. A server's `address` can be reached even if it stands for all of its addresses.
 ---@param where m2m.Address
 ---@param timeout? number
 ---@return m2m.Peer?
 ---@return string? cause for m2m.net.failure
 function Socket.resolve(where, timeout)
   local hosts, cause = resolve.addresses(where.host, timeout)
-  return hosts and posix.peer(hosts[1], where.port), cause
+  return hosts and posix.peer(LOOPBACK_FOR[hosts[1]] or hosts[1], where.port), cause
 end
 
 ---@param peer m2m.Peer
@@ -97,9 +99,9 @@ end
 ---@return string? message
 ---@return string? code
 function Socket.open(where, use, on_datagram)
-  local own, cause = Socket.resolve(where)
+  local hosts, cause = resolve.addresses(where.host)
   local descriptor
-  if own then descriptor, cause = posix.udp_open(own, use) end
+  if hosts then descriptor, cause = posix.udp_open(posix.peer(hosts[1], where.port), use) end
   if not descriptor then return failure.to("listen on", where, cause) end
   local self = setmetatable({
     descriptor = descriptor, on_datagram = on_datagram, outgoing = {}, outgoing_size = 0,

@@ -47,7 +47,8 @@ function line_settings.parse(query, scheme)
     end
     settings[name] = #text <= 20 and choose(known[name], text)
     if not settings[name] then
-      return nil, ("'%s' must be %s%s"):format(name, known[name][2] and "one of " or "", table.concat(known[name], ", "))
+      return nil, ("'%s' must be %s%s"):format(name, known[name][2] and "one of " or "",
+        table.concat(known[name], ", "))
     end
   end
   return settings

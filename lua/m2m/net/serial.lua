@@ -25,7 +25,8 @@ function serial.open(where)
   descriptor:disown()
   if line.flow ~= "none" then
     -- Closing waits for what is unsent, which flow control can hold back for half a minute.
-    function stream.on_close() posix.serial_discard(fd) end
+    function stream.discard() posix.serial_discard(fd) end
+    stream.on_close = stream.discard
   end
   return stream
 end

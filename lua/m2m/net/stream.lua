@@ -17,6 +17,7 @@ local uv = require "luv"
 ---@class m2m.Stream
 ---@field max_backlog? integer while more than this waits to leave, nothing is read
 ---@field on_close? fun() called just before its handle is closed
+---@field discard? fun() drops what flow control holds back in the system
 ---@field private handle? userdata nil once closed
 ---@field private receiver? m2m.Receiver
 ---@field private on_read? fun(cause: string?, bytes: string?)

@@ -12,6 +12,7 @@ Journal.__index = Journal
 local REMEMBERED = 256
 
 local FIND = "SELECT response FROM commands WHERE outbox = ? AND ticket = ? AND hash = ?"
+local UNFINISHED = "SELECT ticket, hash FROM commands WHERE outbox = ? AND response IS NULL ORDER BY id"
 local START = "INSERT OR IGNORE INTO commands (outbox, ticket, hash) VALUES (?, ?, ?)"
 local FINISH = "UPDATE commands SET response = ? WHERE outbox = ? AND ticket = ? AND hash = ?"
 local FORGET = [[
@@ -39,7 +40,9 @@ end
 ---@return string? message
 function Journal:start(commands)
   local statements = {}
-  for i, command in ipairs(commands) do statements[i] = { START, self.outbox.id, command.ticket, command.hash } end
+  for i, command in ipairs(commands) do
+    statements[i] = { START, self.outbox.id, command.ticket, command.hash }
+  end
   if not statements[1] then return true end
   self.outbox.database:set_syncing(true)
   return self.outbox.database:transaction(statements)
@@ -55,8 +58,7 @@ end
 
 ---@return m2m.CommandId[] commands that were started and have no Response
 function Journal:unfinished()
-  local commands = self.outbox.database:run(
-    "SELECT ticket, hash FROM commands WHERE outbox = ? AND response IS NULL ORDER BY id", self.outbox.id) or {}
+  local commands = self.outbox.database:run(UNFINISHED, self.outbox.id) or {}
   for i, row in ipairs(commands) do commands[i] = { ticket = row[1], hash = row[2] } end
   return commands
 end

@@ -87,7 +87,9 @@ function Outbox:append(bytes, along)
   local database, stored, message, code = self.database
   database:set_syncing(self.syncs_each)
   if along then
-    stored, message, code = database:transaction { { INSERT, self.id, self.last + 1, bytes }, table.unpack(along) }
+    stored, message, code = database:transaction {
+      { INSERT, self.id, self.last + 1, bytes }, table.unpack(along),
+    }
   else
     stored, message, code = database:run(INSERT, self.id, self.last + 1, bytes)
   end

@@ -12,9 +12,8 @@ Secrets.__index = Secrets
 ---@return m2m.Secrets
 function Secrets.new(outbox)
   local values = {}
-  for _, row in ipairs(outbox.database:run("SELECT name, value FROM secrets WHERE outbox = ?", outbox.id) or {}) do
-    values[row[1]] = row[2]
-  end
+  local rows = outbox.database:run("SELECT name, value FROM secrets WHERE outbox = ?", outbox.id)
+  for _, row in ipairs(rows or {}) do values[row[1]] = row[2] end
   return setmetatable({ outbox = outbox, values = values }, Secrets)
 end
 

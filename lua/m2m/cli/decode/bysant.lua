@@ -16,7 +16,9 @@ Walk.__index = Walk
 local CONTEXTS = { [0] = "global", "uis", "number", "int32", "float", "double", "listmap" }
 local VECTOR = { "number", "number", "listmap" }
 local M3DA = {
-  [0] = { name = "Envelope", names = { "header", "payload", "footer" }, contexts = { "listmap", "uis", "listmap" } },
+  [0] = {
+    name = "Envelope", names = { "header", "payload", "footer" }, contexts = { "listmap", "uis", "listmap" },
+  },
   { name = "Message", names = { "path", "ticket", "body" }, contexts = { "uis", "uis", "listmap" } },
   { name = "Response", names = { "ticket", "status", "data" }, contexts = { "uis", "number", "uis" } },
   { name = "DeltasVector", names = { "factor", "start", "deltas" }, contexts = VECTOR },
@@ -29,7 +31,8 @@ local MAX_DEPTH, SHOWN = 64, 60
 local function show(value)
   if type(value) ~= "string" then return types.of(value) and types.of(value).format(value) or "null" end
   if #value <= SHOWN and text.printable(value) == value then return '"' .. value .. '"' end
-  return ("%d bytes: %s%s"):format(#value, text.hex(value:sub(1, SHOWN // 2)), #value > SHOWN // 2 and "..." or "")
+  local start = value:sub(1, SHOWN // 2)
+  return ("%d bytes: %s%s"):format(#value, text.hex(start), start == value and "" or "...")
 end
 
 ---Stops the walk if a step failed.
@@ -62,9 +65,11 @@ end
 function Walk:definition(is_named)
   local id, class = self:scalar "uis", { names = {}, contexts = {} }
   class.name = is_named and tostring(self:scalar "uis") or nil
-  for i = 1, expect(math.tointeger(self:scalar "uis"), "a class needs a count at byte " .. self.position - 2) do
+  local count = math.tointeger(self:scalar "uis")
+  for i = 1, expect(count, "a class needs a count at byte " .. self.position - 2) do
     class.names[i] = is_named and tostring(self:scalar "uis") or nil
-    class.contexts[i] = expect(CONTEXTS[self.bytes:byte(self.position)], "no context at byte " .. self.position - 1)
+    class.contexts[i] =
+      expect(CONTEXTS[self.bytes:byte(self.position)], "no context at byte " .. self.position - 1)
     self.position = self.position + 1
   end
   self.classes[id] = class
@@ -95,17 +100,21 @@ function Walk:value(context, depth, label, start)
   local position, prefix = self.position, label and label .. ": " or ""
   local after, kind, count, inner = expect(codec.token(self.bytes, position, context))
   start = start or position
-  if kind == "null" or kind == "scalar" then return self:say(start, depth, prefix .. show(self:scalar(context))) end
+  if kind == "null" or kind == "scalar" then
+    return self:say(start, depth, prefix .. show(self:scalar(context)))
+  end
   expect(depth < MAX_DEPTH or nil, "nesting is too deep at byte " .. position - 1)
   self.position = after
   if kind == "class" then
     self:say(start, depth, self:definition(count == 1))
     return self:value(context, depth, label)
   elseif kind ~= "object" then
-    self:say(start, depth, ("%s%s%s%s"):format(prefix, kind, count < 0 and "" or " of " .. count, inner == "global" and "" or ", " .. inner))
+    self:say(start, depth, ("%s%s%s%s"):format(prefix, kind, count < 0 and "" or " of " .. count,
+      inner == "global" and "" or ", " .. inner))
     return self:entries(kind, count, inner, depth + 1)
   end
-  local class = expect(self.classes[count] or M3DA[count], "object of an undefined class at byte " .. position - 1)
+  local class =
+    expect(self.classes[count] or M3DA[count], "object of an undefined class at byte " .. position - 1)
   self:say(start, depth, prefix .. (class.name or "object of class " .. count))
   for i, field in ipairs(class.contexts) do self:value(field, depth + 1, class.names[i] or tostring(i)) end
 end
@@ -114,12 +123,15 @@ end
 ---@param args {context: string?, base: integer?, depth: integer?}
 ---@param emit m2m.PartSink
 return function(input, args, emit)
-  local walk = setmetatable({ bytes = input, position = 1, base = args.base or 0, classes = {}, emit = emit }, Walk)
+  local walk = setmetatable({
+    bytes = input, position = 1, base = args.base or 0, classes = {}, emit = emit,
+  }, Walk)
   local finished, failure = pcall(function()
     while walk.position <= #input do walk:value(args.context or "global", args.depth or 0) end
   end)
   if finished then return end
   if type(failure) ~= "table" then error(failure, 0) end
   local meaning = text.rebase(failure.problem, walk.base)
-  emit { offset = walk.base + walk.position - 1, bytes = input:sub(walk.position), meaning = meaning, is_error = true }
+  emit { offset = walk.base + walk.position - 1, bytes = input:sub(walk.position), meaning = meaning,
+    is_error = true }
 end

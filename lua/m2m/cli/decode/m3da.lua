@@ -29,7 +29,9 @@ local function unseal(capture, outer)
     for role, sender in pairs { device = tostring(outer.header.id), server = capture.server_id } do
       if suite.verify(capture.suite, sender, payload, nonce, outer.footer.mac) then
         local plain = suite.decrypt(capture.suite, nonce, payload)
-        if not (plain and envelope.parse(plain, LIMITS)) then return nil, "the MAC is right, but --cipher is not" end
+        if not (plain and envelope.parse(plain, LIMITS)) then
+          return nil, "the MAC is right, but --cipher is not"
+        end
         return plain, ("protected envelope from the %s, with a right MAC"):format(role)
       end
     end
@@ -46,12 +48,15 @@ end
 ---@param depth integer
 local function explain_envelope(capture, bytes, opened, base, depth)
   explain(bytes, { base = base, depth = depth }, capture.emit)
-  if type(opened.header.nonce) == "string" then capture.nonces = { opened.header.nonce, capture.nonces[1] } end
+  if type(opened.header.nonce) == "string" then
+    capture.nonces = { opened.header.nonce, capture.nonces[1] }
+  end
   if envelope.is_empty(opened.payload) then return end
   base = base + (bytes:find(opened.payload:sub(1, 64), 1, true) or 1) - 1
   local inside, meaning = opened.payload, "payload"
   if envelope.is_signed(opened) then inside, meaning = unseal(capture, opened) end
-  capture.emit { offset = base, bytes = inside or opened.payload, meaning = ("  "):rep(depth + 1) .. meaning, is_error = not inside }
+  capture.emit { offset = base, bytes = inside or opened.payload, meaning = ("  "):rep(depth + 1) .. meaning,
+    is_error = not inside }
   local protected = inside and envelope.is_signed(opened) and depth == 0 and envelope.parse(inside, LIMITS)
   if protected then return explain_envelope(capture, inside, protected, base, depth + 2) end
   if inside then explain(inside, { base = base, depth = depth + 2 }, capture.emit) end
@@ -69,7 +74,9 @@ return function(input, args, emit)
     suite = credentials and suite.new(credentials), server_id = args.server_id, emit = emit,
     nonces = { args.nonce and text.unhex(args.nonce) },
   }
-  if input:find "^DA3[BT]" then input = require("m2m.m3da.sms.post").unwrap(input:match "^DA3T%S*" or input) or input end
+  if input:find "^DA3[BT]" then
+    input = require("m2m.m3da.sms.post").unwrap(input:match "^DA3T%S*" or input) or input
+  end
   local offset = 0
   while offset < #input do
     local rest = input:sub(offset + 1)

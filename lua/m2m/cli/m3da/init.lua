@@ -29,7 +29,9 @@ function m3da.credentials(args)
   local registration = args.action == "serve" and not password
     and arguments.secret(args, "registration_password", REGISTRATION, check.text) or nil
   if password or registration then
-    return { password = password, registration_password = registration, auth = args.auth, cipher = args.cipher }
+    return {
+      password = password, registration_password = registration, auth = args.auth, cipher = args.cipher,
+    }
   end
   if args.auth or args.cipher then terminal.refuse "--auth and --cipher need a password" end
 end
@@ -37,7 +39,8 @@ end
 ---@param parent table
 local function declare_serve(parent)
   local serve = parent:command("serve", "Print each message as a line of JSON.")
-  serve:option("--listen", "A tcp://, udp:// or sms:// address; may be repeated. (default: tcp://127.0.0.1:44900)")
+  serve:option("--listen",
+    "A tcp://, udp:// or sms:// address; may be repeated. (default: tcp://127.0.0.1:44900)")
     :argname("<address>"):count("*"):convert(to_address)
   m3da.declare_security(serve)
   arguments.declare_secret(serve, "registration-password", REGISTRATION, "Provision devices that give this.")

@@ -22,6 +22,8 @@ return function(args)
   local done
   done, problem = terminal.with_usage(uplink.push, uplink, args.path, body)
   if done then done, problem = uplink:flush(args.timeout) end
-  if args.json then terminal.say("%s", require("m2m.json").encode { accepted = done == true, error = problem }) end
+  if args.json then
+    terminal.say("%s", require("m2m.json").encode { accepted = done == true, error = problem })
+  end
   return done and terminal.SUCCESS or terminal.fail(problem)
 end

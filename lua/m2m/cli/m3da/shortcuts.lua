@@ -50,7 +50,9 @@ return function(args)
   if not map then return terminal.fail(problem) end
   return script.rehearse(args, function(declared)
     local grew = false
-    for namespace, names in pairs(names_in(declared.trees)) do grew = extend(map[namespace], names) or grew end
+    for namespace, names in pairs(names_in(declared.trees)) do
+      grew = extend(map[namespace], names) or grew
+    end
     map.version = map.version + (grew and 1 or 0)
     terminal.say("%s", shortcuts_file.format(map))
     return terminal.SUCCESS

@@ -34,7 +34,8 @@ end
 ---@param entry any a password, or a table of credentials
 ---@return m2m.Credentials
 function Gate.check_entry(where, entry)
-  local credentials = check.options(where, type(entry) == "string" and { password = entry } or entry, CREDENTIALS)
+  local credentials =
+    check.options(where, type(entry) == "string" and { password = entry } or entry, CREDENTIALS)
   suite.check(where, credentials)
   return credentials
 end
@@ -82,8 +83,8 @@ function Gate:select(device, credentials)
   if device ~= self.device then self.device, self.guard, self.provisioning = device, nil, nil end
   local chosen = suite.new(credentials, credentials.registration_password and (options.store:key(device)))
   self.guard = chosen and (self.guard or Guard.new {
-    device = device, server = options.server_id, is_server = true, limits = options.limits, maps = options.maps,
-    is_patient = self.chain ~= "nonce",
+    device = device, server = options.server_id, is_server = true, limits = options.limits,
+    maps = options.maps, is_patient = self.chain ~= "nonce",
     load = function() return options.store:nonce(device, self.chain) end,
     save = function(nonce) options.store:set_nonce(device, self.chain, nonce) end,
   })

@@ -129,7 +129,9 @@ function Guard:open(outer)
   end
   if problem then return { problem = problem, status = 451 } end
   local in_clear = self.suite.cipher and envelope.parse(payload, limits)
-  return { problem = in_clear and "it is not encrypted" or "its cipher is another", status = in_clear and 450 or 400 }
+  return {
+    problem = in_clear and "it is not encrypted" or "its cipher is another", status = in_clear and 450 or 400,
+  }
 end
 
 return Guard

@@ -56,7 +56,9 @@ end
 function suite.new(credentials, provisioned)
   local key = credentials.password and suite.md5(credentials.password) or provisioned
   local cipher = credentials.cipher or not credentials.auth and "aes-cbc-128" or "none"
-  return key and { key = key, auth = credentials.auth or "hmac-sha1", cipher = cipher ~= "none" and cipher or nil }
+  return key and {
+    key = key, auth = credentials.auth or "hmac-sha1", cipher = cipher ~= "none" and cipher or nil,
+  }
 end
 
 ---@param chosen m2m.Suite
@@ -112,7 +114,8 @@ function suite.decrypt(chosen, nonce, bytes)
   if bytes == "" or #bytes % BLOCK ~= 0 then return nil end
   local padded = aes(chosen, nonce, "cbc-decrypt", bytes)
   local padding = padded:byte(-1)
-  local right = padding >= 1 and padding <= BLOCK and padded:sub(-padding) == string.char(padding):rep(padding)
+  local right =
+    padding >= 1 and padding <= BLOCK and padded:sub(-padding) == string.char(padding):rep(padding)
   return right and padded:sub(1, -padding - 1) or nil
 end
 

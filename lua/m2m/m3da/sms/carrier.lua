@@ -54,7 +54,9 @@ function Carrier:receive(outer, number)
   if not verdict.opened then return self.post:follow(number, verdict) end
   local refusal, problem = body.read(verdict.opened, self.settings.limits)
   if refusal then return log.limited("m3da: dropped an SMS from %s: %s", number, problem) end
-  self.settings.on_payload(verdict.opened, { protocol = "m3da", peer = "sms:" .. number, authenticated = guard ~= nil })
+  self.settings.on_payload(verdict.opened, {
+    protocol = "m3da", peer = "sms:" .. number, authenticated = guard ~= nil,
+  })
   if self.on_wake then self.on_wake() end
 end
 
@@ -64,7 +66,9 @@ function Carrier:send_batch()
   local request = delivery:next_request(clock.now())
   if not (request and request.count) then return end
   local guard = self:current_guard()
-  local header = { id = not guard and self.settings.id or nil, batch = request.id, smv = request.map and request.map.version }
+  local header = {
+    id = not guard and self.settings.id or nil, batch = request.id, smv = request.map and request.map.version,
+  }
   local sent, problem = self.post:send(self.number, { header = header, payload = request.bytes }, guard)
   if sent then delivery:settle(request, 200, clock.now()) else delivery:postpone(problem, clock.now()) end
 end

@@ -79,7 +79,8 @@ end
 ---@return string? code
 function Post:transmit(number, outgoing)
   local bytes = shortcuts.wrap(outgoing)
-  return self.modem:send(number, self.is_text and TEXT .. crypto.to_base64(bytes) or BINARY .. bytes, self.is_text)
+  local data = self.is_text and TEXT .. crypto.to_base64(bytes) or BINARY .. bytes
+  return self.modem:send(number, data, self.is_text)
 end
 
 ---Waits for the modem. The first signed SMS is always challenged, and only the latest can be sent
@@ -104,7 +105,9 @@ end
 ---@param number string
 ---@return boolean
 function Post:may_challenge(number)
-  if clock.now() - self.minute >= 60 then self.minute, self.challenged, self.challenge_count = clock.now(), {}, 0 end
+  if clock.now() - self.minute >= 60 then
+    self.minute, self.challenged, self.challenge_count = clock.now(), {}, 0
+  end
   if self.challenged[number] or self.challenge_count == CHALLENGES_PER_MINUTE then return false end
   self.challenged[number], self.challenge_count = true, self.challenge_count + 1
   return true
@@ -116,9 +119,8 @@ end
 function Post:follow(number, verdict)
   if verdict.problem then log.limited("m3da: dropped an SMS from %s: %s", number, verdict.problem) end
   local answer = verdict.answer
-  if not (answer and number:find "^%+?%d+$") or answer.header.challenge and not self:may_challenge(number) then
-    return
-  end
+  if not (answer and number:find "^%+?%d+$") then return end
+  if answer.header.challenge and not self:may_challenge(number) then return end
   local sent, problem = self:transmit(number, answer)
   if not sent then log.limited("m3da: cannot answer %s by SMS: %s", number, problem) end
   if self.first_contacts[number] then self.first_contacts[number].met:resolve() end

@@ -65,7 +65,8 @@ function Station:take(outer, number)
   local status, problem = body.read(verdict.opened, self.settings.limits)
   if status then return problem end
   self.settings.store:set_phone(device, number)
-  status = Session.new(self.settings, "sms:" .. number, true):take_payload(verdict.opened, device, verdict.authenticated == true)
+  local session = Session.new(self.settings, "sms:" .. number, true)
+  status = session:take_payload(verdict.opened, device, verdict.authenticated == true)
   self:send_commands(device)
   return status ~= 200 and "its handler failed, and an SMS is never sent again" or nil
 end
@@ -105,7 +106,8 @@ function Station:send_commands(device)
     Future.new():wait(0) -- for those that are queued along with this one
     local number, guard = self:route_to(device)
     while number do
-      local commands, payload = Session.new(self.settings, "sms:" .. number, true):due_commands(device, 0, guard ~= nil), {}
+      local session = Session.new(self.settings, "sms:" .. number, true)
+      local commands, payload = session:due_commands(device, 0, guard ~= nil), {}
       for i, command in ipairs(commands) do payload[i] = command.bytes end
       if not payload[1] then return end
       local sent, problem = self.post:send(number, { header = {}, payload = table.concat(payload) }, guard)

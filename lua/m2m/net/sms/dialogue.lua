@@ -68,7 +68,9 @@ function Dialogue:take_line(line)
   elseif storage then
     self.events.on_stored(storage, tonumber(index))
   elseif line:find "^%+CMT:" or line:find "^%+CMGR:" or line:find "^%+CMGL: *%d+, *[01]," then
-    self.announced = { index = tonumber(line:match "^%+CMGL: *(%d+)" or ""), is_direct = line:find "^%+CMT:" ~= nil }
+    self.announced = {
+      index = tonumber(line:match "^%+CMGL: *(%d+)" or ""), is_direct = line:find "^%+CMT:" ~= nil,
+    }
   elseif line == "OK" then
     -- An OK before the prompt is left over from something else, and must accept nothing.
     if not (command and command.pdu) then self:finish() end

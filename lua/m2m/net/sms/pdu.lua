@@ -79,7 +79,8 @@ end
 local function decode_number(digits, kind, bytes)
   -- A sender's name is in quotes, so that it cannot pass for a number.
   if kind & 0x70 == ALPHANUMERIC then return '"' .. unpack_septets(bytes, 0, 4 * digits // 7) .. '"' end
-  return (kind & 0x70 == INTERNATIONAL & 0x70 and "+" or "") .. text.hex(bytes):gsub("(.)(.)", "%2%1"):sub(1, digits)
+  return (kind & 0x70 == INTERNATIONAL & 0x70 and "+" or "")
+    .. text.hex(bytes):gsub("(.)(.)", "%2%1"):sub(1, digits)
 end
 
 ---@param scheme integer
@@ -109,7 +110,8 @@ end
 local function read_delivery(bytes)
   local _, flags, digits, kind, position = string.unpack("s1BBB", bytes)
   if flags & 3 ~= 0 then return nil end
-  local number, scheme, length, data_at = string.unpack(("c%dxBxxxxxxxB"):format((digits + 1) // 2), bytes, position)
+  local number, scheme, length, data_at =
+    string.unpack(("c%dxBxxxxxxxB"):format((digits + 1) // 2), bytes, position)
   local width = width_of(scheme)
   local data = string.unpack("c" .. (width == 7 and (7 * length + 7) // 8 or length), bytes, data_at)
   local part, header_size = { number = decode_number(digits, kind, number) }, 0
@@ -117,8 +119,11 @@ local function read_delivery(bytes)
     header_size = 1 + data:byte()
     read_header(string.unpack("s1", data), part)
   end
-  part.data = width == 7 and unpack_septets(data, (8 * header_size + 6) // 7, length) or data:sub(header_size + 1)
-  if width == 16 then part.data = part.data:gsub("(.)(.)", function(high, low) return high == "\0" and low or "?" end) end
+  part.data =
+    width == 7 and unpack_septets(data, (8 * header_size + 6) // 7, length) or data:sub(header_size + 1)
+  if width == 16 then
+    part.data = part.data:gsub("(.)(.)", function(high, low) return high == "\0" and low or "?" end)
+  end
   return part
 end
 
