@@ -23,7 +23,7 @@ ALL_CFLAGS = -std=c11 -fPIC -fvisibility=hidden -fno-plt -iquote csrc $(LUA_CFLA
 objects = $(patsubst csrc/%.c,$(BUILD)/obj/%.o,$(wildcard $(1)))
 MODULES = $(BUILD)/lib/lua/5.4
 NATIVE = m2m/core.so m2m/sys/posix.so m2m/sys/sqlite.so m2m/sys/json.so m2m/sys/crypto.so
-C_FILES = $(shell find csrc bench -name '*.[ch]')
+C_FILES = $(shell find csrc bench examples -name '*.[ch]')
 IN_PLACE = M2M_BUILD='$(abspath $(BUILD))' \
 	LUA_PATH_5_4='$(CURDIR)/lua/?.lua;$(CURDIR)/lua/?/init.lua;$(CURDIR)/?.lua;;' \
 	LUA_CPATH_5_4='$(abspath $(MODULES))/?.so;;'
@@ -59,6 +59,10 @@ $(BUILD)/bench/%: bench/%.c
 	@mkdir -p $(@D)
 	$(CC) -std=c11 -iquote csrc $(WARNINGS) $(CFLAGS) $(LDFLAGS) $< -o $@
 
+$(BUILD)/examples/fan: examples/bus/fan.c $(addprefix csrc/core/,mmp.c bignum.c number_format.c number_parse.c)
+	@mkdir -p $(@D)
+	$(CC) -std=c11 -iquote csrc $(WARNINGS) $(CFLAGS) $(LDFLAGS) $^ -o $@
+
 demo:
 	@tools/packages build
 	@$(MAKE) -s all
@@ -66,7 +70,7 @@ demo:
 
 test:
 	@tools/packages build test
-	@$(MAKE) -s all
+	@$(MAKE) -s all $(BUILD)/examples/fan
 	@$(IN_PLACE) $(TEST_ENV) $(LUA) spec/run.lua $(ONLY)
 
 # The interpreter is not built with the sanitizers, so their runtime has to be loaded before it.
@@ -77,7 +81,7 @@ sanitize:
 
 lint:
 	@tools/packages build lint
-	@$(MAKE) -s all $(patsubst %.c,$(BUILD)/lint/%,$(wildcard bench/*.c)) \
+	@$(MAKE) -s all $(patsubst %.c,$(BUILD)/lint/%,$(wildcard bench/*.c)) $(BUILD)/lint/examples/fan \
 		BUILD=$(BUILD)/lint CFLAGS='-O2 -Werror'
 	luacheck --quiet .
 	clang-format --dry-run --Werror $(C_FILES)
@@ -87,7 +91,7 @@ lint:
 bench:
 	@tools/packages build bench
 	@$(MAKE) -s all $(patsubst %.c,$(BUILD)/%,$(wildcard bench/*.c))
-	@$(IN_PLACE) $(LUA) bench/run.lua $(ONLY)
+	@ulimit -n "$$(ulimit -H -n)"; $(IN_PLACE) $(LUA) bench/run.lua $(ONLY)
 
 install: install-modules
 	install -D -m 755 bin/m2m '$(DESTDIR)$(BINDIR)/m2m'

@@ -1,6 +1,6 @@
 -- Runs the benchmarks that are named, or all of them. Each prints ours beside its peer's.
 
-local ALL = { "bysant", "marathon", "mirror" }
+local ALL = { "bysant", "marathon", "mirror", "broker" }
 
 io.stdout:setvbuf "line"
 print(("%-46s %10s %-6s %-10s %10s %8s"):format("Work", "m2m", "", "Peer", "", "Ratio"))

@@ -11,6 +11,7 @@ typedef struct {
     m2m_mmp_scanner scanner;
     m2m_inbox inbox;
     m2m_mmp_direction direction;
+    int version;
 } framer;
 
 static int push_built(lua_State *L, m2m_mmp_builder *builder) {
@@ -117,17 +118,17 @@ static int push_flaw(lua_State *L, m2m_mmp_flaw flaw, unsigned type) {
     return 3;
 }
 
-static int push_checked(lua_State *L, m2m_slice bytes, m2m_mmp_direction direction) {
+static int push_checked(lua_State *L, m2m_slice bytes, const framer *f) {
     m2m_mmp_packet packet;
     m2m_fault fault;
     m2m_mmp_flaw flaw = m2m_mmp_parse(bytes, &packet, &fault);
-    flaw = flaw ? flaw : m2m_mmp_check(&packet, direction);
+    flaw = flaw ? flaw : m2m_mmp_check(&packet, f->direction, f->version);
     if (flaw) {
         return push_flaw(L, flaw, packet.type);
     }
     lua_pushinteger(L, packet.type);
     lua_pushinteger(L, packet.argument);
-    bool routed = packet.type == M2M_MMP_SEND && direction == M2M_MMP_TO_BROKER;
+    bool routed = packet.type == M2M_MMP_SEND && f->direction == M2M_MMP_TO_BROKER;
     return 2 + (routed ? push_for_routing : push_payloads)(L, packet.payloads);
 }
 
@@ -138,7 +139,7 @@ static int next(lua_State *L) {
     m2m_slice bytes;
     size_t size;
     m2m_status status = m2m_mmp_scan(&f->scanner, m2m_inbox_view(&f->inbox), &bytes, &size);
-    int results = status == M2M_OK      ? push_checked(L, bytes, f->direction)
+    int results = status == M2M_OK      ? push_checked(L, bytes, f)
                   : status == M2M_LIMIT ? push_flaw(L, M2M_MMP_BAD_LENGTH, 0)
                                         : 0;
     m2m_inbox_drop(L, &f->inbox, size);
@@ -152,15 +153,17 @@ static int collect(lua_State *L) {
     return 0;
 }
 
-/* framer("broker" or "client"), by who reads. */
+/* framer(reader, version), where the reader is "broker" or "client". */
 static int new_framer(lua_State *L) {
     static const luaL_Reg methods[] = {
         {"feed", feed}, {"next", next}, {"__gc", collect}, {NULL, NULL}};
     static const char *const readers[] = {"broker", "client", NULL};
     bool is_client = luaL_checkoption(L, 1, NULL, readers);
+    int version = luaL_optinteger(L, 2, 2) == 1 ? 1 : 2;
     framer *f = m2m_new_object(L, sizeof *f, 0, FRAMER, methods);
     f->direction = is_client ? M2M_MMP_TO_CLIENT : M2M_MMP_TO_BROKER;
-    f->scanner.max_packet = M2M_MMP_MAX_PACKET;
+    f->version = version;
+    f->scanner.max_packet = version == 1 ? M2M_MMP_MAX_PACKET_V1 : M2M_MMP_MAX_PACKET;
     return 1;
 }
 

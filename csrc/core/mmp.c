@@ -95,7 +95,7 @@ static const rule *rule_for(const m2m_mmp_packet *packet, m2m_mmp_direction dire
     return NULL;
 }
 
-m2m_mmp_flaw m2m_mmp_check(const m2m_mmp_packet *packet, m2m_mmp_direction direction) {
+m2m_mmp_flaw m2m_mmp_check(const m2m_mmp_packet *packet, m2m_mmp_direction direction, int version) {
     const rule *row = rule_for(packet, direction);
     if (!row) {
         return M2M_MMP_BAD_ARGUMENT;
@@ -107,7 +107,8 @@ m2m_mmp_flaw m2m_mmp_check(const m2m_mmp_packet *packet, m2m_mmp_direction direc
     for (m2m_slice payload; count < 8 && m2m_mmp_next_payload(&rest, &payload); count++) {
         filled |= (unsigned)(payload.size > 0) << count;
     }
-    if (count < row->min_count || count > row->max_count) {
+    if (count < row->min_count ||
+        count > (version == 1 && row->max_count == ANY_COUNT ? row->min_count : row->max_count)) {
         return M2M_MMP_BAD_PAYLOAD_COUNT;
     }
     bool right = (filled & row->required) == row->required && !(filled & row->blank) &&

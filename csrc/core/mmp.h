@@ -6,6 +6,7 @@
 
 enum {
     M2M_MMP_MAX_PACKET = 4096,
+    M2M_MMP_MAX_PACKET_V1 = 1500,
     M2M_MMP_HEAD = 3,
     M2M_MMP_PAYLOAD_END = 0xfe,
     M2M_MMP_PACKET_END = 0xff
@@ -53,8 +54,9 @@ m2m_status m2m_mmp_scan(m2m_mmp_scanner *scanner, m2m_slice input, m2m_slice *pa
 
 /* Takes apart one whole packet. It checks the form alone, not the meaning. */
 m2m_mmp_flaw m2m_mmp_parse(m2m_slice input, m2m_mmp_packet *packet, m2m_fault *fault);
-/* Holds a parsed packet against the specification's tables. */
-m2m_mmp_flaw m2m_mmp_check(const m2m_mmp_packet *packet, m2m_mmp_direction direction);
+/* Holds a parsed packet against the specification's tables. In version 1, a SEND has one message.
+ */
+m2m_mmp_flaw m2m_mmp_check(const m2m_mmp_packet *packet, m2m_mmp_direction direction, int version);
 
 /* Takes the next payload, if there is one. The NUL that marks an empty one is removed. */
 bool m2m_mmp_next_payload(m2m_slice *payloads, m2m_slice *payload);

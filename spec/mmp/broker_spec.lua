@@ -1,4 +1,5 @@
 local mmp = require "m2m.mmp"
+local process = require "spec.support.process"
 local raw = require "spec.support.raw"
 local support = require "spec.support"
 
@@ -132,6 +133,92 @@ describe("an MMP broker", function()
     for id = 1, 4000 do a:send_packet(("5 1 %d|1|h|s|%s|"):format(id, ("x"):rep(4000))) end
     assert.matches("^6 3 ", a:take_packet())
     assert.equal("7 1 3|||", ask(join "b", "7 1 |||"))
+  end)
+
+  it("passes on every outcome, any byte but the two terminators, and a packet of just 4096", function()
+    local a, b, bytes = join "a", join "b", {}
+    for byte = 0, 0xfd do bytes[#bytes + 1] = string.char(byte) end
+    local message = table.concat(bytes):rep(17):sub(1, 4083)
+    for outcome = 1, 10 do
+      a:send("\5\0\0017\xfe1\xfeh\xfeb\xfe" .. message .. "\xfe\xff")
+      assert.equal(message, b:take(mmp.decode).payloads[5])
+      b:send_packet(("6 %d 7|"):format(outcome))
+      assert.equal(("6 %d 7|"):format(outcome), a:take_packet())
+    end
+    assert.same({ "2 2 |", "2 3 |" }, { ask(a, ("5 1 7|1|h|b|%s|"):format(("x"):rep(4084))), ask(b, "6 11 7|") })
+  end)
+
+  it("never answers an INVALID, and closes at a CONTERM, before INIT too", function()
+    for reason, client in ipairs { join "a", raw.connect(broker.address) } do
+      for flaw = 1, 9 do client:send_packet(("2 %d %s"):format(flaw, flaw % 2 == 0 and "x|" or "")) end
+      client:send_packet("3 " .. reason)
+      assert.is_true(client:await_end() and client:is_silent())
+    end
+    join "a"
+  end)
+
+  it("answers a SONAR once a second, and does not count a late APPLICATION as spam", function()
+    local a, b = join "a", join "b"
+    support.freeze()
+    assert.equal("4 0", ask(a, "4 0"))
+    a:send_packet "4 0"
+    assert.is_true(a:is_silent())
+    for id = 1, 20 do a:send_packet(("5 1 %d|1|h|b|x|"):format(id)) end
+    for _ = 1, 20 do b:take_packet() end
+    support.advance(10.1)
+    for id = 1, 20 do assert.equal(("2 9 %d|"):format(id), ask(b, ("6 1 %d|"):format(id))) end
+    for _ = 1, 10 do ask(b, "6 1 unknown|") end
+    assert.equal("3 2", b:take_packet())
+  end)
+
+  it("keeps to 1500 bytes and one message payload for version 1, and so does a client", function()
+    broker = assert(mmp.broker { listen = "tcp://127.0.0.1:0", version = 1 })
+    local a, long = join "a", join "long"
+    assert.same({ "2 5 |", "2 2 |" }, { ask(a, "5 1 1|1|h|a|x|y|"), ask(a, ("5 1 1|1|h|a|%s|"):format(("x"):rep(1488))) })
+    assert.equal("6 2 1|", ask(long, ("5 1 1|1|h|a|%s|"):format(("x"):rep(1487))))
+    local client = assert(mmp.connect(broker.address, { name = "c", version = 1 }))
+    client:on(mmp.hex "\xff\xab", function() end)
+    assert.same({ true, "FFAB", "\xff\xab" }, { client:send("c", "FFAB"), mmp.hex "\xff\xab", mmp.unhex "fFaB" })
+    support.fails("too_large", client:send("c", "x", "y"))
+    support.fails("value", mmp.unhex "abc")
+  end)
+
+  it("spends bounded memory on clients that never read, never send FF or never send INIT", function()
+    local function heap()
+      collectgarbage()
+      return collectgarbage "count"
+    end
+    local before, mute, endless, deaf, a = heap(), raw.connect(broker.address), join "e", join "d", join "a"
+    deaf.handle:read_stop()
+    local noise, queries = ("x"):rep(1 << 20), ("\7\0\2\0\xfe\0\xfe" .. ("n"):rep(4000) .. "\xfe\xff"):rep(250)
+    for _ = 1, 30 do
+      endless:send(noise)
+      deaf:send(queries)
+      assert.equal("7 1 3|||", ask(a, "7 1 |||"))
+    end
+    support.eventually(function() return endless.handle:get_write_queue_size() == 0 end)
+    assert.is_true(heap() - before < 6000)
+    for _ = 1, 3 do
+      mute:send_packet "4 0"
+      support.settle()
+      support.advance(31)
+    end
+    assert.is_true(mute:await_end())
+  end)
+
+  it("neither stops nor spins when it runs out of descriptors", function()
+    local child = process.start { "sh", "-c", 'ulimit -n 32; exec "$0" mmp broker --listen tcp://127.0.0.1:0', process.M2M }
+    broker = { address = child:await("err", "listening on (%S+)\n") }
+    local a, crowd = join "a", {}
+    for i = 1, 60 do crowd[i] = raw.connect(broker.address) end
+    assert.is_true(crowd[60]:await_end())
+    local function state() return io.lines(("/proc/%d/stat"):format(child.pid))():match "%) (%a)" end
+    for _ = 1, 20 do support.eventually(function() return state() == "S" end) end
+    assert.equal("7 1 1|||", ask(a, "7 1 |||"))
+    for _, client in ipairs(crowd) do client:close() end
+    support.settle()
+    ask(a, "7 1 |||")
+    join "b"
   end)
 
   it("says goodbye when it closes", function()

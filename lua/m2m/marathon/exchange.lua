@@ -62,7 +62,7 @@ function Exchange:read(index, caller)
   local value, problem, code = node:get(entry.path, caller)
   local element
   if entry.escape then value = values.escape(value) end
-  if value ~= nil then element, problem = values.element(value, node.type) end
+  if value ~= nil then element, problem = values.element(value, node:type_at(entry.path)) end
   if element then return element end
   -- Those two have been logged where they arose.
   if code ~= "failed" and code ~= "stale" then

@@ -26,11 +26,12 @@ local F32 = types.named.f32
 ---@return string? text
 ---@return string? problem
 function values.format(value, value_type)
-  if value_type.is_number then
+  if value_type.is_number and type(value) == "number" then
     local text = terse(value, value_type == F32 and 32 or 64)
     return text, not text and "MarathonTP has no NaN or infinity" or nil
   end
   if type(value) == "boolean" then return value and "True" or "False" end
+  if type(value) ~= "string" then return nil, "it is not a single value" end
   if value:find "[{}:\0]" then return nil, "MarathonTP cannot carry a brace, a colon or a NUL" end
   if not utf8.len(value) then return nil, "MarathonTP carries only UTF-8" end
   return value

@@ -12,6 +12,7 @@ local resources = require "m2m.loop.resources"
 ---@class m2m.BrokerOptions
 ---@field listen? string|string[]
 ---@field token? string
+---@field version? 1|2
 ---@field max_connections? integer for each address
 
 ---@class m2m.Broker
@@ -33,6 +34,7 @@ Connection.__index = Connection
 local MAX_BACKLOG = 2 << 20
 
 local OPTIONS = {
+  version = packet.VERSION,
   listen = address.ONE_OR_MORE, token = packet.NAME, max_connections = check.integer(1, 10000000),
 }
 
@@ -64,7 +66,7 @@ end
 function Broker.open(options)
   options = check.options("mmp.broker", options, OPTIONS)
   local places = address.check_listen("mmp.broker", options.listen, packet.ADDRESSES)
-  local router = Router.new(options.token)
+  local router = Router.new(options.token, options.version)
   local self = resources.add(setmetatable({ router = router, listeners = {}, addresses = {} }, Broker))
   self.alarm = Alarm.new(function()
     router:tick(clock.now())

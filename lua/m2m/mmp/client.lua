@@ -7,6 +7,7 @@ local Future = require "m2m.loop.future"
 local Link = require "m2m.net.link"
 local Session = require "m2m.mmp.session"
 local address = require "m2m.net.address"
+local arguments = require "m2m.mmp.arguments"
 local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.log"
@@ -25,6 +26,7 @@ local TYPE, SEND, QUERY = packet.TYPE, packet.SEND, packet.QUERY
 ---@field priority? string|integer
 ---@field token? string
 ---@field timeout? number
+---@field version? 1|2
 
 ---@class m2m.MmpClient: m2m.LinkOwner, m2m.MmpListener
 ---@field name string
@@ -34,14 +36,16 @@ local TYPE, SEND, QUERY = packet.TYPE, packet.SEND, packet.QUERY
 ---@field private timeout number
 ---@field private link m2m.Link
 ---@field private alarm m2m.Alarm
----@field private endpoints m2m.Endpoints
+---@field version 1|2
+---@field endpoints m2m.Endpoints
+---@field rejoined m2m.Future resolved, and replaced, each time that the broker accepts us or we close
 ---@field private session? m2m.MmpSession
 ---@field private opened_at number of the session
 ---@field private accepted m2m.Future resolved while the broker has accepted us
 ---@field private first_attempt? m2m.Future until `connect` has returned
----@field private problem? string why we are not connected
+---@field problem? string why we are not connected
 ---@field private last_id integer
----@field private closed? boolean
+---@field closed? boolean
 local Client = { __name = "m2m.mmp.client" }
 Client.__index = Client
 
@@ -51,13 +55,9 @@ local FIRST_ATTEMPT_WAIT, TIME_TO_ACCEPT = 2, 10
 local FIRST_BACKOFF, MAX_BACKOFF = 0.1, 5
 local MAX_BACKLOG = 64 << 20
 
-local PRIORITY = check.expect("an integer, or " .. packet.NAME.wanted, function(priority)
-  return math.type(priority) == "integer" or packet.NAME.test(priority)
-end)
-local IDENTITY = { name = packet.NAME, host = packet.NAME, priority = PRIORITY }
-local OPTIONS = {
-  name = packet.NAME, host = packet.NAME, priority = PRIORITY, token = packet.NAME, timeout = check.period,
-}
+local OPTIONS = check.merge(arguments.IDENTITY, {
+  token = packet.NAME, timeout = check.period, version = packet.VERSION,
+})
 
 ---Waits briefly for the first attempt, so that the client can be reached once this returns.
 ---@param where? string
@@ -73,7 +73,8 @@ function Client.open(where, options)
     name = check.argument("mmp.connect", "name", options.name, packet.NAME),
     host = options.host or uv.os_gethostname(), priority = tostring(options.priority or 1),
     timeout = options.timeout or 15, endpoints = Endpoints.new(), last_id = 0,
-    accepted = Future.new(), first_attempt = Future.new(),
+    accepted = Future.new(), first_attempt = Future.new(), rejoined = Future.new(),
+    version = options.version or 2,
   }, Client)
   self.init =
     packet.build(TYPE.INIT, packet.INIT.INIT, options.token or "", self.priority, self.host, self.name)
@@ -91,7 +92,7 @@ end
 
 function Client:on_connect()
   self.opened_at = clock.now()
-  self.session = Session.new(self.link.stream, self, self.init, self.opened_at)
+  self.session = Session.new(self.link.stream, self, self.init, self.opened_at, self.version)
   self.link.stream.max_backlog = MAX_BACKLOG
   self:keep_alive()
 end
@@ -117,6 +118,8 @@ function Client:on_accept()
   self.problem = nil
   self.link.backoff:reset()
   self.accepted:resolve(true)
+  self.rejoined:resolve()
+  self.rejoined = Future.new()
   if self.first_attempt then
     -- Messages must wait until the script has had the chance to set its handlers.
     self.session.held = true
@@ -188,33 +191,6 @@ function Client:await_session(deadline)
   return self.session
 end
 
----@param where string
----@param ... any
----@return string ... each as text
-local function as_payloads(where, ...)
-  local payloads = table.pack(...)
-  if payloads.n == 0 or payloads[1] == "" then check.misuse("%s: a message needs an endpoint", where) end
-  for i = 1, payloads.n do
-    local value_type = types.of(payloads[i])
-      or check.misuse("%s: payload %d must be a string, a number or a boolean", where, i)
-    payloads[i] = value_type.format(payloads[i])
-  end
-  return table.unpack(payloads, 1, payloads.n)
-end
-
----@param where string
----@param identity? string|m2m.MmpIdentity a string is a name
----@param priority string where it has none
----@param host string likewise
----@return string priority
----@return string host
----@return string name
-local function identity_fields(where, identity, priority, host)
-  if type(identity) == "string" then identity = { name = identity } end
-  identity = check.options(where, identity, IDENTITY)
-  return tostring(identity.priority or priority), identity.host or host, identity.name or ""
-end
-
 ---Sends, and leaves the waiting for the outcome to the caller. It waits only for the broker.
 ---@package
 ---@param deadline number
@@ -227,6 +203,9 @@ function Client:post(deadline, argument, ...)
   self.last_id = self.last_id + 1
   local id = tostring(self.last_id)
   local bytes, message, code = packet.build(TYPE.SEND, argument, id, ...)
+  if bytes and self.version == 1 and (#bytes > packet.MAX_SIZE[1] or select("#", ...) > 4) then
+    return nil, "in version 1 a message is one payload, in a packet of 1500 bytes", "too_large"
+  end
   local session
   if bytes then session, message, code = self:await_session(deadline) end
   if not session then return nil, message, code end
@@ -252,15 +231,23 @@ function Client:deliver(argument, ...)
   return nil, message, code
 end
 
+---@param where string
 ---@param target string|m2m.MmpIdentity its host is ours unless given, and its priority 1
+---@return m2m.MmpIdentity
+function Client:identify(where, target)
+  local priority, host, name = arguments.identity(where, target, "1", self.host)
+  if name == "" then check.misuse("%s: 'target' needs a name", where) end
+  return { priority = priority, host = host, name = name }
+end
+
+---@param target string|m2m.MmpIdentity
 ---@param ... string|number|boolean the endpoint, then the other payloads
 ---@return true?
 ---@return string? message
 ---@return string? code
 function Client:send(target, ...)
-  local priority, host, name = identity_fields("client:send", target, "1", self.host)
-  if name == "" then check.misuse "client:send: 'target' needs a name" end
-  return self:deliver(SEND.DIRECT, priority, host, name, as_payloads("client:send", ...))
+  local to = self:identify("client:send", target)
+  return self:deliver(SEND.DIRECT, to.priority, to.host, to.name, arguments.payloads("client:send", ...))
 end
 
 ---@param filter? string|m2m.MmpIdentity
@@ -269,8 +256,8 @@ end
 ---@return string? message
 ---@return string? code
 function Client:broadcast(filter, ...)
-  local priority, host, name = identity_fields("client:broadcast", filter, "", "")
-  return self:deliver(SEND.BROADCAST, priority, host, name, as_payloads("client:broadcast", ...))
+  local priority, host, name = arguments.identity("client:broadcast", filter, "", "")
+  return self:deliver(SEND.BROADCAST, priority, host, name, arguments.payloads("client:broadcast", ...))
 end
 
 ---@private
@@ -292,7 +279,7 @@ end
 ---@return string? message
 ---@return string? code
 function Client:query(filter)
-  local priority, host, name = identity_fields("client:query", filter, "", "")
+  local priority, host, name = arguments.identity("client:query", filter, "", "")
   if host == "" and name == "" then check.misuse "client:query: 'filter' needs a name or a host" end
   local argument, first, second, third = self:ask(QUERY.CLIENT_INFO, priority, host, name)
   if not argument then return nil, first, second end
@@ -330,6 +317,7 @@ function Client:close()
   self.link:close()
   self.alarm:set(nil)
   self.accepted:resolve()
+  self.rejoined:resolve()
 end
 
 Client.__close = Client.close

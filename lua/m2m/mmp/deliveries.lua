@@ -26,6 +26,7 @@ local SUCCESS, DELIVERY, BUSY =
 ---@class m2m.MmpDeliveries
 ---@field count integer
 ---@field private ends table the list's sentinel
+---@field private max_size integer
 ---@field private substitutes integer
 local Deliveries = {}
 Deliveries.__index = Deliveries
@@ -36,11 +37,12 @@ local MAX_BACKLOG, MAX_PER_RECIPIENT, MAX_TOTAL = 1 << 20, 16384, 262144
 -- How many timed-out ids a recipient may still answer without blame.
 local MAX_LATE = 16384
 
+---@param max_size integer of a packet
 ---@return m2m.MmpDeliveries
-function Deliveries.new()
+function Deliveries.new(max_size)
   local ends = {}
   ends.older, ends.newer = ends, ends
-  return setmetatable({ ends = ends, count = 0, substitutes = 0 }, Deliveries)
+  return setmetatable({ ends = ends, count = 0, substitutes = 0, max_size = max_size }, Deliveries)
 end
 
 ---@param send m2m.MmpSend
@@ -82,7 +84,7 @@ function Deliveries:pass_on(send, recipient, argument, message, now)
   end
   local id = self:free_id(recipient, send.id)
   local bytes = forward(argument, id, send.sender.key, message)
-  if not bytes then return account(send, DELIVERY, now) end
+  if not bytes or #bytes > self.max_size then return account(send, DELIVERY, now) end
   local ends = self.ends
   local delivery = {
     send = send, recipient = recipient, id = id, deadline = now + TIME_TO_ANSWER,

@@ -1,17 +1,23 @@
 -- The clients that a broker has accepted, by identity.
 
-local codec = require("m2m.core").mmp
-
 ---@class m2m.MmpDirectory
 ---@field count integer
----@field private by_key table<string, m2m.MmpPeer>
 ---@field private arrivals integer
+---@field private by_key table<string, m2m.MmpPeer>
+---@field private groups table<string, m2m.MmpPeer[]> oldest first: by name, by host, and all
 local Directory = {}
 Directory.__index = Directory
 
 ---@return m2m.MmpDirectory
 function Directory.new()
-  return setmetatable({ by_key = {}, count = 0, arrivals = 0 }, Directory)
+  return setmetatable({ by_key = {}, groups = {}, count = 0, arrivals = 0 }, Directory)
+end
+
+---@param host string
+---@param name string
+---@return string[] groups that such a client is in, the likely smallest first
+local function groups_of(host, name)
+  return { "name " .. name, "host " .. host, "all" }
 end
 
 ---@param peer m2m.MmpPeer
@@ -25,12 +31,34 @@ function Directory:add(peer, priority, host, name)
   if self.by_key[key] then return false end
   self.by_key[key], self.count, self.arrivals = peer, self.count + 1, self.arrivals + 1
   peer.key, peer.priority, peer.host, peer.name, peer.arrival = key, priority, host, name, self.arrivals
+  for _, group in ipairs(groups_of(host, name)) do
+    self.groups[group] = self.groups[group] or {}
+    table.insert(self.groups[group], peer)
+  end
   return true
+end
+
+---@param peers m2m.MmpPeer[] oldest first
+---@param peer m2m.MmpPeer one of them
+---@return integer
+local function position_of(peers, peer)
+  local low, high = 1, #peers
+  while low < high do
+    local middle = (low + high) // 2
+    if peers[middle].arrival < peer.arrival then low = middle + 1 else high = middle end
+  end
+  return low
 end
 
 ---@param peer m2m.MmpPeer
 function Directory:remove(peer)
-  if peer.key then self.by_key[peer.key], self.count = nil, self.count - 1 end
+  if not peer.key then return end
+  self.by_key[peer.key], self.count = nil, self.count - 1
+  for _, group in ipairs(groups_of(peer.host, peer.name)) do
+    local peers = self.groups[group]
+    table.remove(peers, position_of(peers, peer))
+    if not peers[1] then self.groups[group] = nil end
+  end
 end
 
 ---@param key string
@@ -42,23 +70,17 @@ end
 ---@param priority string
 ---@param host string
 ---@param name string
+---@param limit? integer
 ---@return m2m.MmpPeer[] peers that match each field that is not empty, oldest first
-function Directory:filter(priority, host, name)
-  local found = {}
-  for _, peer in pairs(self.by_key) do
-    if (name == "" or name == peer.name) and (host == "" or host == peer.host)
-      and (priority == "" or priority == peer.priority) then
+function Directory:filter(priority, host, name, limit)
+  local found, group = {}, groups_of(host, name)[name ~= "" and 1 or host ~= "" and 2 or 3]
+  for _, peer in ipairs(self.groups[group] or found) do
+    if (host == "" or host == peer.host) and (priority == "" or priority == peer.priority) then
       found[#found + 1] = peer
+      if #found == limit then break end
     end
   end
-  table.sort(found, function(a, b) return a.arrival < b.arrival end)
   return found
-end
-
----@param run string the three payloads of a filter
----@return m2m.MmpPeer[]
-function Directory:filter_run(run)
-  return self:filter(codec.split(run))
 end
 
 return Directory

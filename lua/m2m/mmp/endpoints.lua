@@ -10,6 +10,8 @@ local APPLICATION = packet.APPLICATION
 
 ---@class m2m.Endpoints
 ---@field handlers table<string, function>
+---@field taps (fun(sender: m2m.MmpIdentity, ...: string): boolean?)[] each sees every
+---message, must not wait, and tells whether it was for it
 ---@field private running integer
 local Endpoints = {}
 Endpoints.__index = Endpoints
@@ -27,7 +29,16 @@ local OUTCOMES = {
 
 ---@return m2m.Endpoints
 function Endpoints.new()
-  return setmetatable({ handlers = {}, running = 0 }, Endpoints)
+  return setmetatable({ handlers = {}, taps = {}, running = 0 }, Endpoints)
+end
+
+---@param tap function
+---@param is_wanted boolean
+function Endpoints:set_tap(tap, is_wanted)
+  -- A new list, since a message may be going through the old one.
+  local taps = { is_wanted and tap or nil }
+  for _, other in ipairs(self.taps) do taps[#taps + 1] = other ~= tap and other or nil end
+  self.taps = taps
 end
 
 ---May wait.
@@ -36,8 +47,9 @@ end
 ---@param ... string
 ---@return integer outcome
 function Endpoints:call(sender, endpoint, ...)
-  local handler = self.handlers[endpoint]
-  if not handler then return APPLICATION.ENDPOINT end
+  local handler, is_taken = self.handlers[endpoint], false
+  for _, tap in ipairs(self.taps) do is_taken = tap(sender, endpoint, ...) or is_taken end
+  if not handler then return is_taken and APPLICATION.SUCCESS or APPLICATION.ENDPOINT end
   if self.running >= MAX_RUNNING then return APPLICATION.BUSY end
   local arguments = { ... }
   arguments[#arguments + 1] = {

@@ -2,17 +2,19 @@
 
 local Client = require "m2m.mmp.client"
 local Queue = require "m2m.queue"
+local Subscribers = require "m2m.mmp.subscribers"
 local Tree = require "m2m.tree"
 local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.log"
 local packet = require "m2m.mmp.packet"
-local paths = require "m2m.tree.path"
+local readings = require "m2m.mmp.readings"
 local types = require "m2m.tree.types"
 
 ---@class m2m.Exposure
 ---@field private tree m2m.Tree
 ---@field private client m2m.MmpClient
+---@field private subscribers m2m.Subscribers
 local Exposure = { __name = "m2m.mmp.exposure" }
 Exposure.__index = Exposure
 
@@ -23,60 +25,24 @@ local TIME_TO_SEND = 10
 local TIME_TO_FAIL = 0.25
 local LOST = { delivery = true, busy = true }
 
----@alias m2m.Reading {path: string, text: string}
-
----@param path string
----@param value any a mount may give nested tables
----@param value_type? m2m.Type
----@param readings m2m.Reading[]
-local function add_readings(path, value, value_type, readings)
-  value_type = value_type or types.of(value)
-  if value_type then
-    readings[#readings + 1] = { path = path, text = value_type.format(value) }
-  elseif type(value) == "table" and #path < paths.MAX_SIZE then
-    for key, member in pairs(value) do add_readings(paths.join(path, key), member, nil, readings) end
-  end
-end
-
----Reads every leaf that can be read, whatever happens to the others.
----@param node m2m.Node
----@param path string
----@param caller m2m.Caller
----@param readings m2m.Reading[]
----@return string? problem the first
----@return string? code
-local function collect(node, path, caller, readings)
-  if node.kind ~= "branch" then
-    local value, problem, code = node:get(path, caller)
-    if value ~= nil then add_readings(path, value, node.type, readings) end
-    return problem, code
-  end
-  local first_problem
-  for _, child in ipairs(node) do
-    local problem, code = collect(child, child.path, caller, readings)
-    if code == "failed" or code == "refused" then first_problem = first_problem or problem end
-  end
-  return first_problem, first_problem and "failed"
-end
-
 ---@private
 ---@param to m2m.MmpIdentity
----@param readings m2m.Reading[]
+---@param messages string[][]
 ---@return string? problem the first
-function Exposure:send_values(to, readings)
+function Exposure:send_all(to, messages)
   local deadline, unanswered, first_problem = clock.now() + TIME_TO_SEND, Queue.new(), nil
-  for _, reading in ipairs(readings) do
+  for _, message in ipairs(messages) do
     if unanswered:size() == WINDOW then
       local _, problem, code = unanswered:pop():wait(deadline - clock.now())
       if code == "timeout" then return problem end
       first_problem = first_problem or LOST[code] and problem
     end
     local outcome, problem = self.client:post(deadline, packet.SEND.DIRECT,
-      to.priority, to.host, to.name, "value", reading.path, reading.text)
+      to.priority, to.host, to.name, table.unpack(message))
     if outcome then
       unanswered:push(outcome)
     else
-      log.limited("mmp: cannot send %s: %s", reading.path, problem)
+      log.limited("mmp: cannot send %s: %s", message[2], problem)
       first_problem = first_problem or problem
     end
   end
@@ -92,14 +58,31 @@ end
 ---@type table<string, {min: integer, max: number, run: function}>
 local ENDPOINTS = {
   get = { min = 1, max = 1 }, set = { min = 2, max = 2 }, call = { min = 1, max = math.huge },
+  describe = { min = 1, max = 1 }, watch = { min = 1, max = 1 }, unwatch = { min = 1, max = 1 },
 }
 
-function ENDPOINTS.get.run(self, caller, path)
-  local node, readings = self.tree:find(path), {}
-  if not node then return nil, "no such path", "not_found" end
-  local problem, code = collect(node, path, caller, readings)
-  local unsent = self:send_values(caller.sender, readings)
-  if problem or unsent then return nil, problem or unsent, code end
+---@param read fun(node: m2m.Node, path: string, caller: m2m.Caller): string[][], string?, string?
+---@return function run
+local function reporter(read)
+  return function(self, caller, path)
+    local node = self.tree:find(path)
+    if not node then return nil, "no such path", "not_found" end
+    local messages, problem, code = read(node, path, caller)
+    local unsent = self:send_all(caller.sender, messages)
+    if problem or unsent then return nil, problem or unsent, code end
+  end
+end
+
+ENDPOINTS.get.run, ENDPOINTS.describe.run = reporter(readings.values), reporter(readings.descriptions)
+
+function ENDPOINTS.watch.run(self, caller, path)
+  if not self.tree:find(path) then return nil, "no such path", "not_found" end
+  return self.subscribers:add(caller.sender, path)
+end
+
+function ENDPOINTS.unwatch.run(self, caller, path)
+  if not self.tree:find(path) then return nil, "no such path", "not_found" end
+  self.subscribers:remove(caller.sender, path)
 end
 
 function ENDPOINTS.set.run(self, caller, path, text)
@@ -125,7 +108,9 @@ end
 function Exposure.open(tree, client)
   check.argument("mmp.expose", "tree", tree, Tree.EXPECTED)
   check.argument("mmp.expose", "client", client, Client.EXPECTED)
-  local self = setmetatable({ tree = tree, client = client }, Exposure)
+  if client.version == 1 then check.misuse "mmp.expose: a tree needs version 2, for its many payloads" end
+  local subscribers = Subscribers.new(tree, client)
+  local self = setmetatable({ tree = tree, client = client, subscribers = subscribers }, Exposure)
   for name, endpoint in pairs(ENDPOINTS) do
     client:on(name, function(...)
       local payloads = { ... }
@@ -141,6 +126,7 @@ end
 ---Takes the tree off the bus. The client stays on it.
 function Exposure:close()
   for name in pairs(ENDPOINTS) do self.client:on(name, nil) end
+  self.subscribers:close()
 end
 
 Exposure.__close = Exposure.close

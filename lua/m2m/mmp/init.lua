@@ -3,7 +3,7 @@
 
 local packet = require "m2m.mmp.packet"
 
-local mmp = { encode = packet.encode, decode = packet.decode }
+local mmp = { encode = packet.encode, decode = packet.decode, hex = packet.hex, unhex = packet.unhex }
 
 ---@param options? m2m.BrokerOptions
 ---@return m2m.Broker?
@@ -27,6 +27,15 @@ end
 ---@return m2m.Exposure
 function mmp.expose(tree, client)
   return require("m2m.mmp.expose").open(tree, client)
+end
+
+---@param tree m2m.Tree
+---@param path string
+---@param client m2m.MmpClient
+---@param target string|m2m.MmpIdentity
+---@return m2m.RemoteTree
+function mmp.mount(tree, path, client, target)
+  return require("m2m.mmp.mount")(tree, path, client, target)
 end
 
 return mmp

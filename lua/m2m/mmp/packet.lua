@@ -2,6 +2,7 @@
 
 local check = require "m2m.check"
 local codec = require("m2m.core").mmp
+local text = require "m2m.text"
 
 ---@param names string separated by spaces
 ---@return table<string|integer, integer|string> both ways, numbered from 1
@@ -31,6 +32,7 @@ local packet = {
   ADDRESSES = { schemes = { "tcp", "unix" }, port = 4096 },
   SONAR_AFTER = 30, SONAR_SPACING = 1, SILENCE_LIMIT = 90,
   MAX_NAME = 255,
+  VERSION = check.integer(1, 2), MAX_SIZE = { 1500, 4096 },
 }
 
 packet.NAME = check.expect("1 to 255 bytes, with no FE or FF", function(name)
@@ -60,7 +62,7 @@ function packet.build(kind, argument, ...)
   if code == "too_large" then
     return nil, ("a packet of %d bytes is over MMP's limit of 4096"):format(detail), code
   end
-  return nil, "MMP cannot carry the bytes FE and FF, or a lone NUL: send such data as hex", code
+  return nil, "MMP cannot carry the bytes FE and FF, or a lone NUL: send such data through mmp.hex", code
 end
 
 ---@param name string
@@ -112,6 +114,23 @@ end
 ---@return string? code
 function packet.decode(bytes)
   return name_parts(codec.decode(check.argument("mmp.decode", "bytes", bytes, check.string)))
+end
+
+---Makes any bytes fit for a payload.
+---@param bytes string
+---@return string digits in upper case
+function packet.hex(bytes)
+  return text.hex(check.argument("mmp.hex", "bytes", bytes, check.string))
+end
+
+---@param digits string in either case
+---@return string? bytes
+---@return string? message
+---@return string? code
+function packet.unhex(digits)
+  local stray = check.argument("mmp.unhex", "digits", digits, check.string):find "%X"
+  if not stray and #digits % 2 == 0 then return text.unhex(digits) end
+  return nil, ("expected a hexadecimal digit at byte %d"):format((stray or #digits + 1) - 1), "value"
 end
 
 return packet

@@ -28,6 +28,7 @@ local TYPE, INVALID, CONTERM, QUERY = packet.TYPE, packet.INVALID, packet.CONTER
 ---@field deliveries m2m.MmpDeliveries
 ---@field peers table<m2m.MmpPeer, true>
 ---@field private token? string
+---@field private version? 1|2
 ---@field private wheel table when to look at each peer next
 local Router = {}
 Router.__index = Router
@@ -37,11 +38,12 @@ local SPAM_PACKETS, SPAM_SECONDS = 10, 10
 local MAX_ID = 255
 
 ---@param token? string
+---@param version? 1|2
 ---@return m2m.MmpRouter
-function Router.new(token)
+function Router.new(token, version)
   return setmetatable({
-    token = token, directory = Directory.new(), deliveries = Deliveries.new(), peers = {},
-    wheel = core.wheel(),
+    token = token, version = version, directory = Directory.new(), peers = {}, wheel = core.wheel(),
+    deliveries = Deliveries.new(packet.MAX_SIZE[version or 2]),
   }, Router)
 end
 
@@ -50,8 +52,8 @@ end
 ---@return m2m.MmpPeer
 function Router:join(sink, now)
   local peer = {
-    wire = Wire.new(sink, "broker", now), sent = {}, owed = {}, owed_count = 0, late_count = 0,
-    joined_at = now,
+    wire = Wire.new(sink, "broker", now, self.version), sent = {}, owed = {}, owed_count = 0,
+    late_count = 0, joined_at = now,
   }
   peer.timer = self.wheel.add(now + packet.SONAR_AFTER, peer)
   self.peers[peer] = true
@@ -139,7 +141,7 @@ handlers[TYPE.SEND] = function(self, peer, now, argument, id, target, message)
     recipients = { self.directory:find(target) }
   else
     recipients = {}
-    for _, other in ipairs(self.directory:filter_run(target)) do
+    for _, other in ipairs(self.directory:filter(core.mmp.split(target))) do
       if other ~= peer then recipients[#recipients + 1] = other end
     end
   end
@@ -158,7 +160,7 @@ handlers[TYPE.QUERY] = function(self, peer, now, argument, priority, host, name)
   if argument == QUERY.CONN_NUMBER then
     answer = encode(TYPE.QUERY, argument, tostring(self.directory.count), "", "")
   else
-    local found = self.directory:filter(priority, host, name)[1]
+    local found = self.directory:filter(priority, host, name, 1)[1]
     answer = found and encode(TYPE.QUERY, argument, found.priority, found.host, found.name)
       or encode(TYPE.QUERY, QUERY.NOT_FOUND, priority, host, name)
   end

@@ -40,9 +40,10 @@ local OUTCOMES = {
 ---@param listener m2m.MmpListener
 ---@param init string the INIT packet
 ---@param now number
+---@param version 1|2
 ---@return m2m.MmpSession
-function Session.new(sink, listener, init, now)
-  local wire = Wire.new(sink, "client", now)
+function Session.new(sink, listener, init, now, version)
+  local wire = Wire.new(sink, "client", now, version)
   wire:send(init, now)
   return setmetatable({ wire = wire, listener = listener, sends = {}, queries = Queue.new() }, Session)
 end

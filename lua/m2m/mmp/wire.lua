@@ -23,10 +23,12 @@ local SONAR = codec.encode(packet.TYPE.SONAR, 0)
 ---@param sink m2m.Sink
 ---@param reader "broker"|"client"
 ---@param now number
+---@param version? 1|2
 ---@return m2m.MmpWire
-function Wire.new(sink, reader, now)
+function Wire.new(sink, reader, now, version)
   return setmetatable({
-    sink = sink, framer = codec.framer(reader), heard_at = now, spoke_at = now, sonar_at = -math.huge,
+    sink = sink, framer = codec.framer(reader, version), heard_at = now, spoke_at = now,
+    sonar_at = -math.huge,
   }, Wire)
 end
 

@@ -185,6 +185,16 @@ function Leaf:store(value)
   return old ~= value and (old == old or value == value)
 end
 
+---@return m2m.Type?
+function Leaf:type_at()
+  return self.type
+end
+
+---@return m2m.LeafDescription
+function Leaf:describe()
+  return { type = self.type and self.type.name, access = self:access(), unit = self.options.unit }
+end
+
 ---@return "r"|"rw"|"call" access that peers have
 function Leaf:access()
   return self.options.command and "call" or self.options.writable and "rw" or "r"

@@ -11,7 +11,13 @@ local types = require "m2m.tree.types"
 ---@field set? fun(path: string, value: any, caller: m2m.Caller?): any, string?, string?
 ---@field call? fun(path: string, args: table, caller: m2m.Caller?): any, string?, string?
 ---@field list? fun(path: string, caller: m2m.Caller?): (string|integer)[]?
+---@field describe? fun(path: string): m2m.LeafDescription? must not wait
 ---@field watch? fun(path: string, notify: fun(path: string, value: any, caller: m2m.Caller?)): any
+
+---@class m2m.LeafDescription
+---@field type? m2m.TypeName
+---@field access? "r"|"rw"|"call"
+---@field unit? string
 
 ---@class m2m.Mount
 ---@field kind "mount"
@@ -23,6 +29,7 @@ Mount.__index = Mount
 
 local HANDLER = {
   get = check.func, set = check.func, call = check.func, list = check.func, watch = check.func,
+  describe = check.func,
 }
 local MAX_DEPTH = 32
 
@@ -68,6 +75,20 @@ function Mount:get(path, caller)
   return self:read(paths.below(self.path, path), caller, 0)
 end
 
+---@param path string
+---@return m2m.LeafDescription description empty if the handler has none
+function Mount:describe(path)
+  local describe = self.handler.describe
+  local description = describe and task.try(self.label, describe, paths.below(self.path, path))
+  return type(description) == "table" and description or {}
+end
+
+---@param path string
+---@return m2m.Type?
+function Mount:type_at(path)
+  return types.named[self:describe(path).type]
+end
+
 ---@return "r"|"rw" access that peers have, as far as can be told beforehand
 function Mount:access()
   return self.handler.set and "rw" or "r"
@@ -79,18 +100,23 @@ end
 ---@return string? message
 ---@return string? code
 function Mount:check(path, value)
-  if not self.handler.set then return nil, path .. " is read-only", "read_only" end
-  if value == nil then return nil, path .. " cannot hold nil", "type" end
+  local description = self:describe(path)
+  if not self.handler.set or description.access == "r" then
+    return nil, path .. " is read-only", "read_only"
+  end
+  local value_type, code = types.named[description.type], "type"
+  if value_type then value, code = value_type.accept(value) end
+  if value == nil then return nil, path .. " cannot hold that value", code end
   return value
 end
 
----The present value is the only hint of the type.
+---With no description, the present value is the only hint of the type.
 ---@param path string
 ---@param text string
 ---@param caller? m2m.Caller
 ---@return m2m.Value
 function Mount:parse(path, text, caller)
-  local present = self.handler.set and types.of((self:get(path, caller)))
+  local present = self:type_at(path) or self.handler.set and types.of((self:get(path, caller)))
   local value = present and present.parse(text)
   if present and value ~= nil then return value end
   return types.guess(text)
@@ -103,11 +129,12 @@ end
 ---@return string|boolean changed or the message; false if the handler will tell by itself
 ---@return string? code
 function Mount:set(path, value, caller)
-  local done, message, code = self:check(path, value)
+  local admitted, message, code = self:check(path, value)
+  if admitted == nil then return nil, message, code end
+  local done
+  done, message, code = task.ask(self.label, self.handler.set, paths.below(self.path, path), admitted, caller)
   if done == nil then return nil, message, code end
-  done, message, code = task.ask(self.label, self.handler.set, paths.below(self.path, path), value, caller)
-  if done == nil then return nil, message, code end
-  return value, not self.handler.watch
+  return admitted, not self.handler.watch
 end
 
 ---@param path string

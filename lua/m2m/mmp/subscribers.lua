@@ -1,0 +1,90 @@
+-- Who on the bus watches which part of an exposed tree. A broker does not say when a client leaves,
+-- so a watch ends when a value cannot be delivered and its watcher is no longer there.
+
+local log = require "m2m.log"
+local readings = require "m2m.mmp.readings"
+
+---@class m2m.Subscribers
+---@field count integer
+---@field private tree m2m.Tree
+---@field private client m2m.MmpClient
+---@field private watches table<string, {sender: m2m.MmpIdentity, path: string, watcher: m2m.Watcher}>
+---@field private sweeping? boolean
+local Subscribers = {}
+Subscribers.__index = Subscribers
+
+local MAX_WATCHES = 1024
+
+---@param tree m2m.Tree
+---@param client m2m.MmpClient
+---@return m2m.Subscribers
+function Subscribers.new(tree, client)
+  return setmetatable({ tree = tree, client = client, watches = {}, count = 0 }, Subscribers)
+end
+
+---@param sender m2m.MmpIdentity
+---@param path string
+---@return string
+local function key_of(sender, path)
+  return table.concat({ sender.priority, sender.host, sender.name, path }, "\xfe")
+end
+
+---@param sender m2m.MmpIdentity
+---@param path string
+function Subscribers:remove(sender, path)
+  local key = key_of(sender, path)
+  if not self.watches[key] then return end
+  self.watches[key].watcher:cancel()
+  self.watches[key], self.count = nil, self.count - 1
+end
+
+---May wait.
+---@private
+---@param sender m2m.MmpIdentity
+---@param path string
+function Subscribers:remove_if_gone(sender, path)
+  local _, _, code = self.client:query(sender)
+  if code == "not_found" or code == "closed" then self:remove(sender, path) end
+end
+
+---@private
+---@param sender m2m.MmpIdentity
+---@param watched string
+---@param messages string[][]
+function Subscribers:tell(sender, watched, messages)
+  for _, message in ipairs(messages) do
+    local sent, problem, code = self.client:send(sender, table.unpack(message))
+    if code == "delivery" or code == "closed" then return self:remove_if_gone(sender, watched) end
+    if not sent then log.limited("mmp: cannot tell %s of %s: %s", sender.name, message[2], problem) end
+  end
+end
+
+---Watching again changes nothing. May wait.
+---@param sender m2m.MmpIdentity
+---@param path string
+---@return true?
+---@return string? message
+---@return string? code
+function Subscribers:add(sender, path)
+  local key = key_of(sender, path)
+  if not self.watches[key] and self.count >= MAX_WATCHES and not self.sweeping then
+    self.sweeping = true
+    local present = {}
+    for _, watch in pairs(self.watches) do present[#present + 1] = watch end
+    for _, watch in ipairs(present) do self:remove_if_gone(watch.sender, watch.path) end
+    self.sweeping = false
+  end
+  if self.watches[key] then return true end
+  if self.count >= MAX_WATCHES then return nil, "there are too many watches", "busy" end
+  local watcher = self.tree:watch(path, function(value, changed)
+    self:tell(sender, path, readings.of_value(self.tree:find(changed), changed, value, {}))
+  end)
+  self.watches[key], self.count = { sender = sender, path = path, watcher = watcher }, self.count + 1
+  return true
+end
+
+function Subscribers:close()
+  for _, watch in pairs(self.watches) do self:remove(watch.sender, watch.path) end
+end
+
+return Subscribers

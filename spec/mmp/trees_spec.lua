@@ -1,0 +1,171 @@
+local m2m = require "m2m"
+local m3da = require "m2m.m3da"
+local marathon = require "m2m.marathon"
+local mmp = require "m2m.mmp"
+local process = require "spec.support.process"
+local raw = require "spec.support.raw"
+local support = require "spec.support"
+
+local fails = support.fails
+
+describe("a tree on the bus", function()
+  local broker, app, app_client, exposure, tree, called
+
+  local function start_app()
+    app = m2m.tree {
+      ["a.level"] = { type = "f32", value = 84.83, unit = "m", writable = true, max = 90 }, ["a.code"] = "007",
+      ["a.text"] = { value = "5", writable = true }, ["in[1]"] = math.huge, go = { command = function(args) called = args end },
+    }
+    app_client = assert(mmp.connect(broker.address, { name = "app", host = "h" }))
+    exposure = mmp.expose(app, app_client)
+  end
+
+  local function mount()
+    return mmp.mount(tree, "app", assert(mmp.connect(broker.address, { name = "agent", host = "h" })), "app")
+  end
+
+  local function join()
+    local peer = raw.connect(broker.address)
+    peer:send_packet "1 1 |1|h|peer|"
+    peer:take_packet()
+    return peer
+  end
+
+  local function take_message(peer)
+    local id, message = peer:take_packet():match "^5 1 (.-)|1|h|app|(.*)$"
+    peer:send_packet("6 1 " .. id .. "|")
+    return message
+  end
+
+  before_each(function()
+    broker, tree = assert(mmp.broker { listen = "tcp://127.0.0.1:0" }), m2m.tree()
+    start_app()
+  end)
+
+  it("describes each leaf", function()
+    local peer = join()
+    peer:send_packet "5 1 q|1|h|app|describe||"
+    for _, leaf in ipairs { "a.code|string|r||", "a.level|f32|rw|m|", "a.text|string|rw||", "go||call||", "in[1]|f64|r||" } do
+      assert.equal("leaf|" .. leaf, take_message(peer))
+    end
+    assert.equal("6 1 q|", peer:take_packet())
+  end)
+
+  it("sends each change to a watcher, once, until it unwatches or leaves", function()
+    local peer = join()
+    local function ask(message)
+      peer:send_packet("5 1 q|1|h|app|" .. message)
+      return peer:take_packet()
+    end
+    assert.same({ "6 1 q|", "6 1 q|", "6 5 q|" }, { ask "watch|a|", ask "watch|a|", ask "watch|none|" })
+    app:set("a.level", 0.1 + 0.2)
+    assert.equal("value|a.level|0.3|", take_message(peer))
+    assert.equal("6 1 q|", ask "unwatch|a|")
+    app:set("a.level", 2)
+    assert.equal("6 1 q|", ask "watch|a.level|")
+    peer:close()
+    app:set("a.level", 3)
+    support.eventually(function() return exposure.subscribers.count == 0 end)
+  end)
+
+  it("is mounted with its types, and takes writes and calls", function()
+    local mounted = mount()
+    assert.same({ a = { level = 84.83, code = "007", text = "5" }, ["in"] = { math.huge } }, tree:get "app")
+    assert.same({ true, true }, { tree:set("app.a.level", 5), tree:call("app.go", { "x", n = 2 }) })
+    assert.same({ 5, { "x", n = 2 } }, { app:get "a.level", called })
+    fails("refused", tree:set("app.a.level", 91))
+    fails("type", tree:set("app.a.level", "x"))
+    fails("read_only", tree:set("app.a.code", "x"))
+    fails("not_found", tree:get "app.none")
+    assert.matches("mmp.hex", fails("unsendable", tree:set("app.a.text", "\xfe")), 1, true)
+    app_client:close()
+    assert.matches("app@h", fails("delivery", tree:get "app.a.level"))
+    mounted:close()
+    fails("closed", tree:get "app.a.level")
+  end)
+
+  it("keeps a mount's watch through restarts of the broker and of the program", function()
+    local heard = {}
+    local function await(value)
+      support.eventually(function() return support.advance(0.1) or heard[#heard] == value end)
+    end
+    mount()
+    local watcher = tree:watch("app.a.level", function(value) heard[#heard + 1] = value end)
+    support.eventually(function() return exposure.subscribers.count == 1 end)
+    support.settle()
+    app:set("a.level", 1)
+    await(1)
+    tree:get "app"
+    broker:close()
+    app:set("a.level", 2)
+    broker = assert(mmp.broker { listen = broker.address })
+    await(2)
+    app_client:close()
+    start_app()
+    support.eventually(function() return support.advance(0.5) or exposure.subscribers.count == 1 end)
+    app:set("a.level", 3)
+    await(3)
+    assert.same({ 1, 2 }, { heard[1], heard[2] })
+    watcher:cancel()
+    support.eventually(function() return exposure.subscribers.count == 0 end)
+  end)
+
+  it("has clients on the command line", function()
+    local function command(action, ...) return { process.m2m("mmp", action, broker.address, ...):wait() } end
+    assert.same({ 0, "a.code\t007\na.level\t84.83\na.text\t5\n", "" }, command("get", "app", "a"))
+    local watch = process.m2m("mmp", "watch", broker.address, "app@h", "a.level", "--json")
+    watch:await("out", "84.83")
+    assert.same({ 0, "", "" }, command("set", "app", "a.level", "7"))
+    watch:await("out", '^{"path":"a.level","value":84.83}\n{"path":"a.level","value":7.0}\n$')
+    assert.same({ 1, "", "m2m: 'a.code' of app@h: not allowed\n" }, command("set", "app", "a.code", "7"))
+    assert.same({ 0, "app@h/1\tvalue\ta.code\t007\n", "" }, command("send", "app", "get", "a.code"))
+    assert.same({ { 0, "app\th\t1\n", "" }, 0 }, { command("query", "@h"), (watch:stop()) })
+    local listen = process.m2m("mmp", "listen", broker.address, "--name", "ear", "--host", "far", "--json")
+    listen:await("err", "listening as")
+    assert.same({ 0, "3\n", "" }, command "query")
+    assert.equal(0, command("send", "--broadcast", "--name", "me", "--host", "h", "@far", "hello", "")[1])
+    assert.equal('{"from":"me@h/1","payloads":["hello",""]}\n', listen:await("out", ".*\n"))
+    assert.same({ 1, 1 }, { command("send", "nobody", "x")[1], command("query", "nobody")[1] })
+    broker:close()
+    assert.matches("m2m: cannot connect to " .. broker.address, command("get", "app")[3], 1, true)
+  end)
+end)
+
+describe("the bus example", function()
+  it("serves a Lua program's and a C program's variables over MarathonTP and M3DA", function()
+    local socket, report = support.folder() .. "/bus", nil
+    local cloud = assert(m3da.listen("tcp://127.0.0.1:0", { on_message = function(message) report = message.body end }))
+    local probe = assert(marathon.serve(m2m.tree(), { listen = "udp://127.0.0.1:0" }))
+    probe:close()
+    process.m2m("run", "examples/bus/agent.lua", "--", "unix://" .. socket, probe.address, cloud.address)
+    support.eventually(function() return require("luv").fs_stat(socket) end)
+    process.m2m("run", "examples/bus/heater.lua", "--", "unix://" .. socket)
+    process.start { support.BUILD .. "/examples/fan", socket }
+    local panel = assert(marathon.connect(probe.address, { timeout = 0.1 }))
+    support.eventually(function() return next(select(2, assert(panel:read { 100, 101 }))) == nil end)
+    assert.equal("{1.1:A:1:1:0:Si:20.5:0:USh:1200}", raw.udp():ask("{1.1:R:1:1:100:101}", probe.address))
+    assert.same({ [101] = 2 }, select(4, panel:write { [100] = 22, [101] = 5000 }))
+    assert.is_true(cloud:send("split-device", "fan", { speed = 900 }):wait(10))
+    assert.is_true(cloud:send("split-device", "heater.boost", { minutes = 5 }):wait(10))
+    assert.same({ [100] = 22, [101] = 900 }, (panel:read { 100, 101 }))
+    support.eventually(function() return report and report.setpoint == 22 end)
+  end)
+end)
+
+describe("m2m decode mmp", function()
+  it("names each part, and what a broker would refuse", function()
+    local capture = support.file("capture", "\5\0\0017\xfe1\xfeh\xfeb\xfe\0\xfe\xff\4\0\0\xff\6\0")
+    assert.same({ 1, [[
+     0  05 00 01                     error: SEND DIRECT would get INVALID PAYLOAD
+     3  37 FE                          message id: "7"
+     5  31 FE                          priority: "1"
+     7  68 FE                          host: "h"
+     9  62 FE                          name: "b"
+    11  00 FE                          payload 1: empty
+    13  FF                           end
+    14  04 00 00                     SONAR
+    17  FF                           end
+    18  06 00                        error: packet is cut short at byte 20
+]], "" }, { process.m2m("decode", "mmp", capture):wait() })
+  end)
+end)
