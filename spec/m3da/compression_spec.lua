@@ -6,6 +6,7 @@ local envelope = require "m2m.m3da.envelope"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local raw = require "spec.support.raw"
+local rounding = require "m2m.m3da.rounding"
 
 require "spec.support"
 
@@ -61,11 +62,21 @@ describe("columns", function()
 
   it("are rounded to nearest by a precision, with no error adding up", function()
     local cases = {
-      { 21.849, 0.1, 21.8 }, { 0.7499, 0.05, 0.75 }, { 1, 0.3, 0.9 }, { 1233786292, 60, 1233786300 }, { -1.6, 1, -2 },
+      { 21.849, 0.1, 21.8 }, { 0.7499, 0.05, 0.75 }, { 1.0, 0.3, 0.9 }, { 1233786292, 60, 1233786300 }, { -1.6, 1, -2 },
     }
-    for _, case in ipairs(cases) do assert.equal(data.describe(case[3]), data.describe(columns.round(case[1], case[2]))) end
-    assert.same({ math.huge, "x", { 0.1, "x" } },
-      { columns.round(math.huge, 1), columns.round("x", 1), columns.round({ 0.12, "x" }, 0.1) })
+    for _, case in ipairs(cases) do
+      assert.equal(data.describe(case[3]), data.describe(rounding.of_body({ v = case[1] }, case[2]).v))
+    end
+    assert.same({ math.huge, "x", { 0.1, "x" }, false }, rounding.of_body({ math.huge, "x", { 0.12, "x" }, false }, 0.1))
+  end)
+
+  it("are rounded inside maps and lists too, where integers stay integers", function()
+    local nested = { a = { b = 1.234, c = 5.678 }, list = { 1, 2.26 }, timestamp = 0.123 }
+    local rounded = rounding.of_body(nested, 0.1)
+    assert.same({ a = { b = 1.2, c = 5.7 }, list = { 1, 2.3 }, timestamp = 0.123 }, rounded)
+    assert.equal("integer", math.type(rounded.list[1]))
+    assert.same({ b = 1.2, c = 5.678 }, rounding.of_body(nested, { ["a.b"] = 0.1 }).a)
+    assert.same({ b = 1, c = 6 }, rounding.of_body(nested, { a = 1 }).a)
   end)
 end)
 

@@ -61,9 +61,24 @@ describe("our PDUs", function()
     for size = 0, #whole - 1 do assert.is_nil(pdu.read(data.hex(whole:sub(1, size)))) end
     for time = 1, 5000 do
       local part = pdu.read(data.hex(data.mutate(whole:sub(1, 30)) .. whole:sub(31)))
-      if part then parts:add(part, time) end
+      if part then
+        part.number = part.number .. time % 8
+        parts:add(part, time)
+      end
     end
     assert.equal(256, parts.count)
+  end)
+
+  it("are not joined to a part that was left over when its reference last came round", function()
+    local parts = Parts.new()
+    local function long(letter, reference)
+      local pdus = pdu.submit(SERVER, letter:rep(200), false, reference)
+      return { Modem.delivery(pdus[1], DEVICE), Modem.delivery(pdus[2], DEVICE) }
+    end
+    assert.is_nil(join({ long("a", 0)[2] }, parts))
+    for reference = 1, 255 do assert.equal(("x"):rep(200), join(long("x", reference), parts)) end
+    assert.is_nil(join({ long("b", 0)[1] }, parts))
+    assert.equal(("b"):rep(200), join({ long("b", 0)[2] }, parts))
   end)
 end)
 
@@ -141,6 +156,33 @@ describe("M3DA by SMS", function()
     soon(function() return not next(near.stored) and near.sent[1] end)
     support.settle()
     assert.same({ 1, 3, 1 }, { runs, #got, #near.sent })
+  end)
+
+  it("takes batches that have overtaken each other, each once", function()
+    listen { senders = { DEVICE } }
+    far.network[SERVER] = nil
+    local uplink = open {}
+    for n = 1, 4 do assert(uplink:push("p", { n = n }) and uplink:flush(10)) end
+    for _, n in ipairs { 3, 1, 3, 1, 2, 2, 4 } do
+      far:receive(Modem.delivery(near.sent[n], DEVICE))
+      soon(function() return not next(far.stored) end)
+    end
+    soon(function() return got[4] end)
+    assert.same({ 3, 1, 2, 4 }, { got[1][1], got[2][1], got[3][1], got[4][1], got[5] })
+  end)
+
+  it("sends its last envelope again for no stranger, and only to where it went", function()
+    local challenge = { header = { status = 401, challenge = "hmac-sha1", nonce = ("n"):rep(16) } }
+    local uplink = open { password = "secret" }
+    assert(uplink:push("p", { n = 1 }) and uplink:flush(10))
+    for _, from in ipairs { STRANGER, "+44" .. SERVER:sub(3) } do
+      assert.equal(1, #near.sent)
+      text_device(from, challenge)
+      soon(function() return not next(near.stored) end)
+      support.settle()
+    end
+    soon(function() return near.sent[2] end)
+    assert.equal(near.sent[1]:sub(1, 20), near.sent[2]:sub(1, 20)) -- up to the end of the number
   end)
 
   it("wakes an uplink that is backing off", function()

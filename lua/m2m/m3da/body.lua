@@ -77,6 +77,9 @@ end
 function body.read(opened, limits)
   if envelope.is_signed(opened) then return 400, "it is signed, and no password is set" end
   if opened.header.smv ~= nil and not opened.shortcuts then return 451, "its shortcut map is unknown" end
+  if #(opened.payload or "") > limits.max_size then
+    return 400, ("too many bytes at byte %d of the payload"):format(limits.max_size)
+  end
   local left, problem = envelope.read_payload(opened, limits)
   if not left then return 400, problem end
   local budget = { values = left, key_bytes = limits.max_size }
@@ -91,6 +94,7 @@ function body.read(opened, limits)
     if kind_of(message.body) == "list" then bysant.map(message.body) end
     if budget.problem then return 400, budget.problem end
   end
+  opened.value_count = limits.max_values - budget.values
 end
 
 return body

@@ -89,30 +89,6 @@ function columns.pack(records, compact, map)
   return table.concat(items)
 end
 
----Each value is rounded by itself, so the error never adds up.
----@param value any
----@param step number
----@return any value unchanged unless it is a finite number or a list of them
-function columns.round(value, step)
-  if type(value) == "table" and bysant.type(value) == "list" then
-    local list = {}
-    for i, element in ipairs(value) do
-      list[i] = type(element) == "number" and columns.round(element, step) or element
-    end
-    return list
-  end
-  local can_round = type(value) == "number" and math.abs(value / step) < 2 ^ 52 -- not NaN either
-  if not can_round then return value end
-  local steps, whole = math.floor(value / step + 0.5), math.tointeger(step)
-  if whole then return math.abs(steps * 1.0 * whole) < 2 ^ 63 and steps * whole or value end
-  -- Dividing by a power of ten gives the float that the decimal reads as; multiplying may not.
-  for digits = 1, 9 do
-    local units = math.floor(step * 10 ^ digits + 0.5)
-    if units / 10 ^ digits == step then return steps * 1.0 * units / 10 ^ digits end
-  end
-  return steps * step
-end
-
 ---@param message m2m.Message with a flat body
 ---@return integer? count of rows, if every value is a list as long as the timestamps
 local function count_rows(message)

@@ -88,7 +88,7 @@ function Connection:next_envelope()
     return envelope.unwrap(object)
   end
   if not self.datagram then return nil end
-  local outer, problem, code = envelope.parse(self.datagram, self.server.settings.limits)
+  local outer, problem, code = envelope.parse(self.datagram, self.server.settings.limits, true)
   if outer or code == "limit" then return outer, not outer and problem or nil end
   log.limited("m3da: dropped a datagram from %s: %s", self.stream:peer(), problem)
 end

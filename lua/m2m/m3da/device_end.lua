@@ -22,6 +22,7 @@ local shortcuts = require "m2m.m3da.shortcuts"
 ---@field private provision_by number
 ---@field private ready (m2m.Outgoing|string)[] to send before anything else
 ---@field private hang_up? string
+---@field private last_words? string to send before hanging up, or the same bytes would come next time
 local DeviceEnd = {}
 DeviceEnd.__index = DeviceEnd
 
@@ -82,15 +83,18 @@ end
 ---@param now number
 function DeviceEnd:receive(bytes, now)
   if self.sequence then
-    local outer, problem = envelope.parse(bytes, self.options.limits)
+    local outer, problem = envelope.parse(bytes, self.options.limits, true)
     if not outer then return log.limited("m3da: dropped a datagram from the server: %s", problem) end
     return self:take(outer, now, bytes)
   end
   self.decoder:feed(bytes)
   while not self.hang_up do
-    local object, problem = self.decoder:next()
+    local object, problem, code = self.decoder:next()
     local outer
     if object then outer, problem = envelope.unwrap(object) end
+    if code == "limit" and not self.options.keys then
+      self.last_words = envelope.wrap({ id = self.options.id, status = 400 }, "")
+    end
     if problem then self.hang_up = "it sent bad bytes: " .. problem end
     if not outer then return end
     self:take(outer, now)
@@ -126,8 +130,9 @@ end
 ---@return string? hang_up why the connection must be closed
 function DeviceEnd:poll(now)
   if self.hang_up then
-    self.session.answered = false
-    return nil, self.hang_up
+    local bytes = self.last_words
+    self.session.answered, self.last_words = false, nil
+    return bytes, not bytes and self.hang_up or nil
   end
   local outgoing, hang_up = self:next_outgoing(now)
   if type(outgoing) ~= "table" then return outgoing, hang_up end

@@ -53,7 +53,10 @@ function Dispatcher:respond(command, result, problem)
     ticket = command.ticket, status = result == nil and -1 or 0, data = text,
   }
   local stored, cause, code = self.store(response, self.journal:finishing(command, response))
-  if code == "too_large" then return self:respond(command, nil, "it ran, but its result is too large") end
+  if code == "too_large" then
+    local shorter = result == nil and text:sub(1, #text // 2) or "it ran, but its result is too large"
+    return self:respond(command, nil, shorter)
+  end
   if not stored then log.limited("m3da: cannot store a Response: %s", cause) end
 end
 

@@ -47,6 +47,7 @@ envelope.COMMON_OPTIONS = check.merge(envelope.LIMIT_OPTIONS, {
 ---@field payload? string nil for a null
 ---@field messages? m2m.Message[]
 ---@field responses? m2m.Response[]
+---@field value_count? integer in its payload, with the vectors expanded
 ---@field shortcuts? m2m.ShortcutMap the one that it uses
 
 ---An envelope on its way out, through the layers that add to it.
@@ -173,14 +174,15 @@ end
 
 ---@param bytes string that start with an envelope
 ---@param limits m2m.M3daLimits
+---@param is_packet? boolean leaves its size to `body.read`, so that the refusal can be a proper reply
 ---@return m2m.Envelope? envelope with its payload as bytes
 ---@return integer|string next_position or the message
 ---@return string? code
-function envelope.parse(bytes, limits)
+function envelope.parse(bytes, limits, is_packet)
   if bytes:find "^[^\x60]" then return nil, "not an M3DA envelope at byte 0", "malformed" end
   local object, position, code = codec.decode(bytes, 1, nil, limits.max_depth, limits.max_values)
   if not object then return nil, position, code end
-  if position - 1 > limits.max_size then
+  if position - 1 > limits.max_size and not is_packet then
     return nil, ("too many bytes at byte %d"):format(limits.max_size), "limit"
   end
   local opened, problem = envelope.unwrap(object)

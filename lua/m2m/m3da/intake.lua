@@ -8,19 +8,21 @@ local task = require "m2m.loop.task"
 ---@field private store m2m.MemoryStore
 ---@field private options m2m.M3daServerOptions
 ---@field private room integer for more batches at once
+---@field private values_held integer by the batches that are in line or with a handler
 local Intake = {}
 Intake.__index = Intake
 
 local BATCH_ID = require("m2m.m3da.envelope").BATCH_ID
 local DEFAULT_ROOM = 20000
 local MAX_ROWS = 10000
+local MAX_VALUES_HELD = 4000000 -- a few bytes of a vector can stand for a million
 
 ---@param store m2m.MemoryStore
 ---@param options m2m.M3daServerOptions
 ---@return m2m.Intake
 function Intake.new(store, options)
   local room = options.max_connections or DEFAULT_ROOM
-  return setmetatable({ store = store, options = options, room = room }, Intake)
+  return setmetatable({ store = store, options = options, room = room, values_held = 0 }, Intake)
 end
 
 ---@param name string
@@ -62,7 +64,7 @@ function Intake:take_once(device, batch, messages, caller)
   if rows or rows == nil and is_ours then messages = columns.to_rows(messages, MAX_ROWS) end
   if not is_ours then return self:hand_over(messages, 0, caller) end
   local store, epoch, count = self.store, BATCH_ID:unpack(batch)
-  if count <= store:accepted_count(device, epoch) then return true end
+  if store:has_accepted(device, epoch, count, caller.peer:find "^sms:" ~= nil) then return true end
   local all_done = self:hand_over(messages, store:progress(device, batch), caller, function(done)
     store:set_progress(device, batch, done)
   end)
@@ -71,12 +73,13 @@ function Intake:take_once(device, batch, messages, caller)
 end
 
 ---May wait. A resend waits for the outcome of the first, and resumes where that failed.
+---@private
 ---@param device string
 ---@param batch any the header, which other devices than ours do not send
 ---@param messages m2m.Message[]
 ---@param caller m2m.Caller
 ---@return 200|500|503 status
-function Intake:deliver(device, batch, messages, caller)
+function Intake:take_in_turn(device, batch, messages, caller)
   local lock = self.store.locks[device]
   -- A device has one connection, so nobody is left to hear the outcome of those still in line.
   lock:turn_away()
@@ -86,6 +89,20 @@ function Intake:deliver(device, batch, messages, caller)
   local accepted = task.try("m3da", self.take_once, self, device, batch, messages, caller)
   self.room = self.room + 1
   return accepted and 200 or 500
+end
+
+---May wait.
+---@param device string
+---@param opened m2m.Envelope as `body.read` leaves it
+---@param caller m2m.Caller
+---@return 200|500|503 status
+function Intake:deliver(device, opened, caller)
+  local count = opened.value_count
+  if self.values_held > 0 and self.values_held + count > MAX_VALUES_HELD then return 503 end
+  self.values_held = self.values_held + count
+  local status = self:take_in_turn(device, opened.header.batch, opened.messages, caller)
+  self.values_held = self.values_held - count
+  return status
 end
 
 return Intake

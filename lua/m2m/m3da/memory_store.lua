@@ -9,9 +9,11 @@ local random = require "m2m.loop.random"
 ---@field ticket integer
 ---@field bytes string the Message
 ---@field delivered? boolean the device has replied to the envelope that held it
+---@field max_count? integer of commands in a reply that begins with it, after a longer one was refused
 
 ---@class m2m.DeviceRecord
----@field epochs {epoch: string, count: integer}[] the latest first
+---@field epochs {epoch: string, count: integer, seen: integer}[] the latest first. `count` is the
+---highest accepted, and bit n of `seen` stands for the count n below it.
 ---@field commands m2m.StoredCommand[]
 ---@field partial? {batch: string, done: integer}
 ---@field nonces table<string, string> by chain
@@ -126,23 +128,30 @@ end
 
 ---@param device string
 ---@param epoch string
----@return integer count the highest accepted in that epoch; -1 if none
-function Store:accepted_count(device, epoch)
+---@param count integer
+---@param may_be_late boolean as by SMS, where several batches are on their way at once
+---@return boolean
+function Store:has_accepted(device, epoch, count, may_be_late)
   for _, entry in ipairs(self:record_of(device).epochs) do
-    if entry.epoch == epoch then return entry.count end
+    if entry.epoch == epoch then
+      local behind = entry.count - count
+      return behind >= 0 and not (may_be_late and (~entry.seen >> behind) & 1 == 1)
+    end
   end
-  return -1
+  return false
 end
 
 ---@param device string
 ---@param epoch string
 ---@param count integer
 function Store:accept_batch(device, epoch, count)
-  local epochs = self:record_of(device).epochs
+  local epochs, before = self:record_of(device).epochs, { count = count, seen = 0 }
   for i, entry in ipairs(epochs) do
-    if entry.epoch == epoch then table.remove(epochs, i) end
+    if entry.epoch == epoch then before = table.remove(epochs, i) end
   end
-  table.insert(epochs, 1, { epoch = epoch, count = count })
+  local highest = math.max(count, before.count)
+  local seen = before.seen << (highest - before.count) | 1 << (highest - count)
+  table.insert(epochs, 1, { epoch = epoch, count = highest, seen = seen })
   epochs[EPOCHS + 1] = nil
 end
 
@@ -188,7 +197,7 @@ function Store:undelivered(device, max_size)
   for _, command in ipairs(record and record.commands or {}) do
     if not command.delivered then
       size = size + #command.bytes
-      if size > max_size and due[1] or due[COMMANDS_PER_REPLY] then break end
+      if due[1] and (size > max_size or due[due[1].max_count or COMMANDS_PER_REPLY]) then break end
       due[#due + 1] = command
     end
   end
@@ -198,6 +207,11 @@ end
 ---@param commands m2m.StoredCommand[]
 function Store.mark_delivered(_, commands)
   for _, command in ipairs(commands) do command.delivered = true end
+end
+
+---@param commands m2m.StoredCommand[] that were refused together, and will go half as many at a time
+function Store.split(_, commands)
+  for _, command in ipairs(commands) do command.max_count = #commands // 2 end
 end
 
 ---@param device string

@@ -15,11 +15,29 @@ local function collect(path, value, bodies)
   end
 end
 
+---@param report fun(path: string, body: table): true?, string?, string?
+---@param branch string
+---@param body table
+---@return true?
+---@return string? problem
+local function report_in_parts(report, branch, body)
+  local queued, problem, code = report(branch, body)
+  if code ~= "too_large" or next(body, (next(body))) == nil then return queued, problem end
+  local half, other = {}, {}
+  for key, value in pairs(body) do
+    half[key] = value
+    half, other = other, half
+  end
+  queued, problem = report_in_parts(report, branch, half)
+  if not queued then return nil, problem end
+  return report_in_parts(report, branch, other)
+end
+
 ---May wait. Every path is read before anything is reported.
 ---@param tree m2m.Tree
 ---@param args table the paths
 ---@param caller m2m.Caller
----@param report fun(path: string, body: table): true?, string?
+---@param report fun(path: string, body: table): true?, string?, string?
 ---@return true?
 ---@return string? problem
 return function(tree, args, caller, report)
@@ -39,7 +57,7 @@ return function(tree, args, caller, report)
   for branch in pairs(bodies) do branches[#branches + 1] = branch end
   table.sort(branches)
   for _, branch in ipairs(branches) do
-    local queued, problem = report(branch, bodies[branch])
+    local queued, problem = report_in_parts(report, branch, bodies[branch])
     if not queued then return nil, problem end
   end
   return true

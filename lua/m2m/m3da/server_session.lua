@@ -57,12 +57,14 @@ end
 function Session:take_reply(status)
   local commands = self.awaited
   local is_reply = commands ~= nil and status ~= nil
-  self.awaited, self.holding_back = nil, is_reply and status ~= 200
-  if commands and (status == 200 or status == nil and not self.uses_batch) then
+  self.awaited, self.holding_back = nil, is_reply and status ~= 200 and status ~= 400
+  if not commands then return false end
+  if status == 200 or status == nil and not self.uses_batch then
     self.options.store:mark_delivered(commands)
-  end
-  for _, command in ipairs(status == 400 and commands or {}) do
-    self:fail(command, "the device could not read it")
+  elseif status == 400 and commands[2] then
+    self.options.store:split(commands)
+  elseif status == 400 and commands[1] then
+    self:fail(commands[1], "the device could not read it")
   end
   return is_reply
 end
@@ -84,7 +86,7 @@ function Session:take_payload(opened, device, authenticated)
     end
   end
   local caller = { protocol = "m3da", peer = self.peer, authenticated = authenticated }
-  local status = self.options.intake:deliver(device, opened.header.batch, opened.messages, caller)
+  local status = self.options.intake:deliver(device, opened, caller)
   return status, status == 200 and responses or {}
 end
 

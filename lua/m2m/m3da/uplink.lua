@@ -10,11 +10,11 @@ local address = require "m2m.net.address"
 local bodies = require "m2m.m3da.body"
 local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
-local columns = require "m2m.m3da.columns"
 local envelope = require "m2m.m3da.envelope"
 local paths = require "m2m.tree.path"
 local random = require "m2m.loop.random"
 local resources = require "m2m.loop.resources"
+local rounding = require "m2m.m3da.rounding"
 local shortcuts = require "m2m.m3da.shortcuts"
 local suite = require "m2m.m3da.security.suite"
 
@@ -36,6 +36,7 @@ local suite = require "m2m.m3da.security.suite"
 ---@class m2m.Uplink
 ---@field settings m2m.DeviceEndOptions
 ---@field private outbox m2m.Outbox
+---@field private room? integer for a payload, on a transport with packets
 ---@field private dispatcher m2m.Dispatcher
 ---@field private carrier? m2m.Carrier|m2m.SmsCarrier
 ---@field private pager? m2m.SmsCarrier takes SMS beside another carrier
@@ -91,10 +92,10 @@ function Uplink:make_settings(options, server, maps)
       return not self.closed and self.dispatcher:take(opened, sms_caller or caller)
     end,
   }
+  self.room = server.scheme ~= "tcp" and envelope.room(options.max_packet, options.id, is_signed) or nil
   settings.delivery = Delivery.new(self.outbox, {
     epoch = random.bytes(8), backoff = Backoff.new(FIRST_BACKOFF, options.max_backoff or 60),
-    compact = options.compact, map = select(2, next(maps)),
-    room = server.scheme ~= "tcp" and envelope.room(options.max_packet, options.id, is_signed) or nil,
+    compact = options.compact, map = select(2, next(maps)), room = self.room,
     on_progress = function()
       self.progress:resolve()
       self.progress = Future.new()
@@ -150,7 +151,7 @@ function Uplink.open(tree, options)
   local self = resources.add(setmetatable({ outbox = outbox, progress = Future.new() }, Uplink))
   local opening <close> = resources.unfinished(self)
   self.settings = self:make_settings(options, server, maps)
-  self.dispatcher = Dispatcher.new(tree, outbox, function(...) return self:store(...) end)
+  self.dispatcher = Dispatcher.new(tree, outbox, function(bytes, along) return self:store(bytes, along, self.room) end)
   started, message, code = self:start(options, server, pager)
   if not started then return nil, message, code end
   opening.resource = nil
@@ -160,13 +161,15 @@ end
 ---@private
 ---@param bytes string
 ---@param along? table[]
+---@param limit? integer of its size
 ---@return true?
 ---@return string? message
 ---@return string? code
-function Uplink:store(bytes, along)
+function Uplink:store(bytes, along, limit)
+  limit = limit or MAX_RECORD
   if self.closed then return nil, "the uplink is closed", "closed" end
-  if #bytes > MAX_RECORD then
-    return nil, ("a record of %d bytes is over the limit of %d"):format(#bytes, MAX_RECORD), "too_large"
+  if #bytes > limit then
+    return nil, ("a record of %d bytes is over the limit of %d"):format(#bytes, limit), "too_large"
   end
   local stored, message, code = self.outbox:append(bytes, along)
   if stored and self.carrier then self.carrier:on_record() end
@@ -180,16 +183,7 @@ local function make_record(body, precision)
   local record = {}
   for key, value in pairs(body) do record[key] = value end
   if record.timestamps == nil and record.timestamp == nil then record.timestamp = clock.wall() end
-  for key, value in pairs(precision and record or {}) do
-    local step = precision
-    if type(precision) == "table" then
-      step = precision[key]
-    elseif key == "timestamp" or key == "timestamps" or math.type(value) == "integer" and step <= 1 then
-      step = nil
-    end
-    if step then record[key] = columns.round(value, step) end
-  end
-  return record
+  return precision and rounding.of_body(record, precision) or record
 end
 
 ---@param path string

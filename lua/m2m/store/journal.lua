@@ -14,7 +14,10 @@ local REMEMBERED = 256
 local FIND = "SELECT response FROM commands WHERE outbox = ? AND ticket = ? AND hash = ?"
 local UNFINISHED = "SELECT ticket, hash FROM commands WHERE outbox = ? AND response IS NULL ORDER BY id"
 local START = "INSERT OR IGNORE INTO commands (outbox, ticket, hash) VALUES (?, ?, ?)"
-local FINISH = "UPDATE commands SET response = ? WHERE outbox = ? AND ticket = ? AND hash = ?"
+-- A new id, so that commands are forgotten in the order in which they finished.
+local FINISH = [[
+  UPDATE commands SET response = ?, id = (SELECT max(id) + 1 FROM commands)
+    WHERE outbox = ? AND ticket = ? AND hash = ?]]
 local FORGET = [[
   DELETE FROM commands WHERE id IN (SELECT id FROM commands
     WHERE outbox = ? AND response IS NOT NULL ORDER BY id DESC LIMIT -1 OFFSET ?)]]

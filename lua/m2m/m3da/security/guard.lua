@@ -119,7 +119,7 @@ function Guard:open(outer)
   if not nonce then return self:challenge(401) end
   self.challenged_with = nil
   local plain = suite.decrypt(self.suite, nonce, payload)
-  local inner = plain and envelope.parse(plain, limits)
+  local inner = plain and envelope.parse(plain, limits, true)
   if inner and inner.header.smv == nil then inner.header.smv = outer.header.smv end
   local problem = inner and shortcuts.expand_envelope(inner, self.options.maps)
   if inner and is_nonce(inner.header.nonce) then

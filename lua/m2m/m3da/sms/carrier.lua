@@ -46,12 +46,13 @@ end
 function Carrier:receive(outer, number)
   local guard, verdict = self:current_guard(), { problem = "this device has no key yet" }
   if self.on_wake and self.post:is_trusted_knock(outer) then return self.on_wake() end
+  if self.post:is_stray_challenge(outer, number, guard) then return end
   if guard then
     verdict = guard:open(outer)
   elseif not self.settings.keys then
     verdict = { opened = self.post:trusts(number) and outer or nil }
   end
-  if not verdict.opened then return self.post:follow(number, verdict) end
+  if not verdict.opened then return self.post:follow(number, verdict, guard) end
   local refusal, problem = body.read(verdict.opened, self.settings.limits)
   if refusal then return log.limited("m3da: dropped an SMS from %s: %s", number, problem) end
   self.settings.on_payload(verdict.opened, {

@@ -17,11 +17,13 @@ local task = require "m2m.loop.task"
 ---@field private challenge_count integer
 ---@field private minute number when this one began
 ---@field private first_contacts table<string, {met: m2m.Future, deadline: number}> by number
+---@field private recipients table<m2m.Guard, string> where the latest envelope that each sealed went
 local Post = {}
 Post.__index = Post
 
 local BINARY, TEXT = "DA3B", "DA3T"
 local CHALLENGES_PER_MINUTE, TIME_FOR_CHALLENGE = 10, 60
+local LOCAL_DIGITS = 7 -- that the national and international forms of a number share
 
 ---@param data string
 ---@return string? bytes
@@ -40,6 +42,7 @@ end
 function Post.open(where, settings, senders, on_envelope)
   local self = setmetatable({
     is_text = where.line.format == "text", senders = senders and {}, minute = -math.huge, first_contacts = {},
+    recipients = setmetatable({}, { __mode = "k" }),
   }, Post)
   for _, number in ipairs(senders or {}) do self.senders[number:gsub("[ .-]", "")] = true end
   local message, code
@@ -96,7 +99,7 @@ function Post:send(number, outgoing, guard)
   if contact then contact.met:wait(contact.deadline - clock.now()) end
   self.first_contacts[number] = guard and not guard:has_nonce()
     and { met = Future.new(), deadline = clock.now() + TIME_FOR_CHALLENGE } or nil
-  if guard then outgoing.header.status = 200 end
+  if guard then outgoing.header.status, self.recipients[guard] = 200, number end
   return self:transmit(number, guard and guard:seal(outgoing) or outgoing)
 end
 
@@ -113,12 +116,25 @@ function Post:may_challenge(number)
   return true
 end
 
----Sends the challenge or the resend that a verdict calls for, and logs its problem.
+---A stranger's challenge would use up the one resend.
+---@param outer m2m.Envelope
+---@param number string
+---@param guard? m2m.Guard
+---@return boolean
+function Post:is_stray_challenge(outer, number, guard)
+  if self.senders or not outer.header.challenge then return false end
+  return (self.recipients[guard] or ""):sub(-LOCAL_DIGITS) ~= number:sub(-LOCAL_DIGITS)
+end
+
+---Sends the challenge or the resend that a verdict calls for, and logs its problem. A resend goes
+---where the first went, so that nobody can have an envelope signed for a nonce of their choice.
 ---@param number string
 ---@param verdict m2m.Verdict
-function Post:follow(number, verdict)
+---@param guard? m2m.Guard that gave it
+function Post:follow(number, verdict, guard)
   if verdict.problem then log.limited("m3da: dropped an SMS from %s: %s", number, verdict.problem) end
   local answer = verdict.answer
+  if answer and answer.footer then number = self.recipients[guard] end
   if not (answer and number:find "^%+?%d+$") then return end
   if answer.header.challenge and not self:may_challenge(number) then return end
   local sent, problem = self:transmit(number, answer)

@@ -59,8 +59,10 @@ function Station:take(outer, number)
   local device = outer.header.id
   if not envelope.DEVICE_ID.test(device) then return "it has no 'id' that can be read" end
   if outer.header.autoreg_salt ~= nil then return "provisioning needs TCP or UDP" end
-  local verdict = self:gate_of(device):open(outer, device)
-  if not verdict.opened then return self.post:follow(number, verdict) end
+  local gate = self:gate_of(device)
+  if self.post:is_stray_challenge(outer, number, gate.guard) then return "we sent it nothing to challenge" end
+  local verdict = gate:open(outer, device)
+  if not verdict.opened then return self.post:follow(number, verdict, gate.guard) end
   if not (verdict.authenticated or self.post:trusts(number)) then return nil end
   local status, problem = body.read(verdict.opened, self.settings.limits)
   if status then return problem end

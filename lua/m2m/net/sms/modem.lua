@@ -27,7 +27,7 @@ local spawn = require "m2m.loop.spawn"
 ---@field private storage? string the one that is selected
 ---@field private undeleted table<string, true> PDUs that were handed over, and may still be stored
 ---@field private alert m2m.Future
----@field private reference integer
+---@field private references table<string, integer> the next for each number
 ---@field private problem? string
 ---@field private task m2m.Task
 local Modem = {}
@@ -48,7 +48,7 @@ function Modem.open(where, on_sms)
   if not stream then return nil, message, code end
   local self = setmetatable({
     on_sms = on_sms, lock = Lock.new(), parts = Parts.new(), notices = Queue.new(), undeleted = {},
-    alert = Future.new(), reference = random.below(256),
+    alert = Future.new(), references = {},
   }, Modem)
   self.link = Link.new(where, self, Backoff.new(0.1, 2), 0)
   self.address = self.link.address
@@ -188,9 +188,11 @@ end
 ---@return string? message
 ---@return string? code
 function Modem:send(number, data, is_text)
-  self.reference = (self.reference + 1) % 256
-  local pdus = pdu.submit(number, data, is_text, self.reference)
+  -- Each receiver sees every reference in turn, so it can tell when one is about to come round again.
+  local reference = self.references[number] or random.below(256)
+  local pdus = pdu.submit(number, data, is_text, reference)
   if not pdus then return nil, "it is too long for an SMS", "too_large" end
+  if pdus[2] then self.references[number] = (reference + 1) % 256 end
   local turn <close> = self.lock:queue()
   turn:wait()
   local done, problem = self:set_up()

@@ -1,0 +1,56 @@
+-- The option `precision` of a push. Each value is rounded by itself, so the error never adds up.
+
+local bysant = require "m2m.bysant"
+
+local rounding = {}
+
+---@param value any
+---@param step number
+---@return any value unchanged unless it is a finite number
+local function round(value, step)
+  if math.type(value) == "integer" and step <= 1 then return value end
+  local can_round = type(value) == "number" and math.abs(value / step) < 2 ^ 52 -- not NaN either
+  if not can_round then return value end
+  local steps, whole = math.floor(value / step + 0.5), math.tointeger(step)
+  if whole then return math.abs(steps * 1.0 * whole) < 2 ^ 63 and steps * whole or value end
+  -- Dividing by a power of ten gives the float that the decimal reads as; multiplying may not.
+  for digits = 1, 9 do
+    local units = math.floor(step * 10 ^ digits + 0.5)
+    if units / 10 ^ digits == step then return steps * 1.0 * units / 10 ^ digits end
+  end
+  return steps * step
+end
+
+---@param value any
+---@param key string|integer with dots, as the receiver sees it
+---@param precision number|table<string, number> a key's is also for all that is under it
+---@param parents table<table, true?> a cycle is left for the encoder to refuse
+---@return any
+local function round_all(value, key, precision, parents)
+  if type(precision) == "table" then precision = precision[key] or precision end
+  if type(value) ~= "table" then return type(precision) == "number" and round(value, precision) or value end
+  local kind = bysant.type(value)
+  if kind ~= "map" and kind ~= "list" or parents[value] then return value end
+  local copy = kind == "map" and bysant.map() or {}
+  parents[value] = true
+  for name, member in pairs(value) do
+    copy[name] = round_all(member, ("%s.%s"):format(key, name), precision, parents)
+  end
+  parents[value] = nil
+  return copy
+end
+
+---@param body table
+---@param precision number|table<string, number> one number is for every key but the timestamp
+---@return table rounded
+function rounding.of_body(body, precision)
+  local rounded = {}
+  for key, value in pairs(body) do
+    local is_exempt = type(precision) == "number" and (key == "timestamp" or key == "timestamps")
+    if not is_exempt then value = round_all(value, key, precision, {}) end
+    rounded[key] = value
+  end
+  return rounded
+end
+
+return rounding
