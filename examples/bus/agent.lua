@@ -1,5 +1,5 @@
 -- One device as three programs. This agent runs the bus, mounts the other two, and serves their
--- variables over MarathonTP and M3DA. Each can start, stop and restart by itself.
+-- variables over MarathonTP and M3DA. Those two can stop and start again while it runs.
 --
 --   m2m run examples/bus/agent.lua -- unix:///tmp/bus udp://127.0.0.1:8384 tcp://127.0.0.1:44900
 --   m2m run examples/bus/heater.lua -- unix:///tmp/bus

@@ -106,12 +106,30 @@ describe("a tree on the bus", function()
     app:set("a.level", 3)
     await(3)
     assert.same({ 1, 2 }, { heard[1], heard[2] })
+    app_client:close()
+    support.settle()
+    start_app()
+    app:set("a.level", 4) -- before the mount can have noticed the restart
+    await(4)
     watcher:cancel()
     support.eventually(function() return exposure.subscribers.count == 0 end)
   end)
 
+  it("hears of changes in a program that cannot be watched", function()
+    local heard
+    app_client:on("watch", nil)
+    mount()
+    tree:watch("app.a.level", function(value) heard = value end)
+    tree:get "app"
+    support.settle()
+    app:set("a.level", 6)
+    assert.equal(6, support.eventually(function() return support.advance(0.5) or heard end))
+  end)
+
   it("has clients on the command line", function()
     local function command(action, ...) return { process.m2m("mmp", action, broker.address, ...):wait() } end
+    assert.equal(2, command("get", "app", "--protocol", "1")[1])
+    assert.not_matches("x0A", command("set", "app", "a.level", "-5")[3])
     assert.same({ 0, "a.code\t007\na.level\t84.83\na.text\t5\n", "" }, command("get", "app", "a"))
     local watch = process.m2m("mmp", "watch", broker.address, "app@h", "a.level", "--json")
     watch:await("out", "84.83")

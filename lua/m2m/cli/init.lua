@@ -15,7 +15,7 @@ local COMMANDS = { "run", "check", "demo", "marathon", "m3da", "mmp", "decode" }
 ---@param message string
 local function refuse_usage(parser, message)
   io.stderr:write(parser:get_usage(), "\n\n")
-  terminal.refuse("%s", message)
+  terminal.refuse("%s", (message:gsub("\nDid you mean", ". Did you mean")))
 end
 
 ---@param arguments string[]

@@ -151,7 +151,9 @@ function Uplink.open(tree, options)
   local self = resources.add(setmetatable({ outbox = outbox, progress = Future.new() }, Uplink))
   local opening <close> = resources.unfinished(self)
   self.settings = self:make_settings(options, server, maps)
-  self.dispatcher = Dispatcher.new(tree, outbox, function(bytes, along) return self:store(bytes, along, self.room) end)
+  self.dispatcher = Dispatcher.new(tree, outbox, function(bytes, along)
+    return self:store(bytes, along, self.room)
+  end)
   started, message, code = self:start(options, server, pager)
   if not started then return nil, message, code end
   opening.resource = nil

@@ -59,6 +59,7 @@ end
 local ENDPOINTS = {
   get = { min = 1, max = 1 }, set = { min = 2, max = 2 }, call = { min = 1, max = math.huge },
   describe = { min = 1, max = 1 }, watch = { min = 1, max = 1 }, unwatch = { min = 1, max = 1 },
+  watching = { min = 1, max = 1 },
 }
 
 ---@param read fun(node: m2m.Node, path: string, caller: m2m.Caller): string[][], string?, string?
@@ -78,6 +79,10 @@ ENDPOINTS.get.run, ENDPOINTS.describe.run = reporter(readings.values), reporter(
 function ENDPOINTS.watch.run(self, caller, path)
   if not self.tree:find(path) then return nil, "no such path", "not_found" end
   return self.subscribers:add(caller.sender, path)
+end
+
+function ENDPOINTS.watching.run(self, caller, path)
+  if not self.subscribers:has(caller.sender, path) then return nil, "no such watch", "not_found" end
 end
 
 function ENDPOINTS.unwatch.run(self, caller, path)

@@ -162,18 +162,27 @@ function Remote:call(path, args)
   return self:ask("call", path, table.unpack(payloads))
 end
 
----After any break it reads the values again, and so reports what changed meanwhile.
+---It reads the values again, and so reports what changed meanwhile. For a program that has no
+---`watch`, that is the only way to hear of a change.
+---@private
+---@param path string
+---@return true? watching
+function Remote:start_watching(path)
+  local watching, _, code = self:ask("watch", path)
+  if watching or code == "not_found" then
+    self:ask("describe", path)
+    self:ask("get", path)
+  end
+  return watching
+end
+
 ---@private
 ---@param watch m2m.RemoteWatch
 function Remote:keep_watching(watch)
   local delay, is_current = RETRY, false
   while not self.client.closed do
     local rejoined = self.client.rejoined
-    local watching = self:ask("watch", watch.path)
-    if watching and not is_current then
-      self:ask("describe", watch.path)
-      self:ask("get", watch.path)
-    end
+    local watching = is_current and self:ask("watching", watch.path) or self:start_watching(watch.path)
     watch.is_live, delay = true, watching and RETRY or math.min(2 * delay, RENEWAL)
     is_current = select(3, rejoined:wait(watching and RENEWAL or delay)) == "timeout" and watching
   end

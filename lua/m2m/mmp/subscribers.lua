@@ -31,6 +31,13 @@ end
 
 ---@param sender m2m.MmpIdentity
 ---@param path string
+---@return boolean
+function Subscribers:has(sender, path)
+  return self.watches[key_of(sender, path)] ~= nil
+end
+
+---@param sender m2m.MmpIdentity
+---@param path string
 function Subscribers:remove(sender, path)
   local key = key_of(sender, path)
   if not self.watches[key] then return end

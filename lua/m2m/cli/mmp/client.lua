@@ -106,6 +106,9 @@ end
 ---@return integer status
 return function(args)
   local stays = args.action == "listen" or args.action == "watch"
+  if args.protocol == 1 and (args.action == "get" or args.action == "set" or args.action == "watch") then
+    terminal.refuse("'%s' needs --protocol 2, for its many payloads", args.action)
+  end
   if stays then service.prepare() end
   local client <close>, problem = terminal.with_usage(mmp.connect, args.address, {
     name = args.name or ("m2m-%d"):format(uv.os_getpid()), host = args.host, priority = args.priority,
