@@ -126,6 +126,69 @@ describe("a tree on the bus", function()
     assert.equal(6, support.eventually(function() return support.advance(0.5) or heard end))
   end)
 
+  describe("and watched through a mount", function()
+    local heard, mounted
+
+    local function await(value)
+      support.eventually(function() return heard[#heard] == value or support.advance(0.1) end)
+    end
+
+    before_each(function()
+      heard, mounted = {}, mount()
+      tree:watch("app.a.text", function(value) heard[#heard + 1] = value end)
+      assert(tree:set("app.a.text", "first"))
+      await "first"
+    end)
+
+    it("never goes back to a value that a slow get had read", function()
+      app:define("z", { type = "i32", get = function() return app:set("a.text", "second") and m2m.sleep(0.02) or 0 end })
+      tree:get "app"
+      support.settle()
+      assert.same({ "first", "second" }, heard)
+    end)
+
+    it("catches up on a value that did not get through", function()
+      function app_client.send() return nil, "busy", "busy" end
+      app:set("a.text", "missed")
+      support.settle()
+      app_client.send = nil
+      await "missed"
+    end)
+
+    it("keeps its types after a failed delivery, and learns those of a program that has changed", function()
+      tree:get "app"
+      app_client:close()
+      fails("delivery", tree:get "app.a.text")
+      start_app()
+      await "5"
+      tree:get "app"
+      exposure:close()
+      exposure = mmp.expose(m2m.tree { ["a.code"] = { value = 1, writable = true } }, app_client)
+      support.advance(10)
+      assert.same({ true, 2 }, { tree:set("app.a.code", 2), tree:get "app.a.code" })
+    end)
+
+    it("ends its watches when it is closed", function()
+      assert.equal(1, exposure.subscribers.count)
+      mounted:close()
+      support.eventually(function() return exposure.subscribers.count == 0 end)
+    end)
+  end)
+
+  it("serves a watcher whose name starts with NUL, and skips a mount's keys that make no path", function()
+    local notify
+    app:mount("m", { get = function() return 0 end, watch = function(_, fn) notify = fn end })
+    local peer = raw.connect(broker.address)
+    peer:send_packet "1 1 |1|h|\0x|"
+    peer:take_packet()
+    peer:send_packet "5 1 q|1|h|app|watch|m|"
+    assert.equal("6 1 q|", peer:take_packet())
+    notify("@sys.x", 1)
+    notify("x", 2)
+    assert.equal("value|m.x|2|", take_message(peer))
+    assert.equal("", support.take_log())
+  end)
+
   it("has clients on the command line", function()
     local function command(action, ...) return { process.m2m("mmp", action, broker.address, ...):wait() } end
     assert.equal(2, command("get", "app", "--protocol", "1")[1])

@@ -183,7 +183,7 @@ end
 ---@return string? code
 function Client:await_session(deadline)
   while not self.closed and not (self.session and self.session.accepted) do
-    if select(3, self.accepted:wait(deadline - clock.now())) == "timeout" then
+    if select(3, self.accepted:wait(deadline - clock.now())) == "timeout" or clock.now() > deadline then
       return nil, "timed out: " .. (self.problem or "the broker has not accepted us"), "timeout"
     end
   end

@@ -20,7 +20,7 @@ Exposure.__index = Exposure
 
 -- How many values of one `get` may be unanswered, so that a large tree cannot swamp its reader.
 local WINDOW = 256
-local TIME_TO_SEND = 10
+local TIME_TO_SEND = 8 -- a broker waits 10 s for our outcome
 -- A reader may answer values only after our outcome, so we wait just for the broker's refusals.
 local TIME_TO_FAIL = 0.25
 local LOST = { delivery = true, busy = true }
@@ -38,7 +38,7 @@ function Exposure:send_all(to, messages)
       first_problem = first_problem or LOST[code] and problem
     end
     local outcome, problem = self.client:post(deadline, packet.SEND.DIRECT,
-      to.priority, to.host, to.name, table.unpack(message))
+      to.priority, to.host, to.name, table.unpack(readings.latest(message)))
     if outcome then
       unanswered:push(outcome)
     else
@@ -82,7 +82,7 @@ function ENDPOINTS.watch.run(self, caller, path)
 end
 
 function ENDPOINTS.watching.run(self, caller, path)
-  if not self.subscribers:has(caller.sender, path) then return nil, "no such watch", "not_found" end
+  if not self.subscribers:is_current(caller.sender, path) then return nil, "no such watch", "not_found" end
 end
 
 function ENDPOINTS.unwatch.run(self, caller, path)

@@ -53,7 +53,7 @@ return function(tree, path, client, target)
     set = function(below, value) return remote:write(below, value) end,
     call = function(below, args) return remote:call(below, args) end,
     watch = function(below, notify) return remote:watch(below, notify) end,
-    describe = function(below) return remote.leaves[below] end,
+    describe = function(below) return remote:describe(below) end,
   })
   mounting.resource = nil
   return remote

@@ -36,7 +36,7 @@ local packet = {
 }
 
 packet.NAME = check.expect("1 to 255 bytes, with no FE or FF", function(name)
-  return type(name) == "string" and #name <= packet.MAX_NAME and name:find "^[^\0\xfe\xff][^\xfe\xff]*$"
+  return type(name) == "string" and #name <= packet.MAX_NAME and name ~= "\0" and name:find "^[^\xfe\xff]+$"
 end)
 
 ---@class m2m.MmpPacket

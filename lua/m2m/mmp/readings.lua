@@ -5,12 +5,13 @@ local types = require "m2m.tree.types"
 
 local readings = {}
 
----@param node m2m.Leaf|m2m.Mount
+---@param node? m2m.Leaf|m2m.Mount
 ---@param path string
 ---@param value any a mount may give nested tables
 ---@param visit fun(path: string, value: m2m.Value, value_type: m2m.Type)
 local function each_value(node, path, value, visit)
   local natural = types.of(value)
+  if not (node and (path == "" or paths.is_valid(path))) then return end -- a mount may give any key
   if natural then
     local declared = node:type_at(path)
     visit(path, value, declared and declared.accept(value) ~= nil and declared or natural)
@@ -19,7 +20,7 @@ local function each_value(node, path, value, visit)
   end
 end
 
----@param node m2m.Leaf|m2m.Mount
+---@param node? m2m.Leaf|m2m.Mount
 ---@param path string
 ---@param value any
 ---@param messages string[][] gets a `value` for each leaf in it
@@ -61,8 +62,18 @@ function readings.values(node, path, caller)
   return messages, walk(node, path, function(leaf, leaf_path)
     local value, problem, code = leaf:get(leaf_path, caller)
     readings.of_value(leaf, leaf_path, value, messages)
+    local is_stored = value ~= nil and leaf.kind == "leaf" and not leaf.options.get
+    if is_stored then messages[#messages].stored_in = leaf end
     return problem, code
   end)
+end
+
+---A watcher may have been told of a change since the message was made, and must not hear the old value last.
+---@param message string[]|{stored_in: m2m.Leaf?}
+---@return string[] message with the value that is stored now
+function readings.latest(message)
+  local leaf = message.stored_in
+  return leaf and readings.of_value(leaf, leaf.path, leaf.value, {})[1] or message
 end
 
 ---May wait: only reading a mount tells what is under it.

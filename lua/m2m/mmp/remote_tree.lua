@@ -1,7 +1,9 @@
 -- Another program's exposed tree, as seen from a client. Its values come as separate messages,
 -- which look the same whether a `get` or a watch caused them.
 
+local Future = require "m2m.loop.future"
 local check = require "m2m.check"
+local clock = require "m2m.loop.clock"
 local log = require "m2m.log"
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
@@ -13,10 +15,12 @@ local types = require "m2m.tree.types"
 ---@field notify fun(path: string, value: m2m.Value, caller: m2m.Caller)
 ---@field last table<string, string> the text of each value that it knows
 ---@field is_live? boolean false while it learns the values that it starts from
+---@field started m2m.Future
 ---@field task m2m.Task
 
 ---@class m2m.RemoteTree
----@field leaves table<string, m2m.LeafDescription> as far as they have been described
+---@field private leaves table<string, m2m.LeafDescription> as far as they have been described
+---@field private described_at table<string, number>
 ---@field private client m2m.MmpClient
 ---@field private target m2m.MmpIdentity
 ---@field private caller m2m.Caller
@@ -32,6 +36,7 @@ Remote.__index = Remote
 local MAX_LEAVES = 100000
 -- The other program forgets its watchers when it restarts, and nobody tells us.
 local RENEWAL, RETRY = 5, 0.25
+local TIME_TO_START = 1
 local CODES = { endpoint = "not_found", auth = "read_only", value = "refused", execute = "refused" }
 local NOT_FINITE = { nan = 0 / 0, inf = math.huge, ["-inf"] = -math.huge }
 
@@ -41,6 +46,7 @@ local NOT_FINITE = { nan = 0 / 0, inf = math.huge, ["-inf"] = -math.huge }
 function Remote.new(client, target)
   local self = setmetatable({
     client = client, target = target, leaves = {}, known = {}, known_count = 0, gets = {}, watches = {},
+    described_at = {},
     caller = { protocol = "mmp", peer = target.name .. "@" .. target.host, authenticated = false },
   }, Remote)
   function self.tap(sender, ...)
@@ -78,6 +84,7 @@ function Remote:take(endpoint, path, text, access, unit)
     self.known[path], self.known_count = true, self.known_count + 1
   end
   if endpoint == "leaf" then
+    self.described_at[path] = clock.now()
     self.leaves[path] = {
       type = types.named[text] and text, access = access, unit = unit ~= "" and unit or nil,
     }
@@ -103,9 +110,30 @@ function Remote:ask(endpoint, path, ...)
   if self.closed then return nil, "the mount is closed", "closed" end
   local done, message, code = self.client:send(self.target, endpoint, path, ...)
   -- It may come back as another program.
-  if code == "delivery" or code == "disconnected" then self.leaves = {} end
+  if code == "delivery" or code == "disconnected" then self.described_at = {} end
   if done then return true end
   return nil, ("'%s' of %s: %s"):format(path, self.caller.peer, message), CODES[code] or code
+end
+
+---An old description must not refuse a write: the program may have restarted as another.
+---@param path string
+---@param max_age? number
+---@return m2m.LeafDescription?
+function Remote:describe(path, max_age)
+  local age = clock.now() - (self.described_at[path] or -math.huge)
+  return age < (max_age or 2 * RENEWAL) and self.leaves[path] or nil
+end
+
+---A watch that is still learning its values would take the effect of our own change for one of them.
+---@private
+---@param ... any as for `ask`
+---@return true?
+---@return string? message
+---@return string? code
+function Remote:change(...)
+  local deadline = clock.now() + TIME_TO_START
+  for _, watch in ipairs(self.watches) do watch.started:wait(deadline - clock.now()) end
+  return self:ask(...)
 end
 
 ---Forgets a `get`, however it ends.
@@ -126,11 +154,11 @@ function Remote:read(path)
   self.gets[gathering.texts] = nil
   if not done and next(gathering.texts) == nil then return nil, message, code end
   local values, is_described = {}, true
-  for leaf in pairs(gathering.texts) do is_described = is_described and self.leaves[leaf] ~= nil end
+  for leaf in pairs(gathering.texts) do is_described = is_described and self:describe(leaf, RENEWAL) end
   if not is_described then self:ask("describe", path) end
   for leaf, text in pairs(gathering.texts) do
-    -- A program with no `describe` is asked once.
-    self.leaves[leaf] = self.leaves[leaf] or {}
+    -- A program with no `describe` is not asked at every read.
+    if not self:describe(leaf, RENEWAL) then self.leaves[leaf], self.described_at[leaf] = {}, clock.now() end
     values[leaf] = self:parse(leaf, text)
   end
   return values, message, code
@@ -143,7 +171,7 @@ end
 ---@return string? code
 function Remote:write(path, value)
   if not types.of(value) then return nil, "the bus carries only single values", "type" end
-  return self:ask("set", path, value)
+  return self:change("set", path, value)
 end
 
 ---@param path string
@@ -159,7 +187,7 @@ function Remote:call(path, args)
     end
     table.move({ name, value }, 1, 2, #payloads + 1, payloads)
   end
-  return self:ask("call", path, table.unpack(payloads))
+  return self:change("call", path, table.unpack(payloads))
 end
 
 ---It reads the values again, and so reports what changed meanwhile. For a program that has no
@@ -184,6 +212,7 @@ function Remote:keep_watching(watch)
     local rejoined = self.client.rejoined
     local watching = is_current and self:ask("watching", watch.path) or self:start_watching(watch.path)
     watch.is_live, delay = true, watching and RETRY or math.min(2 * delay, RENEWAL)
+    watch.started:resolve()
     is_current = select(3, rejoined:wait(watching and RENEWAL or delay)) == "timeout" and watching
   end
 end
@@ -193,7 +222,7 @@ end
 ---@param from_start? boolean also report the values that there are now
 ---@return fun() stop
 function Remote:watch(path, notify, from_start)
-  local watch = { path = path, notify = notify, last = {}, is_live = from_start }
+  local watch = { path = path, notify = notify, last = {}, is_live = from_start, started = Future.new() }
   self.watches = { watch, table.unpack(self.watches) }
   watch.task = spawn(self.keep_watching, self, watch)
   return function()
@@ -211,7 +240,11 @@ function Remote:close()
   if not resources.remove(self) then return end
   self.closed = true
   self.client.endpoints:set_tap(self.tap, false)
-  for _, watch in ipairs(self.watches) do watch.task:cancel() end
+  local client = self.client
+  for _, watch in ipairs(self.watches) do
+    watch.task:cancel()
+    if not client.closed then spawn(client.send, client, self.target, "unwatch", watch.path) end
+  end
 end
 
 Remote.__close = Remote.close

@@ -4,11 +4,17 @@
 local log = require "m2m.log"
 local readings = require "m2m.mmp.readings"
 
+---@class m2m.Subscription
+---@field sender m2m.MmpIdentity
+---@field path string
+---@field watcher m2m.Watcher
+---@field has_missed? boolean a value did not get through, so its watcher must read again
+
 ---@class m2m.Subscribers
 ---@field count integer
 ---@field private tree m2m.Tree
 ---@field private client m2m.MmpClient
----@field private watches table<string, {sender: m2m.MmpIdentity, path: string, watcher: m2m.Watcher}>
+---@field private watches table<string, m2m.Subscription>
 ---@field private sweeping? boolean
 local Subscribers = {}
 Subscribers.__index = Subscribers
@@ -32,8 +38,9 @@ end
 ---@param sender m2m.MmpIdentity
 ---@param path string
 ---@return boolean
-function Subscribers:has(sender, path)
-  return self.watches[key_of(sender, path)] ~= nil
+function Subscribers:is_current(sender, path)
+  local watch = self.watches[key_of(sender, path)]
+  return watch ~= nil and not watch.has_missed
 end
 
 ---@param sender m2m.MmpIdentity
@@ -61,12 +68,14 @@ end
 function Subscribers:tell(sender, watched, messages)
   for _, message in ipairs(messages) do
     local sent, problem, code = self.client:send(sender, table.unpack(message))
+    local watch = not sent and self.watches[key_of(sender, watched)]
+    if watch and code ~= "too_large" and code ~= "unsendable" then watch.has_missed = true end
     if code == "delivery" or code == "closed" then return self:remove_if_gone(sender, watched) end
     if not sent then log.limited("mmp: cannot tell %s of %s: %s", sender.name, message[2], problem) end
   end
 end
 
----Watching again changes nothing. May wait.
+---Watching again adds no second watch. May wait.
 ---@param sender m2m.MmpIdentity
 ---@param path string
 ---@return true?
@@ -81,7 +90,10 @@ function Subscribers:add(sender, path)
     for _, watch in ipairs(present) do self:remove_if_gone(watch.sender, watch.path) end
     self.sweeping = false
   end
-  if self.watches[key] then return true end
+  if self.watches[key] then
+    self.watches[key].has_missed = nil
+    return true
+  end
   if self.count >= MAX_WATCHES then return nil, "there are too many watches", "busy" end
   local watcher = self.tree:watch(path, function(value, changed)
     self:tell(sender, path, readings.of_value(self.tree:find(changed), changed, value, {}))
