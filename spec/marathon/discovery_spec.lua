@@ -27,8 +27,10 @@ end)
 
 describe("discovery by broadcast", function()
   -- The host has two interfaces. The device is behind the second, and has two addresses there.
+  -- `ip` leaks, so it must not inherit a preloaded sanitizer.
   local NETWORK = [[
     PATH=$PATH:/usr/sbin
+    ip() { env -u LD_PRELOAD ip "$@"; }
     unshare --net "$1" run "$2" >"$4" & device=$!
     trap 'kill $device' EXIT
     until [ -s "$4" ]; do kill -0 $device; sleep 0.01; done
@@ -38,7 +40,7 @@ describe("discovery by broadcast", function()
     ip address add 10.1.0.1/24 dev first
     ip address add 10.2.0.1/24 dev second
     for name in first nobody second; do ip link set $name up; done
-    nsenter -t $device -n sh -ec 'ip address add 10.2.0.2/24 dev wire
+    env -u LD_PRELOAD nsenter -t $device -n sh -ec 'ip address add 10.2.0.2/24 dev wire
       ip address add 10.2.0.3/24 dev wire; ip link set wire up'
     until ip link show second | grep -q 'state UP'; do sleep 0.01; done
     lua5.4 "$3"
