@@ -18,11 +18,6 @@ function Queue:push(item)
 end
 
 ---@return any item nil if it is empty
-function Queue:peek()
-  return self[self.first]
-end
-
----@return any item nil if it is empty
 function Queue:pop()
   local item = self[self.first]
   if item == nil then return nil end

@@ -1,6 +1,7 @@
 -- What the commands that keep running share: they own the loop, and stop cleanly on a signal.
 
 local interrupt = require "m2m.loop.interrupt"
+local log = require "m2m.log"
 local loop = require "m2m.loop"
 local resources = require "m2m.loop.resources"
 local terminal = require "m2m.cli.terminal"
@@ -28,6 +29,17 @@ function service.run()
   driving = true
   loop.drive()
   resources.close_all()
+end
+
+---Says where a server listens and runs it, or else says why it did not start.
+---@param server? {addresses: string[]}
+---@param problem? string
+---@return integer status
+function service.serve(server, problem)
+  if not server then return terminal.fail(problem) end
+  for _, address in ipairs(server.addresses) do log.info("listening on %s", address) end
+  service.run()
+  return terminal.SUCCESS
 end
 
 return service

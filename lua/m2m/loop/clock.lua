@@ -14,4 +14,11 @@ function clock.wall()
   return os.time()
 end
 
+---@param a? number
+---@param b? number
+---@return number? time the earlier of those that there are
+function clock.earliest(a, b)
+  return a and b and math.min(a, b) or a or b
+end
+
 return clock

@@ -72,9 +72,8 @@ function Connection:attend()
   end
   if resend then self.stream:write(resend) end
   self:knock(now)
-  local time = math.min(self.deadline or math.huge, self.knock_again or math.huge,
-    sequence and sequence:deadline() or math.huge)
-  self.alarm:set(time < math.huge and time or nil)
+  local time = clock.earliest(self.deadline, self.knock_again)
+  self.alarm:set(clock.earliest(time, sequence and sequence:deadline()))
 end
 
 ---@private

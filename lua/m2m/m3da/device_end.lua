@@ -3,6 +3,7 @@
 
 local Sequence = require "m2m.m3da.sequence"
 local Session = require "m2m.m3da.device_session"
+local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.log"
 local shortcuts = require "m2m.m3da.shortcuts"
@@ -142,8 +143,7 @@ end
 ---@return number? time at which to call `poll`, even if nothing has come
 function DeviceEnd:deadline()
   local own = self.provisioning and self.provision_by or self.session:deadline()
-  local resend = self.sequence and self.sequence:deadline()
-  return own and resend and math.min(own, resend) or own or resend
+  return clock.earliest(own, self.sequence and self.sequence:deadline())
 end
 
 return DeviceEnd

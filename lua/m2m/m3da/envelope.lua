@@ -94,6 +94,15 @@ function envelope.room(max_packet, device, is_signed)
   return (max_packet or 1200) - #device - (is_signed and 136 or 56)
 end
 
+---@param batch any the header
+---@return string? epoch nil unless it is one that our own device draws
+---@return integer? count
+function envelope.read_batch(batch)
+  if type(batch) ~= "string" or #batch ~= envelope.BATCH_ID:packsize() then return nil end
+  local epoch, count = envelope.BATCH_ID:unpack(batch)
+  return epoch, count
+end
+
 ---@param response m2m.Response
 ---@return string|true|nil result its text, if it has any
 ---@return string? message

@@ -1,6 +1,7 @@
 -- Hands a device's Messages to the server's script: one batch at a time, and each batch once.
 
 local columns = require "m2m.m3da.columns"
+local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.log"
 local task = require "m2m.loop.task"
 
@@ -12,7 +13,6 @@ local task = require "m2m.loop.task"
 local Intake = {}
 Intake.__index = Intake
 
-local BATCH_ID = require("m2m.m3da.envelope").BATCH_ID
 local DEFAULT_ROOM = 20000
 local MAX_ROWS = 10000
 local MAX_VALUES_HELD = 4000000 -- a few bytes of a vector can stand for a million
@@ -59,11 +59,11 @@ end
 ---@param caller m2m.Caller
 ---@return boolean accepted
 function Intake:take_once(device, batch, messages, caller)
-  local is_ours, rows = type(batch) == "string" and #batch == BATCH_ID:packsize(), self.options.rows
+  local store, rows, epoch, count = self.store, self.options.rows, envelope.read_batch(batch)
+  local is_ours = epoch ~= nil
   -- Our own device's columns were pushed as rows.
   if rows or rows == nil and is_ours then messages = columns.to_rows(messages, MAX_ROWS) end
   if not is_ours then return self:hand_over(messages, 0, caller) end
-  local store, epoch, count = self.store, BATCH_ID:unpack(batch)
   if store:has_accepted(device, epoch, count, caller.peer:find "^sms:" ~= nil) then return true end
   local all_done = self:hand_over(messages, store:progress(device, batch), caller, function(done)
     store:set_progress(device, batch, done)

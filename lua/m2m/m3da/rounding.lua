@@ -22,7 +22,7 @@ local function round(value, step)
 end
 
 ---@param value any
----@param key string|integer with dots, as the receiver sees it
+---@param key? string|integer with dots, as the receiver sees it; only a precision by key needs it
 ---@param precision number|table<string, number> a key's is also for all that is under it
 ---@param parents table<table, true?> a cycle is left for the encoder to refuse
 ---@return any
@@ -34,7 +34,8 @@ local function round_all(value, key, precision, parents)
   local copy = kind == "map" and bysant.map() or {}
   parents[value] = true
   for name, member in pairs(value) do
-    copy[name] = round_all(member, ("%s.%s"):format(key, name), precision, parents)
+    local member_key = type(precision) == "table" and ("%s.%s"):format(key, name) or nil
+    copy[name] = round_all(member, member_key, precision, parents)
   end
   parents[value] = nil
   return copy
@@ -44,10 +45,10 @@ end
 ---@param precision number|table<string, number> one number is for every key but the timestamp
 ---@return table rounded
 function rounding.of_body(body, precision)
-  local rounded = {}
+  local rounded, parents = {}, {}
   for key, value in pairs(body) do
     local is_exempt = type(precision) == "number" and (key == "timestamp" or key == "timestamps")
-    if not is_exempt then value = round_all(value, key, precision, {}) end
+    if not is_exempt then value = round_all(value, key, precision, parents) end
     rounded[key] = value
   end
   return rounded

@@ -25,7 +25,6 @@ local Session = {}
 Session.__index = Session
 
 local COMMAND_BYTES = 64 << 10
-local BATCH_ID = envelope.BATCH_ID
 
 ---@param options m2m.ServerSessionOptions
 ---@param peer string
@@ -111,9 +110,8 @@ end
 ---@return boolean
 function Session:is_late_copy(batch)
   if not (self.has_packets and self.uses_batch) then return false end
-  if not batch or #batch ~= BATCH_ID:packsize() then return true end
-  local epoch, count = BATCH_ID:unpack(batch)
-  if epoch == self.epoch and count <= self.count then return true end
+  local epoch, count = envelope.read_batch(batch)
+  if not epoch or epoch == self.epoch and count <= self.count then return true end
   self.epoch, self.count = epoch, count
   return false
 end

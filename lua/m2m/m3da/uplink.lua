@@ -81,9 +81,9 @@ end
 ---@param options m2m.UplinkOptions
 ---@param server m2m.Address
 ---@param maps table<integer, m2m.ShortcutMap>
+---@param is_signed boolean
 ---@return m2m.DeviceEndOptions
-function Uplink:make_settings(options, server, maps)
-  local is_signed = options.password ~= nil or options.registration_password ~= nil
+function Uplink:make_settings(options, server, maps, is_signed)
   local caller = { protocol = "m3da", peer = address.format(server), authenticated = is_signed }
   local settings = {
     id = options.id, timeout = options.timeout or 60, limits = envelope.limits(options), maps = maps,
@@ -140,7 +140,7 @@ function Uplink.open(tree, options)
   check.argument(WHERE, "tree", tree, Tree.EXPECTED)
   options = check.options(WHERE, options, OPTIONS)
   check.argument(WHERE, "id", options.id, envelope.DEVICE_ID)
-  suite.check(WHERE, options)
+  local is_signed = suite.check(WHERE, options)
   local server, pager = check_addresses(options)
   local maps, message, code = shortcuts.load_all(WHERE, { options.shortcuts })
   local outbox, started
@@ -150,7 +150,7 @@ function Uplink.open(tree, options)
   if not outbox then return nil, message, code end
   local self = resources.add(setmetatable({ outbox = outbox, progress = Future.new() }, Uplink))
   local opening <close> = resources.unfinished(self)
-  self.settings = self:make_settings(options, server, maps)
+  self.settings = self:make_settings(options, server, maps, is_signed)
   self.dispatcher = Dispatcher.new(tree, outbox, function(bytes, along)
     return self:store(bytes, along, self.room)
   end)

@@ -2,6 +2,7 @@
 
 local number = require("m2m.core").number
 local types = require "m2m.tree.types"
+local unhex = require("m2m.text").unhex
 
 local parse_integer, terse = number.parse_integer, number.terse
 
@@ -85,7 +86,7 @@ end
 ---@return m2m.Value value unchanged unless it is a string
 function values.unescape(value)
   if type(value) ~= "string" then return value end
-  return (value:gsub("%%(%x%x)", function(digits) return string.char(tonumber(digits, 16)) end))
+  return (value:gsub("%%(%x%x)", unhex))
 end
 
 local MEANINGS = { [1] = "not in the exchange list", [3] = "out of the range of indexes" }

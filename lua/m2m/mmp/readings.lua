@@ -10,8 +10,8 @@ local readings = {}
 ---@param value any a mount may give nested tables
 ---@param visit fun(path: string, value: m2m.Value, value_type: m2m.Type)
 local function each_value(node, path, value, visit)
+  if not node or node.kind == "mount" and not paths.is_valid(path) then return end -- it may give any key
   local natural = types.of(value)
-  if not (node and (path == "" or paths.is_valid(path))) then return end -- a mount may give any key
   if natural then
     local declared = node:type_at(path)
     visit(path, value, declared and declared.accept(value) ~= nil and declared or natural)

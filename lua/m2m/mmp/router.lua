@@ -4,6 +4,7 @@
 local Deliveries = require "m2m.mmp.deliveries"
 local Directory = require "m2m.mmp.directory"
 local Wire = require "m2m.mmp.wire"
+local clock = require "m2m.loop.clock"
 local core = require "m2m.core"
 local log = require "m2m.log"
 local packet = require "m2m.mmp.packet"
@@ -218,8 +219,7 @@ end
 
 ---@return number? time at which to call `tick`
 function Router:deadline()
-  local expiry, visit = self.deliveries:deadline(), self.wheel.next()
-  return expiry and visit and math.min(expiry, visit) or expiry or visit
+  return clock.earliest(self.deliveries:deadline(), self.wheel.next())
 end
 
 return Router

@@ -1,7 +1,6 @@
 -- m2m m3da serve.
 
 local json = require "m2m.json"
-local log = require "m2m.log"
 local m3da = require "m2m.m3da"
 local service = require "m2m.cli.service"
 local terminal = require "m2m.cli.terminal"
@@ -24,9 +23,5 @@ return function(args)
   }
   if args.rows or args.columns then options.rows = args.rows == true end
   service.prepare()
-  local server, problem = terminal.with_usage(m3da.listen, args.listen[1] and args.listen, options)
-  if not server then return terminal.fail(problem) end
-  for _, address in ipairs(server.addresses) do log.info("listening on %s", address) end
-  service.run()
-  return terminal.SUCCESS
+  return service.serve(terminal.with_usage(m3da.listen, args.listen[1] and args.listen, options))
 end

@@ -22,12 +22,18 @@ function Parts.new()
 end
 
 ---@private
+---@param key string
+function Parts:forget(key)
+  self.messages[key], self.count = nil, self.count - 1
+end
+
+---@private
 function Parts:forget_oldest()
   local oldest
   for key, message in pairs(self.messages) do
     if not oldest or message.since < self.messages[oldest].since then oldest = key end
   end
-  self.messages[oldest], self.count = nil, self.count - 1
+  self:forget(oldest)
 end
 
 ---There may be only 256 references, and a message with a part lost must be gone before its own
@@ -37,7 +43,7 @@ end
 function Parts:age(number)
   for key, message in pairs(self.messages) do
     if message.number == number then message.later = message.later + 1 end
-    if message.later == MAX_LATER then self.messages[key], self.count = nil, self.count - 1 end
+    if message.later == MAX_LATER then self:forget(key) end
   end
 end
 
@@ -53,7 +59,7 @@ function Parts:add(part, now)
   if is_fresh and message[part.place] == part.data then return nil end
   -- References are soon used again, so another part in a filled place begins another message.
   if not is_fresh or message[part.place] then
-    if message then self.messages[key], self.count = nil, self.count - 1 end
+    if message then self:forget(key) end
     self:age(part.number)
     if self.count == MAX_MESSAGES then self:forget_oldest() end
     message = { number = part.number, since = now, later = 0, count = 0 }

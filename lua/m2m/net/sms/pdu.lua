@@ -45,9 +45,7 @@ end
 ---@return string
 local function encode_number(number)
   local digits = number:gsub("%D", "")
-  local swapped = (digits .. ("F"):rep(#digits % 2)):gsub("(.)(.)", function(low, high)
-    return string.char(tonumber(high .. low, 16))
-  end)
+  local swapped = text.unhex((digits .. ("F"):rep(#digits % 2)):gsub("(.)(.)", "%2%1"))
   return string.char(#digits, number:find "^%+" and INTERNATIONAL or UNKNOWN_TYPE) .. swapped
 end
 
