@@ -22,7 +22,8 @@ ALL_CFLAGS = -std=c11 -fPIC -fvisibility=hidden -fno-plt -iquote csrc $(LUA_CFLA
 
 objects = $(patsubst csrc/%.c,$(BUILD)/obj/%.o,$(wildcard $(1)))
 MODULES = $(BUILD)/lib/lua/5.4
-NATIVE = m2m/core.so m2m/sys/posix.so m2m/sys/sqlite.so m2m/sys/json.so m2m/sys/crypto.so
+NATIVE = m2m/core.so m2m/sys/posix.so m2m/sys/sqlite.so m2m/sys/json.so m2m/sys/crypto.so \
+	m2m/sys/guard.so
 C_FILES = $(shell find csrc bench examples -name '*.[ch]')
 IN_PLACE = M2M_BUILD='$(abspath $(BUILD))' \
 	LUA_PATH_5_4='$(CURDIR)/lua/?.lua;$(CURDIR)/lua/?/init.lua;$(CURDIR)/?.lua;;' \
@@ -47,6 +48,8 @@ $(MODULES)/m2m/sys/json.so: $(call objects,csrc/sys/json.c)
 $(MODULES)/m2m/sys/json.so: LIBS = $(JSON_LIBS)
 $(MODULES)/m2m/sys/crypto.so: $(call objects,csrc/sys/crypto.c)
 $(MODULES)/m2m/sys/crypto.so: LIBS = $(CRYPTO_LIBS)
+$(MODULES)/m2m/sys/guard.so: $(call objects,csrc/sys/guard/*.c)
+$(MODULES)/m2m/sys/guard.so: LIBS = -lrt
 
 $(MODULES)/%.so:
 	@mkdir -p $(@D)

@@ -45,14 +45,19 @@ function resources.unfinished(resource)
   return setmetatable({ resource = resource }, Unfinished)
 end
 
----Closes each resource, newest first.
-function resources.close_all()
-  local order, newest_first = {}, {}
-  for resource, opening in pairs(opened) do
-    order[resource], newest_first[#newest_first + 1] = opening, resource
+---@param kind? string the `__name` of their class
+---@return m2m.Resource[] resources that are open, newest first
+function resources.list(kind)
+  local found = {}
+  for resource in pairs(opened) do
+    if not kind or resource.__name == kind then found[#found + 1] = resource end
   end
-  table.sort(newest_first, function(a, b) return order[a] > order[b] end)
-  for _, resource in ipairs(newest_first) do resource:close() end
+  table.sort(found, function(a, b) return opened[a] > opened[b] end)
+  return found
+end
+
+function resources.close_all()
+  for _, resource in ipairs(resources.list()) do resource:close() end
 end
 
 ---@param handle userdata
