@@ -17,6 +17,10 @@ return {
   sleep = timers.sleep,
   after = timers.after,
   every = timers.every,
+  ---@param line string
+  ---@param fn fun()
+  ---@return m2m.Timer
+  cron = function(line, fn) return require("m2m.loop.cron").start(line, fn) end,
   run = loop.run,
   stop = loop.stop,
   ---@return number seconds on the monotonic clock

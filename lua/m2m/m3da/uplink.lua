@@ -148,7 +148,7 @@ function Uplink.open(tree, options)
     outbox, message, code = Outbox.open(options.name or "default", options.durability or "normal")
   end
   if not outbox then return nil, message, code end
-  local self = resources.add(setmetatable({ outbox = outbox, progress = Future.new() }, Uplink))
+  local self = resources.add(setmetatable({ tree = tree, outbox = outbox, progress = Future.new() }, Uplink))
   local opening <close> = resources.unfinished(self)
   self.settings = self:make_settings(options, server, maps, is_signed)
   self.dispatcher = Dispatcher.new(tree, outbox, function(bytes, along)
@@ -206,6 +206,17 @@ function Uplink:push(path, body, options)
   local stored, message, code = self:store(bytes)
   if stored and ticket then self.dispatcher:await(ticket, options.on_response) end
   return stored, message, code
+end
+
+---@param path string
+---@param options? m2m.ReportOptions
+---@return m2m.Report
+function Uplink:report(path, options)
+  local Report = require "m2m.m3da.report"
+  paths.check("uplink:report", path)
+  options = check.options("uplink:report", options, check.merge(Report.OPTIONS, { precision = PUSH.precision }))
+  local sending = { precision = options.precision }
+  return Report.start(self.tree, path, options, function(at, body) return self:push(at, body, sending) end)
 end
 
 ---Waits until the server has accepted all that is stored now.

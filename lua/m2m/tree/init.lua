@@ -18,7 +18,7 @@ local paths = require "m2m.tree.path"
 ---@class m2m.Tree
 ---@field nodes table<string, m2m.Node>
 ---@field write_locks table<string, m2m.Lock> by path, for protocols whose writes have an order
----@field private watchers m2m.Watchers
+---@field watchers m2m.Watchers
 local Tree = { __name = "m2m.tree" }
 Tree.__index = Tree
 
@@ -147,7 +147,7 @@ end
 function Tree:watch(path, fn, options)
   paths.check("tree:watch", path, true)
   check.argument("tree:watch", "fn", fn, check.func)
-  check.options("tree:watch", options, {})
+  if options ~= nil then return require("m2m.tree.conditions").watch(self, path, fn, options) end
   return self.watchers:add(path, fn)
 end
 
