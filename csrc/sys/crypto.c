@@ -1,8 +1,10 @@
-/* The private Lua module m2m.sys.crypto: what M3DA's security needs of Mbed TLS, 2.28 or 3. */
+/* The private Lua module m2m.sys.crypto: what M3DA and updates need of Mbed TLS, 2.28 or 3. */
 #include <mbedtls/aes.h>
 #include <mbedtls/base64.h>
 #include <mbedtls/ecp.h>
 #include <mbedtls/md.h>
+#include <mbedtls/pk.h>
+#include <mbedtls/version.h>
 #include <sys/random.h>
 
 #include "bind/support.h"
@@ -91,7 +93,6 @@ static int aes(lua_State *L) {
     return push_or_raise(L, run_aes(mode, key, iv, input, out), out, input.size);
 }
 
-/* Only blinds the arithmetic: no result depends on it. */
 static int fill_randomly(void *unused, unsigned char *out, size_t size) {
     (void)unused;
     return getrandom(out, size, 0) == (ssize_t)size ? 0 : MBEDTLS_ERR_ECP_RANDOM_FAILED;
@@ -135,6 +136,85 @@ static int p521(lua_State *L) {
                                                             : push_or_raise(L, 0, out, sizeof out);
 }
 
+/* Room for the DER of any public key that Mbed TLS reads, so that Lua can refuse it by its kind. */
+enum { DER_ROOM = 2 * MBEDTLS_MPI_MAX_SIZE + 64 };
+
+static int parse_private_key(mbedtls_pk_context *key, m2m_slice der) {
+#if MBEDTLS_VERSION_MAJOR >= 3
+    return mbedtls_pk_parse_key(key, der.bytes, der.size, NULL, 0, fill_randomly, NULL);
+#else
+    return mbedtls_pk_parse_key(key, der.bytes, der.size, NULL, 0);
+#endif
+}
+
+/* Mbed TLS writes DER at the end of its buffer, and gives the size or a negative error. */
+static int push_der(lua_State *L, const uint8_t out[DER_ROOM], int size) {
+    return size <= 0 ? 0 : push_or_raise(L, 0, out + DER_ROOM - size, (size_t)size);
+}
+
+/* new_p256_key() gives a private key as SEC 1 DER, or nothing if there is no randomness. */
+static int new_p256_key(lua_State *L) {
+    uint8_t out[DER_ROOM];
+    mbedtls_pk_context key;
+    mbedtls_pk_init(&key);
+    int failed =
+        mbedtls_pk_setup(&key, mbedtls_pk_info_from_type(MBEDTLS_PK_ECKEY)) ||
+        mbedtls_ecp_gen_key(MBEDTLS_ECP_DP_SECP256R1, mbedtls_pk_ec(key), fill_randomly, NULL);
+    int size = failed ? 0 : mbedtls_pk_write_key_der(&key, out, sizeof out);
+    mbedtls_pk_free(&key);
+    return push_der(L, out, size);
+}
+
+/* public_key(der, is_private) gives a SubjectPublicKeyInfo, or nothing if the key is not valid. */
+static int public_key(lua_State *L) {
+    uint8_t out[DER_ROOM];
+    m2m_slice der = m2m_check_slice(L, 1);
+    mbedtls_pk_context key;
+    mbedtls_pk_init(&key);
+    int failed = lua_toboolean(L, 2) ? parse_private_key(&key, der)
+                                     : mbedtls_pk_parse_public_key(&key, der.bytes, der.size);
+    int size = failed ? 0 : mbedtls_pk_write_pubkey_der(&key, out, sizeof out);
+    mbedtls_pk_free(&key);
+    return push_der(L, out, size);
+}
+
+/* sign(private key, SHA-256 digest) gives a signature in DER. */
+static int sign(lua_State *L) {
+    uint8_t out[MBEDTLS_PK_SIGNATURE_MAX_SIZE];
+    size_t size = 0;
+    m2m_slice der = m2m_check_slice(L, 1);
+    m2m_slice hash = m2m_check_slice(L, 2);
+    mbedtls_pk_context key;
+    mbedtls_pk_init(&key);
+    int error = parse_private_key(&key, der);
+    if (!error) {
+#if MBEDTLS_VERSION_MAJOR >= 3
+        error = mbedtls_pk_sign(&key, MBEDTLS_MD_SHA256, hash.bytes, hash.size, out, sizeof out,
+                                &size, fill_randomly, NULL);
+#else
+        error = mbedtls_pk_sign(&key, MBEDTLS_MD_SHA256, hash.bytes, hash.size, out, &size,
+                                fill_randomly, NULL);
+#endif
+    }
+    mbedtls_pk_free(&key);
+    return push_or_raise(L, error, out, size);
+}
+
+/* verify(public key, SHA-256 digest, signature) */
+static int verify(lua_State *L) {
+    m2m_slice der = m2m_check_slice(L, 1);
+    m2m_slice hash = m2m_check_slice(L, 2);
+    m2m_slice signature = m2m_check_slice(L, 3);
+    mbedtls_pk_context key;
+    mbedtls_pk_init(&key);
+    int failed = mbedtls_pk_parse_public_key(&key, der.bytes, der.size) ||
+                 mbedtls_pk_verify(&key, MBEDTLS_MD_SHA256, hash.bytes, hash.size, signature.bytes,
+                                   signature.size);
+    mbedtls_pk_free(&key);
+    lua_pushboolean(L, !failed);
+    return 1;
+}
+
 static int convert(lua_State *L, int (*direction)(unsigned char *, size_t, size_t *,
                                                   const unsigned char *, size_t)) {
     m2m_slice input = m2m_check_slice(L, 1);
@@ -159,6 +239,10 @@ M2M_EXPORT int luaopen_m2m_sys_crypto(lua_State *L) {
                                          {"equal", equal},
                                          {"aes", aes},
                                          {"p521", p521},
+                                         {"new_p256_key", new_p256_key},
+                                         {"public_key", public_key},
+                                         {"sign", sign},
+                                         {"verify", verify},
                                          {"to_base64", to_base64},
                                          {"from_base64", from_base64},
                                          {NULL, NULL}};
