@@ -1,0 +1,62 @@
+-- Turns a package into the commands that carry it to a device and install it.
+
+local check = require "m2m.check"
+local crypto = require "m2m.sys.crypto"
+local envelope = require "m2m.m3da.envelope"
+local text = require "m2m.text"
+
+local parts = {}
+
+---@alias m2m.UpdateCommand {path: string, body: table}
+
+local STREAM_PART = 16 << 10
+local AROUND_DATA = 80 -- the most that a part's Message takes besides its data
+
+---@param addresses string[] that a server listens on, any of which the device may use
+---@param device string
+---@param max_packet? integer
+---@return integer size of the parts to send, whether or not their envelopes are signed
+function parts.size_for(addresses, device, max_packet)
+  for _, address in ipairs(addresses) do
+    if not address:find "^tcp:" then
+      return math.tointeger(envelope.room(max_packet, device, true) - AROUND_DATA)
+    end
+  end
+  return STREAM_PART
+end
+
+---@param package string
+---@return string id by which a device knows a transfer that it has begun
+function parts.id_of(package)
+  return text.hex(crypto.digest("sha256", package):sub(1, 8))
+end
+
+---@param package string
+---@param id string
+---@param offset integer from 0
+---@param part_size integer
+---@return m2m.UpdateCommand
+function parts.part(package, id, offset, part_size)
+  local data = package:sub(offset + 1, offset + part_size)
+  return { path = "@sys.update.part", body = { id = id, size = #package, offset = offset, data = data } }
+end
+
+---@param id string
+---@return m2m.UpdateCommand
+function parts.install(id)
+  return { path = "@sys.update.install", body = { id = id } }
+end
+
+---@param package string
+---@param part_size integer
+---@return m2m.UpdateCommand[] commands to run in order: the parts, then the install
+function parts.split(package, part_size)
+  check.argument("split", "package", package, check.text)
+  check.argument("split", "part_size", part_size, check.integer(1, 1 << 20))
+  local id, commands, step = parts.id_of(package), {}, math.tointeger(part_size)
+  for offset = 0, #package - 1, step do commands[#commands + 1] = parts.part(package, id, offset, step) end
+  commands[#commands + 1] = parts.install(id)
+  return commands
+end
+
+return parts
