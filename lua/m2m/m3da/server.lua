@@ -38,12 +38,13 @@ local suite = require "m2m.m3da.security.suite"
 ---@field private connections table<m2m.M3daConnection, true>
 ---@field private by_device table<string, m2m.M3daConnection>
 ---@field private outcomes table<integer, m2m.Future> by ticket
+---@field private transfers table<string, m2m.UpdateTransfer> by device
 ---@field private closed? boolean
 local Server = { __name = "m2m.m3da.server" }
 Server.__index = Server
 
 ---@class m2m.Command
----@field ticket integer
+---@field ticket? integer an update has none
 ---@field private outcome m2m.Future
 local Command = { __name = "m2m.m3da.command" }
 Command.__index = Command
@@ -57,6 +58,7 @@ local OPTIONS = check.merge(envelope.COMMON_OPTIONS, {
     return type(credentials) == "table" or type(credentials) == "function"
   end),
 })
+local UPDATE = { part_size = check.integer(1, 1 << 20) }
 
 ---Waits for the device's Response.
 ---@param timeout? number
@@ -107,6 +109,7 @@ function Server.new(options, maps)
   local store = options.store or Store.new()
   local self = setmetatable({
     store = store, listeners = {}, addresses = {}, connections = {}, by_device = {}, outcomes = {},
+    transfers = {},
   }, Server)
   self.settings = {
     store = store, intake = Intake.new(store, options), limits = envelope.limits(options), maps = maps,
@@ -206,6 +209,39 @@ function Server:send(device, path, body)
   return command
 end
 
+---Takes a command off the queue. It still runs if it has left already.
+---@package
+---@param device string
+---@param command m2m.Command
+function Server:withdraw(device, command)
+  self.store:remove_command(device, command.ticket)
+  self:conclude(command.ticket, nil, "a later update replaced it", "cancelled")
+end
+
+---Sends a package in parts and has it installed, and does not wait: the device may be away.
+---@param device string
+---@param package string
+---@param options? {part_size?: integer}
+---@return m2m.Command? command whose outcome is that of the install, or of the part that failed
+---@return string? message
+---@return string? code
+function Server:update(device, package, options)
+  check.argument("server:update", "device", device, envelope.DEVICE_ID)
+  check.argument("server:update", "package", package, check.text)
+  local part_size = check.options("server:update", options, UPDATE).part_size
+    or require("m2m.m3da.update_parts").size_for(self.addresses, device, self.settings.max_packet)
+  if self.transfers[device] then self.transfers[device]:cancel() end
+  local outcome = Future.new()
+  local transfer = require("m2m.m3da.update_transfer").new(self, device, package, math.tointeger(part_size))
+  self.transfers[device] = transfer
+  transfer:start(function(...)
+    if self.transfers[device] == transfer then self.transfers[device] = nil end
+    outcome:resolve(...)
+  end)
+  if outcome.results then return outcome:wait() end
+  return setmetatable({ outcome = outcome }, Command)
+end
+
 ---Asks a device by SMS to connect. It waits for the modem.
 ---@param device string
 ---@return true?
@@ -233,6 +269,6 @@ function Server:close()
 end
 
 Server.__close = Server.close
-check.methods(Server, "server", "send wake reset close")
+check.methods(Server, "server", "send update wake reset close")
 
 return Server

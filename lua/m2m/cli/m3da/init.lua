@@ -11,6 +11,14 @@ local PASSWORD, REGISTRATION = "M2M_M3DA_PASSWORD", "M2M_M3DA_REGISTRATION_PASSW
 
 local to_address = arguments.address "m2m.m3da.envelope"
 
+---@param pair string
+---@return {device: string, file: string}?
+---@return string? problem
+local function to_update(pair)
+  local device, file = pair:match "^([^=]+)=(.+)$"
+  return device and { device = device, file = file }, ("'%s' is not DEVICE=FILE"):format(pair)
+end
+
 ---@param command table
 function m3da.declare_security(command)
   arguments.declare_secret(command, "password", PASSWORD, "Sign and encrypt with this.")
@@ -46,6 +54,8 @@ local function declare_serve(parent)
   arguments.declare_secret(serve, "registration-password", REGISTRATION, "Provision devices that give this.")
   serve:option("--shortcuts", "A shortcut map; may be repeated."):argname("<file>"):count "*"
   serve:option("--sender", "Take SMS from this number; may be repeated."):argname("<number>"):count "*"
+  serve:option("--update", "Send a device a package from m2m sign; may be repeated.")
+    :argname("<device>=<file>"):count("*"):convert(to_update)
   serve:mutex(serve:flag("--rows", "Split every message of columns into rows."),
     serve:flag("--columns", "Split none."))
   serve:flag("--json", "Changes nothing: the output is always JSON Lines.")

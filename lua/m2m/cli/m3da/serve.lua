@@ -22,6 +22,9 @@ return function(args)
     server_id = args.server_id, shortcuts = args.shortcuts, senders = args.sender[1] and args.sender,
   }
   if args.rows or args.columns then options.rows = args.rows == true end
+  local updates = args.update[1] and require("m2m.cli.m3da.updates").read(args.update)
   service.prepare()
-  return service.serve(terminal.with_usage(m3da.listen, args.listen[1] and args.listen, options))
+  local server, problem = terminal.with_usage(m3da.listen, args.listen[1] and args.listen, options)
+  if server and updates then require("m2m.cli.m3da.updates").send(server, updates) end
+  return service.serve(server, problem)
 end

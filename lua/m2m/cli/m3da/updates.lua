@@ -1,0 +1,55 @@
+-- The option --update of m2m m3da serve.
+
+local files = require "m2m.store.files"
+local log = require "m2m.log"
+local packages = require "m2m.m3da.update_package"
+local task = require "m2m.loop.task"
+local terminal = require "m2m.cli.terminal"
+
+local updates = {}
+
+---Ends the program if the file is not a whole package.
+---@param path string
+---@return string package
+local function read_package(path)
+  local package, problem = files.read(path, packages.MAX_SIZE + 1)
+  if not package then os.exit(terminal.fail(problem), true) end
+  problem = select(2, packages.open(package))
+  if problem then os.exit(terminal.fail(("%s: %s"):format(path, problem)), true) end
+  return package
+end
+
+---@param wanted {device: string, file: string}[]
+---@return table<string, string> packages by device
+function updates.read(wanted)
+  local by_device, by_file = {}, {}
+  for _, update in ipairs(wanted) do
+    if by_device[update.device] then terminal.refuse("--update names '%s' twice", update.device) end
+    by_file[update.file] = by_file[update.file] or read_package(update.file)
+    by_device[update.device] = by_file[update.file]
+  end
+  return by_device
+end
+
+---@param device string
+---@param result string|true|nil
+---@param problem? string
+local function log_outcome(device, result, problem)
+  if not result then return log.error("the update of %s failed: %s", device, problem) end
+  log.info("%s took its update: %s", device, result)
+end
+
+---@param server m2m.M3daServer
+---@param by_device table<string, string>
+function updates.send(server, by_device)
+  for device, package in pairs(by_device) do
+    local command, problem = terminal.with_usage(server.update, server, device, package)
+    if command then
+      task.start("an update", function() log_outcome(device, command:wait()) end)
+    else
+      log_outcome(device, nil, problem)
+    end
+  end
+end
+
+return updates
