@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/file.h>
+#include <termios.h>
 #include <unistd.h>
 
 #define DESCRIPTOR "m2m.descriptor"
@@ -76,6 +77,24 @@ static int catch_once(lua_State *L) {
     return 0;
 }
 
+/* terminal_modes(fileno) gives a terminal's modes as a string. terminal_modes(fileno, modes) also
+ * puts those in their place. */
+static int terminal_modes(lua_State *L) {
+    int fd = (int)m2m_check_range(L, 1, 0, INT_MAX);
+    struct termios modes = {0};
+    size_t size;
+    const char *wanted = luaL_optlstring(L, 2, NULL, &size);
+    luaL_argcheck(L, !wanted || size == sizeof modes, 2, "not a terminal's modes");
+    if (tcgetattr(fd, &modes) != 0) {
+        return m2m_push_errno(L);
+    }
+    lua_pushlstring(L, (const char *)&modes, sizeof modes);
+    if (wanted && tcsetattr(fd, TCSADRAIN, memcpy(&modes, wanted, size)) != 0) {
+        return m2m_push_errno(L);
+    }
+    return 1;
+}
+
 M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
     static const luaL_Reg functions[] = {{"catch_once", catch_once},
                                          {"lock", lock},
@@ -84,10 +103,15 @@ M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
                                          {"serial_bauds", m2m_serial_bauds},
                                          {"serial_open", m2m_serial_open},
                                          {"serial_discard", m2m_serial_discard},
+                                         {"terminal_modes", terminal_modes},
                                          {"udp_open", m2m_udp_open},
                                          {"udp_name", m2m_udp_name},
                                          {"udp_receive", m2m_udp_receive},
                                          {"udp_send", m2m_udp_send},
+                                         {"unix_bind", m2m_unix_bind},
+                                         {"unix_connect", m2m_unix_connect},
+                                         {"unix_send", m2m_unix_send},
+                                         {"unix_user", m2m_unix_user},
                                          {NULL, NULL}};
     lua_newtable(L);
     lua_pushnil(L); /* the buffers for datagrams, made at first use */

@@ -58,5 +58,9 @@ int m2m_udp_open(lua_State *L);
 int m2m_udp_name(lua_State *L);
 int m2m_udp_receive(lua_State *L);
 int m2m_udp_send(lua_State *L);
+int m2m_unix_bind(lua_State *L);
+int m2m_unix_connect(lua_State *L);
+int m2m_unix_send(lua_State *L);
+int m2m_unix_user(lua_State *L);
 
 #endif
