@@ -9,7 +9,7 @@ local cli = {}
 ---@field declare fun(command: table) adds its arguments to an argparse command
 ---@field run fun(args: table): integer returns the exit status
 
-local COMMANDS = { "run", "check", "demo", "marathon", "m3da", "mmp", "decode" }
+local COMMANDS = { "run", "check", "reload", "shell", "demo", "marathon", "m3da", "mmp", "decode" }
 
 ---@param parser table
 ---@param message string
@@ -36,7 +36,12 @@ local function parse(arguments)
     command.declare(parser:command(name, command.summary))
   end
   local args = parser:parse(table.move(arguments, 1, #arguments, 1, {}))
-  package.loaded.argparse = nil -- an agent runs for years, and never needs it again
+  -- An agent runs for years, and never needs these again.
+  package.loaded.argparse = nil
+  for _, name in ipairs(COMMANDS) do
+    if name ~= args.command then package.loaded["m2m.cli." .. name] = nil end
+  end
+  package.loaded["m2m.cli.remote"] = nil
   return args
 end
 
