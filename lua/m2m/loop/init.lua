@@ -47,10 +47,13 @@ end
 local function set_alarm()
   local time = wheel.next()
   if time == alarm_time then return end
-  alarm_time = time
-  if not time then return alarm:stop() end
-  uv.update_time()
-  alarm:start(math.max(0, math.ceil((time - clock.now()) * 1000)), 0, on_alarm)
+  if time then
+    uv.update_time()
+    alarm:start(math.max(0, math.ceil((time - clock.now()) * 1000)), 0, on_alarm)
+  else
+    alarm:stop()
+  end
+  alarm_time = time -- last, in case memory runs out
 end
 
 -- As a to-be-closed value, this ends a turn however it ends.
@@ -65,7 +68,7 @@ function loop.turn(may_sleep)
   if not loop.hosted then interrupt.watch() end
   local _ <close> = turn_in_progress
   turning = true
-  uv.run(may_sleep and not busy and "once" or "nowait")
+  interrupt.sheltered(uv.run, may_sleep and not busy and "once" or "nowait")
   if interrupt.take() then error("interrupted!", 0) end
   if wheel.count() > 0 then fire_timers() end
   for _ = 1, PASSES_PER_TURN do
@@ -73,6 +76,16 @@ function loop.turn(may_sleep)
     jobs.run()
   end
   return true
+end
+
+---For a host that waits on libuv's descriptor. libuv adds sockets to that only during a turn, and
+---answers 0 while it has any to add.
+---@return integer milliseconds until a turn is due even if that stays quiet; -1 for never
+function loop.timeout()
+  if stop_requested or jobs.waiting() then return 0 end
+  set_alarm()
+  uv.update_time()
+  return uv.backend_timeout()
 end
 
 ---@return boolean free false inside a task or a callback, where the loop cannot be turned
@@ -94,6 +107,13 @@ end
 ---Ends the current `run` after this turn, or else the next one at once.
 function loop.stop()
   stop_requested = true
+end
+
+---@return boolean stopped whether `stop` has been called, which is then forgotten
+function loop.take_stop()
+  local stopped = stop_requested
+  stop_requested = false
+  return stopped
 end
 
 return loop

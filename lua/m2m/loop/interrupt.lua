@@ -7,7 +7,32 @@ local uv = require "luv"
 
 local interrupt = {}
 
-local watching, interrupted = false, false
+local watching, interrupted, survives_sigpipe = false, false, false
+
+---Set by a host whose signals are its own. It calls a function, and drops the SIGPIPE that it causes.
+---@type (fun(fn: function, ...: any): any)?
+interrupt.hold_sigpipe = nil
+
+---Calls a function in which libuv may write to a stream.
+---@param fn function
+---@param ... any
+---@return any ...
+function interrupt.sheltered(fn, ...)
+  return fn(...)
+end
+
+---libuv's writes would otherwise end the process when a peer has gone.
+function interrupt.survive_sigpipe()
+  if survives_sigpipe then return end
+  if interrupt.hold_sigpipe then
+    interrupt.sheltered = interrupt.hold_sigpipe
+  else
+    local signal = resources.handle(uv.new_signal())
+    signal:start("sigpipe", function() end)
+    signal:unref()
+  end
+  survives_sigpipe = true
+end
 
 ---The signal takes its usual course the second time, which ends even a script that never waits.
 ---@param name "SIGINT"|"SIGTERM"

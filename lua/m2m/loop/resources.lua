@@ -68,18 +68,22 @@ function resources.close_handle(handle)
   end
 end
 
+---Closes all, for good: the Lua state is about to end.
+function resources.finish()
+  resources.close_all()
+  for handle in pairs(handles) do resources.close_handle(handle) end
+  -- A `uv.stop` that is still in force would use up the first run.
+  uv.run "nowait"
+  uv.run "nowait"
+end
+
 -- Before 1.45, luv crashes if the Lua state ends while a handle is still closing. Finalizers run
 -- newest first, so we keep one that is newer than anything that we own, and finish the closing there.
 local Guard = {}
 local guard
 
 function Guard:__gc()
-  if self ~= guard then return end
-  resources.close_all()
-  for handle in pairs(handles) do resources.close_handle(handle) end
-  -- A `uv.stop` that is still in force would use up the first run.
-  uv.run "nowait"
-  uv.run "nowait"
+  if self == guard then resources.finish() end
 end
 
 ---Takes charge of a new luv handle, which `close_handle` must then be the one to close.

@@ -3,6 +3,7 @@
 local address = require "m2m.net.address"
 local clock = require "m2m.loop.clock"
 local failure = require "m2m.net.failure"
+local interrupt = require "m2m.loop.interrupt"
 local jobs = require "m2m.loop.jobs"
 local loop = require "m2m.loop"
 local resources = require "m2m.loop.resources"
@@ -34,21 +35,11 @@ Stream.__index = Stream
 local GATHER_LIMIT = 64 << 10
 local LINGER = 5
 
-local sigpipe
-
--- libuv's writes would otherwise end the process when a peer has gone.
-local function survive_sigpipe()
-  if sigpipe then return end
-  sigpipe = resources.handle(uv.new_signal())
-  sigpipe:start("sigpipe", function() end)
-  sigpipe:unref()
-end
-
 ---@param scheme "tcp"|"unix"|"serial"
 ---@return m2m.Stream stream not yet connected
 ---@return userdata handle
 function Stream.new(scheme)
-  if scheme ~= "serial" then survive_sigpipe() end
+  if scheme ~= "serial" then interrupt.survive_sigpipe() end
   local handle = resources.handle(scheme == "tcp" and uv.new_tcp() or uv.new_pipe(false))
   if scheme == "tcp" then handle:nodelay(true) end
   return setmetatable({ handle = handle, gathered = {}, gathered_size = 0, queued = 0 }, Stream), handle
@@ -123,7 +114,7 @@ end
 ---@param bytes string
 function Stream:enqueue(bytes)
   local size = #bytes
-  local request, cause = self.handle:write(bytes, function(problem)
+  local request, cause = interrupt.sheltered(self.handle.write, self.handle, bytes, function(problem)
     self.queued = self.queued - size
     if problem then return self:fail(problem) end
     self:update_reading()
@@ -138,7 +129,7 @@ function Stream:flush()
   local bytes = table.concat(self.gathered)
   self.gathered, self.gathered_size = {}, 0
   if not self.handle then return end
-  local written, cause, name = self.handle:try_write(bytes)
+  local written, cause, name = interrupt.sheltered(self.handle.try_write, self.handle, bytes)
   if not written and name ~= "EAGAIN" then return self:fail(cause) end
   if written ~= #bytes then self:enqueue(written and bytes:sub(written + 1) or bytes) end
 end
