@@ -112,7 +112,7 @@ $(call linked,libm2m.a): %/libm2m.a: %/obj/m2m.o
 	$(AR) rcs $@ $<
 
 $(call linked,$(SONAME)): %/$(SONAME): %/obj/m2m.o
-	$(CC) -shared -Wl,-soname,$(SONAME) $(CFLAGS) $(LDFLAGS) $< $(LUA_LIBS) -pthread -o $@
+	$(CC) -shared -Wl,-soname,$(SONAME) $(CFLAGS) $(LDFLAGS) $< $(LUA_LIBS) -ldl -pthread -o $@
 
 $(call linked,libm2m.so): %/libm2m.so: %/$(SONAME)
 	ln -sf $(SONAME) $@

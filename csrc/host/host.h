@@ -54,7 +54,7 @@ bool m2m_is_known_layout(const void *given, size_t our_size);
 void m2m_push_value(lua_State *L, m2m_value value);
 m2m_value m2m_to_value(lua_State *L, int index);
 /* Pushes the options of a Lua leaf, for an m2m_leaf. */
-void m2m_push_leaf(lua_State *L, m2m *agent, const void *leaf);
+void m2m_push_leaf(lua_State *L, m2m *agent, const void *given);
 
 /* A lua_Alloc whose context is an instance. */
 void *m2m_allocate(void *context, void *block, size_t old_size, size_t size);
@@ -63,6 +63,7 @@ void *m2m_allocate(void *context, void *block, size_t old_size, size_t size);
 int m2m_check_descriptors(lua_State *L);
 int m2m_find_module(lua_State *L);
 int m2m_hold_sigpipe(lua_State *L);
+int m2m_keep_loaded(lua_State *L);
 int m2m_shield(lua_State *L);
 
 /* The build writes these. The list ends with a NULL name. */

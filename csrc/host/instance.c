@@ -36,6 +36,7 @@ static void push_library(lua_State *L, m2m *agent) {
     const luaL_Reg functions[] = {{"check_descriptors", m2m_check_descriptors},
                                   {"find_module", m2m_find_module},
                                   {"hold_sigpipe", m2m_hold_sigpipe},
+                                  {"keep_loaded", m2m_keep_loaded},
                                   {"shield", m2m_shield},
                                   {"log", agent->options.log ? write_log : NULL},
                                   {NULL, NULL}};

@@ -1,6 +1,7 @@
 /* Keeps what luv, libuv and LPeg would do to a process away from the host. */
 #include "host.h"
 
+#include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <signal.h>
@@ -75,6 +76,15 @@ int m2m_hold_sigpipe(lua_State *L) {
         pthread_sigmask(SIG_UNBLOCK, &sigpipe, NULL);
     }
     return status == LUA_OK ? lua_gettop(L) : lua_error(L);
+}
+
+/* keep_loaded(path) keeps a library that is loaded from ever being unloaded. */
+int m2m_keep_loaded(lua_State *L) {
+    void *library = dlopen(luaL_checkstring(L, 1), RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE);
+    if (library) {
+        dlclose(library);
+    }
+    return 0;
 }
 
 /* check_descriptors() raises where starting a loop would make libuv abort, then or at its end. */

@@ -10,6 +10,7 @@
 ---@field find_module fun(name: string): function?
 ---@field shield fun(fn: function, on_error: fun(problem: any)?): function
 ---@field hold_sigpipe fun(fn: function, ...: any): any
+---@field keep_loaded fun(path: string)
 ---@field check_descriptors fun()
 
 -- The module that has each function that C calls.

@@ -20,19 +20,28 @@ local function shield_all(library, functions)
   end
 end
 
----@type table<string, fun(library: m2m.Library, open: function): table>
-local openers = {}
-
-function openers.luv(library, open)
-  -- Without this global, luv adds an exit handler for each state, and they pile up.
-  rawset(_G, "_THREAD", true)
-  local uv = open "luv"
-  rawset(_G, "_THREAD", nil)
+---@param library m2m.Library
+---@param uv table
+local function shield_luv(library, uv)
   shield_all(library, uv)
   for name, class in pairs(debug.getregistry()) do
     local methods = type(name) == "string" and name:find "^uv_" and type(class) == "table" and class.__index
     if type(methods) == "table" then shield_all(library, methods) end
   end
+end
+
+---@type table<string, fun(library: m2m.Library, open: function, path: string): table>
+local openers = {}
+
+-- luv takes a thread key each time that it is loaded, and adds an exit handler for each state that
+-- has no `_THREAD`. Neither may pile up as instances come and go.
+function openers.luv(library, open, path)
+  library.keep_loaded(path)
+  local thread = rawget(_G, "_THREAD")
+  rawset(_G, "_THREAD", true)
+  local uv = open "luv"
+  rawset(_G, "_THREAD", thread)
+  if library.owns_state then shield_luv(library, uv) end
   -- Were `require` to fail to keep it, its loop would be collected.
   package.loaded.luv = uv
   return uv
@@ -40,7 +49,7 @@ end
 
 function openers.lpeg(library, open)
   local lpeg = open "lpeg"
-  lpeg.match = library.shield(lpeg.match)
+  if library.owns_state then lpeg.match = library.shield(lpeg.match) end
   return lpeg
 end
 
@@ -79,8 +88,7 @@ function native.search(library, name, ours)
   if not openers[name] then return library.shield(search_our_folder)(library, name) end
   if name == "luv" then library.check_descriptors() end
   local open, origin = library.shield(search_system)(name, ours)
-  if not library.owns_state then return open, origin end
-  return library.shield(function() return openers[name](library, open) end), origin
+  return library.shield(function() return openers[name](library, open, origin or name) end), origin
 end
 
 return native
