@@ -21,6 +21,7 @@ LUADIR ?= $(PREFIX)/share/lua/5.4
 LIBDIR ?= $(PREFIX)/lib/lua/5.4
 LIBRARYDIR ?= $(PREFIX)/lib
 INCLUDEDIR ?= $(PREFIX)/include
+UNITDIR ?= $(PREFIX)/lib/systemd/system
 
 WARNINGS = -Wall -Wextra -Wconversion -Wshadow
 ALL_CFLAGS = -std=c11 -fPIC -fvisibility=hidden -fno-plt -iquote csrc $(LUA_CFLAGS) \
@@ -170,6 +171,8 @@ bench:
 
 install: install-modules install-library
 	install -D -m 755 bin/m2m '$(DESTDIR)$(BINDIR)/m2m'
+	install -d '$(DESTDIR)$(UNITDIR)'
+	sed 's|@BINDIR@|$(BINDIR)|' packaging/m2m@.service >'$(DESTDIR)$(UNITDIR)/m2m@.service'
 
 install-library: $(addprefix $(BUILD)/staged/,$(LIBRARY_FILES))
 	install -D -m 644 csrc/host/m2m.h '$(DESTDIR)$(INCLUDEDIR)/m2m.h'

@@ -25,6 +25,7 @@ external_dependencies = {
 
 build = {
   type = "make",
+  build_target = "modules",
   install_target = "install-modules",
   variables = {
     BUILD = "build/rock",

@@ -1,5 +1,6 @@
 /* The private Lua module m2m.sys.sqlite: SQL with bound values, and nothing more. Each statement
  * is prepared once and kept, by its text. Lua strings are bound as blobs. */
+#include <errno.h>
 #include <sqlite3.h>
 
 #include "bind/support.h"
@@ -11,10 +12,12 @@ typedef struct {
     sqlite3 *handle;
 } database;
 
-static const char *code_of(int result) {
+static const char *code_of(int result, int cause) {
     switch (result & 0xff) {
     case SQLITE_FULL:
         return "disk_full";
+    case SQLITE_IOERR:
+        return cause == ENOSPC || cause == EDQUOT || cause == EFBIG ? "disk_full" : "storage";
     case SQLITE_CORRUPT:
     case SQLITE_NOTADB:
         return "corrupt";
@@ -24,10 +27,19 @@ static const char *code_of(int result) {
 }
 
 static int push_failure(lua_State *L, sqlite3 *handle, int result) {
+    bool is_systems = (result & 0xff) == SQLITE_IOERR || (result & 0xff) == SQLITE_CANTOPEN;
+    int cause = !is_systems ? 0 : handle ? sqlite3_system_errno(handle) : errno;
+    const char *words = handle ? sqlite3_errmsg(handle) : sqlite3_errstr(result);
     luaL_pushfail(L);
-    lua_pushstring(L, handle ? sqlite3_errmsg(handle) : sqlite3_errstr(result));
-    lua_pushstring(L, code_of(result));
+    lua_pushfstring(L, "%s%s%s", words, cause ? ": " : "", cause ? strerror(cause) : "");
+    lua_pushstring(L, code_of(result, cause));
     return 3;
+}
+
+static sqlite3 *check_open(lua_State *L) {
+    sqlite3 *handle = ((database *)luaL_checkudata(L, 1, DATABASE))->handle;
+    luaL_argcheck(L, handle, 1, "closed");
+    return handle;
 }
 
 static int find_statement(lua_State *L, sqlite3 *handle, sqlite3_stmt **statement) {
@@ -86,8 +98,7 @@ static void push_row(lua_State *L, sqlite3_stmt *statement) {
 
 /* run(sql, value...) gives a list of rows, each a list; or true if the statement has no columns. */
 static int run(lua_State *L) {
-    sqlite3 *handle = ((database *)luaL_checkudata(L, 1, DATABASE))->handle;
-    luaL_argcheck(L, handle, 1, "closed");
+    sqlite3 *handle = check_open(L);
     sqlite3_stmt *statement;
     int values = lua_gettop(L) - 2;
     int result = find_statement(L, handle, &statement);
@@ -118,9 +129,20 @@ static int run(lua_State *L) {
     return results;
 }
 
+/* sync() puts every commit so far on the disk, as `synchronous = FULL` would have each. */
+static int sync_log(lua_State *L) {
+    sqlite3_file *log = NULL;
+    sqlite3_file_control(check_open(L), "main", SQLITE_FCNTL_JOURNAL_POINTER, &log);
+    int result = log && log->pMethods ? log->pMethods->xSync(log, SQLITE_SYNC_NORMAL) : SQLITE_OK;
+    lua_pushboolean(L, true);
+    return result == SQLITE_OK ? 1 : push_failure(L, NULL, result);
+}
+
+/* close(untouched): unless `untouched`, the last connection moves the log into the database. */
 static int close_database(lua_State *L) {
     database *db = luaL_checkudata(L, 1, DATABASE);
     if (db->handle) {
+        sqlite3_db_config(db->handle, SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, lua_toboolean(L, 2), NULL);
         for (sqlite3_stmt *statement; (statement = sqlite3_next_stmt(db->handle, NULL));) {
             sqlite3_finalize(statement);
         }
@@ -130,15 +152,20 @@ static int close_database(lua_State *L) {
     return 0;
 }
 
+/* open(path, read_only) */
 static int open_database(lua_State *L) {
-    static const luaL_Reg methods[] = {
-        {"run", run}, {"close", close_database}, {"__gc", close_database}, {NULL, NULL}};
+    static const luaL_Reg methods[] = {{"run", run},
+                                       {"sync", sync_log},
+                                       {"close", close_database},
+                                       {"__gc", close_database},
+                                       {NULL, NULL}};
     const char *path = luaL_checkstring(L, 1);
+    int mode =
+        lua_toboolean(L, 2) ? SQLITE_OPEN_READONLY : SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE;
     database *db = m2m_new_object(L, sizeof *db, 1, DATABASE, methods);
     lua_newtable(L);
     lua_setiuservalue(L, -2, 1);
-    int flags = SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_NOMUTEX;
-    int result = sqlite3_open_v2(path, &db->handle, flags, NULL);
+    int result = sqlite3_open_v2(path, &db->handle, mode | SQLITE_OPEN_NOMUTEX, NULL);
     return result == SQLITE_OK ? 1 : push_failure(L, db->handle, result);
 }
 

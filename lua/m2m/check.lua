@@ -10,6 +10,9 @@ local check = {}
 
 local OWN_SOURCE = debug.getinfo(1, "S").source:gsub("check%.lua$", "")
 
+---How the name of each of our own chunks starts.
+check.OWN_SOURCE = OWN_SOURCE
+
 ---@return integer level of the nearest code that is not ours, for `error` in our caller
 local function users_level()
   for level = 2, math.maxinteger do
@@ -113,12 +116,12 @@ function check.instance(class, wanted)
   return check.expect(wanted, function(value) return getmetatable(value) == class end)
 end
 
----@param ... table<string, m2m.Expectation>
----@return table<string, m2m.Expectation> options of them all
+---@param ... table
+---@return table merged new, with the keys of them all
 function check.merge(...)
   local merged = {}
   for _, options in ipairs { ... } do
-    for name, expectation in pairs(options) do merged[name] = expectation end
+    for name, value in pairs(options) do merged[name] = value end
   end
   return merged
 end

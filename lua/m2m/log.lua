@@ -9,14 +9,44 @@ local log = {}
 
 local RANKS = { debug = 1, info = 2, warn = 3, error = 4, off = 5 }
 local BURST, WINDOW = 10, 10
+local RECENT_ERRORS, ERROR_SIZE = 10, 900
 
 local threshold = RANKS[os.getenv "M2M_LOG"] or RANKS.info
+
+---Errors, whatever the level: how many there have been, and the latest, newest first.
+---@type {count: integer, recent: string[]}
+log.errors = { count = 0, recent = {} }
+
+---Hears of each error in a task or a handler.
+---@type fun(report: string)?
+log.on_failure = nil
+
+---@return m2m.LogLevel|"off"
+function log.level()
+  for name, rank in pairs(RANKS) do
+    if rank == threshold then return name end
+  end
+end
+
+---@param name string
+---@return true?
+---@return string? message
+function log.set_level(name)
+  if not RANKS[name] then return nil, "the level must be debug, info, warn, error or off" end
+  threshold = RANKS[name]
+  return true
+end
+
+---@return string
+local function stamp()
+  return os.date "!%Y-%m-%dT%H:%M:%SZ" --[[@as string]]
+end
 
 ---Where entries go.
 ---@param level m2m.LogLevel
 ---@param message string with no control character, but for the indented lines of a traceback
 function log.sink(level, message)
-  io.stderr:write(("%s %-5s %s\n"):format(os.date "!%Y-%m-%dT%H:%M:%SZ", level:upper(), message))
+  io.stderr:write(("%s %-5s %s\n"):format(stamp(), level:upper(), message))
 end
 
 ---A wrong format must not turn the report of one fault into another.
@@ -40,7 +70,21 @@ local function writer(level)
   end
 end
 
-log.debug, log.info, log.warn, log.error = writer "debug", writer "info", writer "warn", writer "error"
+log.debug, log.info, log.warn = writer "debug", writer "info", writer "warn"
+
+---@param message string as for the sink
+local function write_error(message)
+  local errors = log.errors
+  errors.count, errors.recent[RECENT_ERRORS] = errors.count + 1, nil
+  table.insert(errors.recent, 1, text.shorten(stamp() .. " " .. message, ERROR_SIZE))
+  if RANKS.error >= threshold then log.sink("error", message) end
+end
+
+---@param format string
+---@param ... any
+function log.error(format, ...)
+  write_error(text.printable(render(format, ...)))
+end
 
 ---@type table<string, {since: number, count: integer}>
 local windows = {}
@@ -66,16 +110,30 @@ function log.limited(format, ...)
   if suffix then log.warn("%s%s", render(format, ...), suffix) end
 end
 
+---@param headline string
+---@param traceback string
+local function write_traceback(headline, traceback)
+  local lines = { text.printable(headline) }
+  for line in traceback:gmatch "[^\n\t]+" do lines[#lines + 1] = text.printable(line) end
+  write_error(table.concat(lines, "\n    "))
+end
+
+---An error that was caught elsewhere.
+---@param headline string
+---@param report string the error, and perhaps its traceback
+function log.report(headline, report)
+  local message, traceback = report:match "^(.-)(\nstack traceback:.*)$"
+  write_traceback(("%s: %s"):format(headline, message or report), traceback or "")
+end
+
 ---An error in a task or a handler, at a limited rate.
 ---@param what string what failed
 ---@param message string
 ---@param traceback string
 function log.failure(what, message, traceback)
-  local suffix = RANKS.error >= threshold and admit(what)
-  if not suffix then return end
-  local lines = { text.printable(("%s failed: %s%s"):format(what, message, suffix)) }
-  for line in traceback:gmatch "[^\n\t]+" do lines[#lines + 1] = text.printable(line) end
-  log.sink("error", table.concat(lines, "\n    "))
+  local headline, suffix = ("%s failed: %s"):format(what, message), admit(what)
+  if suffix then write_traceback(headline .. suffix, traceback) else log.errors.count = log.errors.count + 1 end
+  if log.on_failure then log.on_failure(headline .. "\n" .. traceback) end
 end
 
 return log

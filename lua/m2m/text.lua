@@ -18,6 +18,14 @@ function text.printable(bytes)
 end
 
 ---@param bytes string
+---@param size integer
+---@return string start of at most that size, which ends between characters
+function text.shorten(bytes, size)
+  if #bytes <= size then return bytes end
+  return (bytes:sub(1, size - 2):gsub("[^\128-\191][\128-\191]*$", "")) .. "..."
+end
+
+---@param bytes string
 ---@return string digits two to a byte, in upper case
 function text.hex(bytes)
   return (bytes:gsub(".", function(byte) return ("%02X"):format(byte:byte()) end))

@@ -121,7 +121,7 @@ end
 
 local function as_device(exchange)
   local packets, messages, responses, listener = analyse(exchange), {}, {}, raw.listen()
-  local outbox = assert(Outbox.open("default", "normal"))
+  local outbox = assert(Outbox.open("default", true, {}))
   if given(exchange.initial_nonce_device) then Secrets.new(outbox):set("nonce", bytes_of(exchange.initial_nonce_device)) end
   outbox:close()
   local password = given(exchange.initial_nonce_device) and (given(exchange.device_side_password) or exchange.password)
@@ -130,7 +130,7 @@ local function as_device(exchange)
   options.server_id = given(exchange.device_side_server_id) or exchange.server_id
   replay_randomness(exchange, packets, "device")
   local uplink = assert(m3da.uplink(m2m.tree(), options))
-  function uplink.settings.on_payload(opened)
+  function uplink.dispatcher.take(_, opened)
     table.move(opened.messages, 1, #opened.messages, #messages + 1, messages)
     table.move(opened.responses, 1, #opened.responses, #responses + 1, responses)
     return true
@@ -149,7 +149,8 @@ local function as_device(exchange)
   support.settle()
   assert.same(expected_items(exchange.server_sent), describe_items(messages, responses))
   local results = type(exchange.device_result) == "table" and exchange.device_result or { "200" }
-  assert.equal(results[#results] == "200", uplink.carrier.current ~= nil and uplink.carrier.current.session.answered)
+  local current = uplink:sender().carrier.current
+  assert.equal(results[#results] == "200", current ~= nil and current.session.answered)
 end
 
 describe("recorded traffic of Mihini and the Java server", function()

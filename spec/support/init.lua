@@ -29,6 +29,20 @@ function support.advance(seconds)
   for _ = 1, 3 do loop.turn(false) end
 end
 
+--- Until the test's end, the wall clock reads this, and runs on with the monotonic one.
+function support.set_wall(time)
+  local wall, uptime, start = clock.wall, clock.uptime, clock.now()
+  function clock.wall() return math.floor(time + clock.now() - start) end
+  clock.uptime = clock.now
+  support.after_test(function() clock.wall, clock.uptime = wall, uptime end)
+end
+
+function support.range(first, last)
+  local numbers = {}
+  for n = first, last do numbers[#numbers + 1] = n end
+  return numbers
+end
+
 --- Runs the loop for some real milliseconds, even while the clock is frozen.
 local function pause(milliseconds)
   local timer, rung = resources.handle(uv.new_timer()), Future.new()

@@ -52,7 +52,8 @@ end
 
 --- Gives the exit status, standard output and standard error.
 function Process:wait(seconds)
-  support.eventually(function() return self.status and self.open == 0 end, seconds or 20)
+  local function has_ended() return self.status and self.open == 0 end
+  assert(pcall(support.eventually, has_ended, seconds or 20), "it did not end: " .. self.err)
   return self.status, self.out, self.err
 end
 

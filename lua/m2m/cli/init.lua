@@ -9,7 +9,9 @@ local cli = {}
 ---@field declare fun(command: table) adds its arguments to an argparse command
 ---@field run fun(args: table): integer returns the exit status
 
-local COMMANDS = { "run", "check", "reload", "shell", "demo", "marathon", "m3da", "mmp", "decode" }
+local COMMANDS = {
+  "run", "check", "reload", "shell", "outbox", "keygen", "sign", "demo", "marathon", "m3da", "mmp", "decode",
+}
 
 ---@param parser table
 ---@param message string

@@ -10,13 +10,6 @@ function remote.declare(command)
     .. "under the XDG state directory."):argname "<dir>"
 end
 
----@return string? path of the folder where each agent has its state by default
-function remote.default_folder()
-  local base = (os.getenv "XDG_STATE_HOME" or ""):match "^/.*"
-  local home = not base and (uv.os_homedir() or ""):match ".+"
-  return base and base .. "/m2m" or home and home .. "/.local/state/m2m" or nil
-end
-
 ---@param directory string
 ---@return m2m.RemoteConnection?
 ---@return string? message
@@ -46,9 +39,10 @@ end
 ---@return string? directory
 ---@return string? message
 function remote.find(args)
-  local named = args.state or (os.getenv "M2M_STATE" or ""):match ".+"
+  local state = require "m2m.store.directory"
+  local named = args.state or state.named()
   if named then return named end
-  local folder = remote.default_folder()
+  local folder = state.default_parent()
   local directories, running = list_agents(folder)
   local candidates = running[1] and running or directories
   if #candidates == 1 then return candidates[1] end

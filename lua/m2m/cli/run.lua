@@ -1,34 +1,110 @@
 -- m2m run: a script as an agent.
 
+local arguments = require "m2m.cli.arguments"
 local script = require "m2m.cli.script"
 local terminal = require "m2m.cli.terminal"
 
 local run = { summary = "Run a script, then the loop until nothing is left or a signal comes." }
 
+local UNITS = { [""] = 1, K = 1 << 10, M = 1 << 20, G = 1 << 30 }
+local LEAST_MEMORY = 2 << 20
+
+---@param text string
+---@return integer? bytes
+---@return string? problem
+local function to_size(text)
+  local digits, unit = text:upper():match "^(%d%d?%d?%d?%d?%d?%d?%d?%d?%d?)([KMG]?)I?B?$"
+  local size = digits and tonumber(digits) * 1.0 * UNITS[unit]
+  if size and size >= LEAST_MEMORY and size < 2 ^ 60 then return math.tointeger(size) end
+  return nil, ("'%s' is not a size of 2M or more, such as 64M or 1G"):format(text)
+end
+
 ---@param command table
 function run.declare(command)
+  local function seconds(name, description, default)
+    command:option(name, description, default):argname("<seconds>"):convert(arguments.seconds)
+  end
   script.declare(command)
   command:option("--state", "The directory for durable state; else $M2M_STATE, else "
     .. "m2m/<script name> under the XDG state directory."):argname "<dir>"
+  command:option("--memory", "The limit on Lua's heap.", "64M"):argname("<size>"):convert(to_size)
+  seconds("--time-limit", "How long a handler may run without waiting.", "5")
+  command:flag("--supervise", "Start the agent again whenever it fails or hangs.")
+  seconds("--watchdog", "With --supervise, how long it may hang. (default: 30)")
+  command:option("--update-key", "Take updates that are signed for this public key."):argname "<file>"
+  command:option("--update-name", "Take only updates that were signed with this --name."):argname "<name>"
+  seconds("--trial", "How long an update must run without an error.", "60")
+end
+
+---@return string[] command that started this process, from the interpreter on
+local function own_command()
+  local first = 0
+  while arg[first - 1] do first = first - 1 end
+  return table.move(arg, first, #arg, 1, {})
+end
+
+---A script that keeps no state can do without the directory, unless one was named for it.
+---@param args table
+---@return string? path
+---@return string? problem that the agent cannot start with
+local function acquire_state(args)
+  local directory = require "m2m.store.directory"
+  directory.chosen = args.state
+  local path, problem = directory.acquire()
+  if path or directory.named() or args.update_key then return path, problem end
+  require("m2m.log").warn("%s; the shell and m2m reload cannot reach this agent", problem)
+end
+
+---@param agent m2m.Agent
+---@param path string of the state
+---@param args table
+---@return string? problem
+local function attach_state(agent, path, args)
+  local key, problem
+  if args.update_key then key, problem = require("m2m.m3da.update_keys").load_public_key(args.update_key) end
+  if problem then return problem end
+  if key or require("luv").fs_stat(path .. "/updates") then
+    agent.updates, problem =
+      require("m2m.agent.update").open(agent, path, { key = key, name = args.update_name, trial = args.trial })
+    if problem then return problem end
+  end
+  problem = select(2, require("m2m.agent.control").listen(path, require "m2m.agent.requests"(agent)))
+  if problem then require("m2m.log").warn("%s; the shell and m2m reload cannot reach this agent", problem) end
+end
+
+---@param args table
+---@param command string[]
+---@return integer status
+local function be_agent(args, command)
+  local scripts = require "m2m.agent.script"
+  local is_watched = os.getenv "NOTIFY_SOCKET" or os.getenv "M2M_SUPERVISOR"
+  local watchdog = is_watched and require("m2m.agent.watchdog").start()
+  local file, problem = scripts.read(args.script)
+  if not file then return terminal.fail(problem) end
+  scripts.prepare(args.script, args.arg)
+  local agent = require("m2m.agent").new({
+    path = args.script, arguments = args.arg, command = command, memory = args.memory,
+    time_limit = args.time_limit,
+  }, file)
+  local path
+  path, problem = acquire_state(args)
+  problem = problem or path and attach_state(agent, path, args)
+  if problem then return terminal.fail(problem) end
+  io.stdout:setvbuf "line"
+  agent.watchdog = watchdog
+  agent:run()
+  if not agent.failure then return terminal.SUCCESS end
+  io.stderr:write("m2m: ", agent.failure, "\n")
+  return terminal.FAILURE
 end
 
 ---@param args table
 ---@return integer status
 function run.run(args)
-  local service = require "m2m.cli.service"
-  local chunk, problem = script.load(args.script)
-  if not chunk then return terminal.fail(problem) end
-  if args.state then
-    local directory = require "m2m.store.directory"
-    directory.chosen = args.state
-    local acquired, message = directory.acquire()
-    if not acquired then return terminal.fail(message) end
-  end
-  io.stdout:setvbuf "line"
-  service.prepare()
-  if not script.start(chunk, args) then return terminal.FAILURE end
-  service.run()
-  return terminal.SUCCESS
+  if args.watchdog and not args.supervise then terminal.refuse "--watchdog needs --supervise" end
+  if args.update_name and not args.update_key then terminal.refuse "--update-name needs --update-key" end
+  if not args.supervise or require("m2m.agent.watchdog").is_child() then return be_agent(args, own_command()) end
+  return require("m2m.cli.supervisor").run(own_command(), { watchdog = args.watchdog })
 end
 
 return run

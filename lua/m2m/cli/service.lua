@@ -12,7 +12,7 @@ local driving = false
 
 local function on_signal()
   if driving then return loop.stop() end
-  -- The script is waiting in its main chunk, which nothing can return from.
+  -- The command is still waiting to start, at a place that nothing can return from.
   resources.close_all()
   os.exit(terminal.SUCCESS)
 end

@@ -1,6 +1,8 @@
--- The two clocks. Callers look these functions up at each use, so that a test can replace them.
+-- The clocks. Callers look these functions up at each use, so that a test can replace them.
 
-local hrtime = require("luv").hrtime
+local uv = require "luv"
+
+local hrtime = uv.hrtime
 
 local clock = {}
 
@@ -9,9 +11,22 @@ function clock.now()
   return hrtime() / 1e9
 end
 
+clock.started = clock.now()
+
 ---@return integer seconds since 1970, as far as the device knows
 function clock.wall()
   return os.time()
+end
+
+---@return number seconds since the machine started, those that it was suspended included
+function clock.uptime()
+  return uv.uptime() or clock.now()
+end
+
+---@return string? id of this start of the machine
+function clock.boot()
+  local file <close> = io.open "/proc/sys/kernel/random/boot_id"
+  return file and file:read "l"
 end
 
 ---@param a? number

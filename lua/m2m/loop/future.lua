@@ -61,6 +61,12 @@ function Future:resolve(...)
   end
 end
 
+---How a wait outside a task lets the loop turn once. A host that owns the loop may replace it.
+---@return boolean turned
+function Future.turn_loop()
+  return loop.turn(true)
+end
+
 ---@param future m2m.Future
 ---@param timeout? number
 local function block(future, timeout)
@@ -72,7 +78,7 @@ local function block(future, timeout)
   end
   if thread then return task.park() end
   while not waiter.woken do
-    if not loop.turn(true) then check.misuse "this would wait for ever: nothing is left to run" end
+    if not Future.turn_loop() then check.misuse "this would wait for ever: nothing is left to run" end
   end
 end
 

@@ -5,7 +5,7 @@ local check = require "m2m.check"
 local task = require "m2m.loop.task"
 
 ---@class m2m.Task
----@field private thread thread
+---@field thread thread
 ---@field private outcome m2m.Future
 local Task = { __name = "m2m.task" }
 Task.__index = Task
@@ -20,6 +20,11 @@ function Task:cancel()
 end
 
 Task.close, Task.__close = Task.cancel, Task.cancel
+
+---@return boolean whether anything waits in `join`
+function Task:is_awaited()
+  return self.outcome[1] ~= nil
+end
 
 ---@param timeout? number
 ---@return any ... the function's results, or true if it had none; else nil, a message and a code

@@ -3,7 +3,7 @@
 local jobs = require "m2m.loop.jobs"
 local log = require "m2m.log"
 
-local create, resume, yield = coroutine.create, coroutine.resume, coroutine.yield
+local create, resume, yield, unwind = coroutine.create, coroutine.resume, coroutine.yield, coroutine.close
 
 local task = {}
 
@@ -21,6 +21,11 @@ local tasks = setmetatable({}, { __mode = "k" })
 -- How many tasks are running, one inside another.
 local depth = 0
 
+---@param wrap fun(fn: function): function for the functions that run a task's code
+function task.supervise(wrap)
+  resume, unwind = wrap(resume), wrap(unwind)
+end
+
 ---@param problem any
 ---@return string
 local function describe(problem)
@@ -31,7 +36,7 @@ end
 ---@param thread thread suspended
 local function close(thread)
   depth = depth + 1
-  local closed, problem = coroutine.close(thread)
+  local closed, problem = unwind(thread)
   depth = depth - 1
   if not closed then log.failure("closing a cancelled task", describe(problem), "") end
 end
@@ -140,13 +145,26 @@ end
 ---@type thread[]
 local idle = {}
 
+---@type table<thread, true>
+local workers = setmetatable({}, { __mode = "k" })
+
 ---Does one job after another, for as long as few others are idle.
 local function work()
-  local thread = coroutine.running()
+  local thread, pool = coroutine.running(), idle
+  workers[thread] = true
   repeat
     idle[#idle + 1] = thread
     task.try(yield(PARKED))
-  until #idle >= MAX_IDLE
+  until #idle >= MAX_IDLE or idle ~= pool
+end
+
+---@return thread[] threads that `start` began and have not returned; each is dead once it has
+function task.disband()
+  local busy = {}
+  for _, thread in ipairs(idle) do workers[thread] = nil end
+  idle = {}
+  for thread in pairs(workers) do busy[#busy + 1] = coroutine.status(thread) ~= "dead" and thread or nil end
+  return busy
 end
 
 ---Runs a function as a task that nobody will join or cancel, so its coroutine can be used again.

@@ -8,8 +8,6 @@ local shortcuts = require "m2m.m3da.shortcuts"
 
 local columns = {}
 
-local MESSAGE = 1
-
 ---@param body table
 ---@return string? keys the same for rows with the same keys; nil unless this is a row
 local function keys_of_row(body)
@@ -28,9 +26,9 @@ end
 local function group(records)
   local items, latest = {}, {}
   for _, record in ipairs(records) do
-    local object = codec.decode(record, 1)
-    if type(object) == "table" and object.class == MESSAGE then
-      local path, ticket, body = table.unpack(object.fields)
+    local message = envelope.decode_message(record)
+    if message then
+      local path, ticket, body = message.path, message.ticket, message.body
       local keys = ticket == 0 and keys_of_row(body)
       if not (keys and latest[path] and latest[path].keys == keys) then
         latest[path] = { path = path, ticket = ticket, keys = keys, rows = {} }

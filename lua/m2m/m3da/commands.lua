@@ -20,8 +20,8 @@ end
 ---@param path string
 ---@return string? command the path of the command that this path is, or lies under
 local function command_over(tree, path)
-  while path ~= "" and not tree.nodes[path] do path = paths.split(path) end
-  local node = tree.nodes[path]
+  while path ~= "" and not tree:find(path) do path = paths.split(path) end
+  local node = tree:find(path)
   return node.kind == "leaf" and node.options.command and path or nil
 end
 

@@ -4,12 +4,13 @@
 local columns = require "m2m.m3da.columns"
 local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.log"
+local next_batch = require "m2m.store.outbox.next_batch"
+local timestamps = require "m2m.m3da.timestamps"
 
 ---@class m2m.M3daRequest
 ---@field id string for the header `batch`
 ---@field bytes string its payload; empty for a poll
 ---@field count? integer of records; nil for a poll
----@field last? integer the sequence number of its last record
 ---@field map? m2m.ShortcutMap that its payload uses
 
 ---@class m2m.DeliveryOptions
@@ -18,12 +19,11 @@ local log = require "m2m.log"
 ---@field compact? boolean
 ---@field map? m2m.ShortcutMap
 ---@field room? integer for a payload, on a transport with packets
----@field on_progress fun() records have left the outbox
 
 ---@class m2m.Delivery
 ---@field not_before number when the next request may leave
 ---@field last_problem? string nil while all is well
----@field accepted integer records since this start
+---@field has_reached? boolean the server has given 200
 ---@field steps integer counts each time that records were accepted or a search narrowed
 ---@field private outbox m2m.Outbox
 ---@field private options m2m.DeliveryOptions
@@ -31,7 +31,7 @@ local log = require "m2m.log"
 ---@field private draw_id fun(): string
 ---@field private refused? m2m.M3daRequest got 400, and a poll must show whether it is at fault
 ---@field private max_count integer records in a batch
----@field private suspect_until integer the last record of the batch that was refused
+---@field private suspects integer records of the batch that was refused which have yet to get through
 local Delivery = {}
 Delivery.__index = Delivery
 
@@ -55,14 +55,13 @@ function Delivery.new(outbox, options)
   end
   return setmetatable({
     outbox = outbox, options = options, map = options.map, draw_id = draw_id, not_before = 0,
-    accepted = 0, steps = 0,
-    max_count = BATCH_RECORDS, suspect_until = 0,
+    steps = 0, max_count = BATCH_RECORDS, suspects = 0,
   }, Delivery)
 end
 
 ---@return boolean
 function Delivery:has_records()
-  return self.outbox:count() > 0
+  return self.outbox:has_due()
 end
 
 ---@return boolean whether the next request will carry records, and not be a poll
@@ -98,22 +97,22 @@ end
 ---@return string? problem
 function Delivery:open_batch()
   local outbox, options = self.outbox, self.options
-  local fit = options.room and function(records) return self:fit(records) end
-  local batch, problem = outbox:batch(self.draw_id, self.max_count, BATCH_BYTES, fit)
-  if not batch then return nil, problem end
-  local count, bytes = #batch.records, columns.pack(batch.records, options.compact, self.map)
+  local id, records = next_batch(outbox, {
+    draw_id = self.draw_id, max_count = self.max_count, max_size = BATCH_BYTES, restamp = timestamps.correct,
+    fit = options.room and function(chosen) return self:fit(chosen) end,
+  })
+  if not id then return nil, records end
+  local count, bytes = #records, columns.pack(records, options.compact, self.map)
   -- A batch that was opened for another transport keeps its id for as long as it can leave at all.
   if not options.room or #bytes <= (count == 1 and options.room or LARGEST_PACKET) then
-    return { id = batch.id, last = batch.last, count = count, bytes = bytes, map = self.map }
+    return { id = id, count = count, bytes = bytes, map = self.map }
   end
-  local disposed
   if count > 1 then
-    disposed, problem = outbox:dissolve()
-  else
-    log.limited("m3da: a record of %d bytes does not fit a packet; it is set aside in the outbox", #bytes)
-    disposed, problem = outbox:set_aside "it does not fit a packet"
-    options.on_progress()
+    outbox:dissolve()
+    return false
   end
+  log.limited("m3da: a record of %d bytes does not fit a packet; it is set aside in the outbox", #bytes)
+  local disposed, problem = outbox:set_aside "it does not fit a packet"
   return disposed and false, problem
 end
 
@@ -135,26 +134,24 @@ end
 ---@return string? problem
 function Delivery:narrow_down(batch)
   if batch.count > 1 then
-    self.max_count, self.suspect_until = batch.count // 2, batch.last
-    return self.outbox:dissolve()
+    self.max_count, self.suspects = batch.count // 2, batch.count
+    self.outbox:dissolve()
+    return true
   end
   log.limited "m3da: the server refuses a record with status 400; it is set aside in the outbox"
-  self.max_count, self.suspect_until = BATCH_RECORDS, 0
+  self.max_count, self.suspects = BATCH_RECORDS, 0
   return self.outbox:set_aside "the server refused it with status 400"
 end
 
 ---@private
 ---@param batch m2m.M3daRequest
----@return true?
----@return string? problem
 function Delivery:accept(batch)
-  local removed, problem = self.outbox:accept()
-  if removed then self.accepted = self.accepted + batch.count end
+  self.outbox:accept()
   -- If every part of a refused batch got through, it was too large, so batches grow back slowly.
-  if batch.last > self.suspect_until and batch.count == self.max_count then
+  if batch.count > self.suspects and batch.count == self.max_count then
     self.max_count = math.min(self.max_count + self.max_count // 32 + 1, BATCH_RECORDS)
   end
-  return removed, problem
+  self.suspects = math.max(self.suspects - batch.count, 0)
 end
 
 ---@param request m2m.M3daRequest
@@ -178,12 +175,11 @@ function Delivery:settle(request, status, now)
   if refused then
     stored, problem = self:narrow_down(refused)
   elseif request.count then
-    stored, problem = self:accept(request)
+    self:accept(request)
   end
   if not stored then return self:postpone(problem, now) end
   if refused or request.count then self.steps = self.steps + 1 end
-  self.last_problem = nil
-  self.options.on_progress()
+  self.last_problem, self.has_reached = nil, true
   self.options.backoff:reset()
 end
 

@@ -17,6 +17,7 @@ local task = require "m2m.loop.task"
 ---@field private journal m2m.Journal
 ---@field private store fun(bytes: string, along: table[]?): true?, string? puts a record in the outbox
 ---@field private running integer
+---@field private unanswered table<m2m.CommandId, true> of those that are running
 ---@field private ticket integer the last that was drawn
 ---@field private awaited table<integer, m2m.ResponseHandler> by ticket
 ---@field private by_age m2m.Queue of the latest tickets
@@ -26,21 +27,27 @@ Dispatcher.__index = Dispatcher
 local MAX_RUNNING, MAX_AWAITED = 4096, 1024
 local MAX_TEXT = 512
 local LAST_TICKET = 0x7fffffff
+local INTERRUPTED = "interrupted by a restart of the device; it may have had its effect"
 
----Answers the commands that the last run of the agent left unfinished.
 ---@param tree m2m.Tree
 ---@param outbox m2m.Outbox
 ---@param store fun(bytes: string, along: table[]?): true?, string?
 ---@return m2m.Dispatcher
 function Dispatcher.new(tree, outbox, store)
-  local self = setmetatable({
-    tree = tree, journal = Journal.new(outbox), store = store, running = 0, awaited = {},
+  return setmetatable({
+    tree = tree, journal = Journal.new(outbox), store = store, running = 0, unanswered = {}, awaited = {},
     by_age = Queue.new(), ticket = random.below(1 << 26),
   }, Dispatcher)
-  for _, command in ipairs(self.journal:unfinished()) do
-    self:respond(command, nil, "interrupted by a restart of the device; it may have had its effect")
-  end
-  return self
+end
+
+---Answers the commands that the last run of the agent left unfinished.
+function Dispatcher:answer_unfinished()
+  for _, command in ipairs(self.journal:unfinished()) do self:respond(command, nil, INTERRUPTED) end
+end
+
+---Answers the commands that are running, since their own Responses will come too late.
+function Dispatcher:answer_running()
+  for command in pairs(self.unanswered) do self:respond(command, nil, INTERRUPTED) end
 end
 
 ---@private
@@ -48,6 +55,7 @@ end
 ---@param result any nil for a failure
 ---@param problem? string
 function Dispatcher:respond(command, result, problem)
+  self.unanswered[command] = nil
   local text = result == nil and problem:sub(1, MAX_TEXT) or type(result) == "string" and result or nil
   local response = envelope.encode_response {
     ticket = command.ticket, status = result == nil and -1 or 0, data = text,
@@ -72,13 +80,14 @@ function Dispatcher:obey(message, command, caller)
     return self.store(bytes)
   end
   local result, problem = nil, "too many commands are running"
+  if command then self.unanswered[command] = true end
   if self.running < MAX_RUNNING then
     self.running = self.running + 1
     result, problem = task.try("m3da", commands.apply, self.tree, message, caller, report)
     self.running = self.running - 1
   end
   if result == nil then log.limited("m3da: the server's '%s' failed: %s", message.path, problem) end
-  if command then self:respond(command, result, problem) end
+  if self.unanswered[command] then self:respond(command, result, problem) end
 end
 
 ---@param value any

@@ -140,6 +140,16 @@ function envelope.encode_message(message)
   return bytes, problem and (problem:gsub("^value%[(%d)%]", MESSAGE_FIELDS))
 end
 
+---@param bytes string
+---@return m2m.Message? message nil if they are anything else
+function envelope.decode_message(bytes)
+  local object = codec.decode(bytes, 1)
+  if getmetatable(object) ~= OBJECT or object.class ~= MESSAGE then return nil end
+  local path, ticket, body = table.unpack(object.fields)
+  local is_whole = type(path) == "string" and math.type(ticket) == "integer" and type(body) == "table"
+  return is_whole and { path = path, ticket = ticket, body = body } or nil
+end
+
 ---@param response m2m.Response
 ---@return string? bytes
 ---@return string? problem

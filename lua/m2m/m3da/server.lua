@@ -4,14 +4,15 @@ local Connection = require "m2m.m3da.connection"
 local Future = require "m2m.loop.future"
 local Gate = require "m2m.m3da.security.gate"
 local Intake = require "m2m.m3da.intake"
-local Listener = require "m2m.net.listener"
 local Store = require "m2m.m3da.memory_store"
 local address = require "m2m.net.address"
 local bodies = require "m2m.m3da.body"
 local check = require "m2m.check"
 local envelope = require "m2m.m3da.envelope"
+local loans = require "m2m.loop.loans"
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
+local serve = require "m2m.net.serve"
 local shortcuts = require "m2m.m3da.shortcuts"
 local suite = require "m2m.m3da.security.suite"
 
@@ -33,8 +34,8 @@ local suite = require "m2m.m3da.security.suite"
 ---@field addresses string[]
 ---@field store m2m.MemoryStore
 ---@field settings m2m.ServerEndOptions
----@field private listeners {close: function}[]
----@field private station? m2m.SmsStation
+---@field private loans m2m.Loan[]
+---@field private station? m2m.Loan of a m2m.SmsStation
 ---@field private connections table<m2m.M3daConnection, true>
 ---@field private by_device table<string, m2m.M3daConnection>
 ---@field private outcomes table<integer, m2m.Future> by ticket
@@ -83,16 +84,19 @@ end
 ---@private
 ---@param place m2m.Address
 ---@param options m2m.M3daServerOptions
----@return {address: string, close: function}? listener
+---@return m2m.Loan?
 ---@return string? message
 ---@return string? code
 function Server:listen_on(place, options)
   if place.line then
-    local station, message, code = require("m2m.m3da.sms.station").open(place, self.settings, options.senders)
+    local station, message, code = loans.take {
+      key = serve.key_of(place), terms = tostring(self),
+      open = function() return require("m2m.m3da.sms.station").open(place, self.settings, options.senders) end,
+    }
     self.station = self.station or station
     return station, message, code
   end
-  local listen = place.scheme == "udp" and require("m2m.net.conversation").listen or Listener.open
+  local listen = place.scheme == "udp" and require("m2m.net.conversation").listen or serve.connections
   return listen(place, function(stream) self:accept(stream) end, options.max_connections)
 end
 
@@ -108,7 +112,7 @@ end
 function Server.new(options, maps)
   local store = options.store or Store.new()
   local self = setmetatable({
-    store = store, listeners = {}, addresses = {}, connections = {}, by_device = {}, outcomes = {},
+    store = store, loans = {}, addresses = {}, connections = {}, by_device = {}, outcomes = {},
     transfers = {},
   }, Server)
   self.settings = {
@@ -131,12 +135,19 @@ function Server.open(where, options)
   check_options(options)
   local maps, message, code = shortcuts.load_all("m3da.listen", options.shortcuts)
   if not maps then return nil, message, code end
-  local self = Server.new(options, maps)
+  -- What a server knows of its devices outlasts a reload, as its sockets do.
+  local memory = not options.store and loans.take {
+    key = "store " .. serve.key_of(places[1]), terms = address.format(places[1]),
+    open = function() return { store = Store.new(), close = function() end } end,
+  }
+  local self = Server.new(check.merge(options, { store = memory and memory:thing().store or nil }), maps)
+  self.loans[1] = memory or nil
   local opening <close> = resources.unfinished(self)
   for i, place in ipairs(places) do
-    self.listeners[i], message, code = self:listen_on(place, options)
-    if not self.listeners[i] then return nil, message, code end
-    self.addresses[i] = self.listeners[i].address
+    local loan
+    loan, message, code = self:listen_on(place, options)
+    if not loan then return nil, message, code end
+    self.loans[#self.loans + 1], self.addresses[i] = loan, loan:thing().address
   end
   self.address, opening.resource = self.addresses[1], nil
   return self
@@ -204,7 +215,7 @@ function Server:send(device, path, body)
   if self.by_device[device] then
     self.by_device[device]:attend()
   elseif self.station then
-    self.station:send_commands(device)
+    self.station:thing():send_commands(device)
   end
   return command
 end
@@ -250,7 +261,7 @@ end
 function Server:wake(device)
   check.argument("server:wake", "device", device, envelope.DEVICE_ID)
   if not self.station then check.misuse "server:wake: the server must listen on an sms:// address" end
-  return self.station:wake(device)
+  return self.station:thing():wake(device)
 end
 
 ---Forgets a device's provisioned key, so that it can be provisioned again.
@@ -263,7 +274,7 @@ end
 function Server:close()
   if not resources.remove(self) then return end
   self.closed = true
-  for _, listener in ipairs(self.listeners) do listener:close() end
+  for _, loan in ipairs(self.loans) do loan:close() end
   for connection in pairs(self.connections) do connection:close() end
   for ticket in pairs(self.outcomes) do self:conclude(ticket, nil, "the server is closed", "closed") end
 end

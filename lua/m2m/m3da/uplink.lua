@@ -1,22 +1,21 @@
--- m3da.uplink: a device's outbox, its commands, and the carrier that ties them to its server.
+-- m3da.uplink: a device's outbox, its commands, and the sender that ties them to its server.
 
-local Backoff = require "m2m.loop.backoff"
-local Delivery = require "m2m.m3da.delivery"
 local Dispatcher = require "m2m.m3da.dispatcher"
-local Future = require "m2m.loop.future"
 local Outbox = require "m2m.store.outbox"
+local Policies = require "m2m.m3da.policies"
+local Sender = require "m2m.m3da.sender"
 local Tree = require "m2m.tree"
 local address = require "m2m.net.address"
 local bodies = require "m2m.m3da.body"
 local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
+local loans = require "m2m.loop.loans"
 local paths = require "m2m.tree.path"
-local random = require "m2m.loop.random"
 local resources = require "m2m.loop.resources"
-local rounding = require "m2m.m3da.rounding"
 local shortcuts = require "m2m.m3da.shortcuts"
 local suite = require "m2m.m3da.security.suite"
+local timestamps = require "m2m.m3da.timestamps"
 
 ---@class m2m.UplinkOptions: m2m.M3daLimits, m2m.Credentials
 ---@field server string
@@ -24,6 +23,11 @@ local suite = require "m2m.m3da.security.suite"
 ---@field server_id? string
 ---@field name? string
 ---@field durability? m2m.Durability
+---@field sync_within? number
+---@field max_outbox? integer
+---@field when_full? "refuse"|"drop_oldest"
+---@field policies? table<string, m2m.Policy>
+---@field clock_wait? number
 ---@field timeout? number
 ---@field max_backoff? number
 ---@field poll? number
@@ -33,29 +37,37 @@ local suite = require "m2m.m3da.security.suite"
 ---@field sms? string
 ---@field senders? string[]
 
+---@class m2m.PushOptions
+---@field policy? string
+---@field precision? number|table<string, number>
+---@field on_response? m2m.ResponseHandler
+---@field package must_fit? boolean a packet; if not, it is refused rather than set aside
+
 ---@class m2m.Uplink
----@field settings m2m.DeviceEndOptions
----@field private outbox m2m.Outbox
----@field private room? integer for a payload, on a transport with packets
+---@field outbox m2m.Outbox
+---@field tree m2m.Tree
+---@field private plan m2m.UplinkPlan
 ---@field private dispatcher m2m.Dispatcher
----@field private carrier? m2m.Carrier|m2m.SmsCarrier
----@field private pager? m2m.SmsCarrier takes SMS beside another carrier
----@field private progress m2m.Future resolved, and replaced, whenever records have left
+---@field private outbox_loan m2m.Loan
+---@field private sender_loan? m2m.Loan
+---@field private reports table<m2m.Report, true>
 ---@field private closed? boolean
 local Uplink = { __name = "m2m.m3da.uplink" }
 Uplink.__index = Uplink
 
 local WHERE = "m3da.uplink"
 local MAX_RECORD = 4 << 20
-local FIRST_BACKOFF = 0.25
+local DEFAULT_SYNC_WITHIN, DEFAULT_OUTBOX, DEFAULT_OUTBOX_IN_MEMORY = 5, 64 << 20, 8 << 20
 
 local OPTIONS = check.merge(envelope.COMMON_OPTIONS, suite.OPTIONS, {
   server = check.string, id = envelope.DEVICE_ID, name = check.text, max_backoff = check.period,
-  durability = check.one_of("full", "normal", "memory"), poll = check.period, compact = check.boolean,
+  durability = check.one_of("full", "normal", "memory"), sync_within = check.period,
+  max_outbox = check.integer(1024, 1 << 40), when_full = check.one_of("refuse", "drop_oldest"),
+  policies = check.table, clock_wait = check.seconds, poll = check.period, compact = check.boolean,
   shortcuts = shortcuts.EXPECTED, sms = check.string,
 })
-local PUSH = {
-  on_response = check.func,
+local SENDING = {
+  policy = check.string,
   precision = check.expect("a number above 0, or such numbers by key", function(precision)
     for _, step in pairs(type(precision) == "table" and precision or { precision }) do
       if not check.period.test(step) then return false end
@@ -63,72 +75,47 @@ local PUSH = {
     return true
   end),
 }
+local PUSH = check.merge(SENDING, { on_response = check.func })
+local FLUSH = { policy = check.string, timeout = check.seconds }
 
 ---@param options m2m.UplinkOptions
----@return m2m.Address server
----@return m2m.Address? pager
-local function check_addresses(options)
+---@return m2m.UplinkPlan plan without its maps
+---@return m2m.OutboxSettings
+local function make_plan(options)
+  local is_signed, durability = suite.check(WHERE, options), options.durability or "normal"
   local server = address.check(WHERE, "server", options.server, envelope.ADDRESSES)
   local pager = options.sms and address.check(WHERE, "sms", options.sms, { schemes = { "sms" }, port = 0 })
   if server.line and not server.line.to then check.misuse("%s: 'server' needs ?to=NUMBER", WHERE) end
   if server.line and (pager or options.registration_password) then
     check.misuse("%s: an uplink by SMS takes neither 'sms' nor 'registration_password'", WHERE)
   end
-  return server, pager
-end
-
----@private
----@param options m2m.UplinkOptions
----@param server m2m.Address
----@param maps table<integer, m2m.ShortcutMap>
----@param is_signed boolean
----@return m2m.DeviceEndOptions
-function Uplink:make_settings(options, server, maps, is_signed)
-  local caller = { protocol = "m3da", peer = address.format(server), authenticated = is_signed }
-  local settings = {
-    id = options.id, timeout = options.timeout or 60, limits = envelope.limits(options), maps = maps,
-    poll = options.poll, is_signed = is_signed,
-    on_payload = function(opened, sms_caller)
-      return not self.closed and self.dispatcher:take(opened, sms_caller or caller)
-    end,
+  if options.sync_within and durability ~= "normal" then
+    check.misuse("%s: 'sync_within' is for the durability 'normal'", WHERE)
+  end
+  local policies, delays = Policies.check(options.policies)
+  return {
+    options = options, server = server, pager = pager, is_signed = is_signed, policies = policies,
+    room = server.scheme ~= "tcp" and envelope.room(options.max_packet, options.id, is_signed) or nil,
+  }, {
+    sync_within = durability == "full" and 0 or options.sync_within or DEFAULT_SYNC_WITHIN,
+    max_size = options.max_outbox or durability == "memory" and DEFAULT_OUTBOX_IN_MEMORY or DEFAULT_OUTBOX,
+    drops_oldest = options.when_full == "drop_oldest", delays = delays,
   }
-  self.room = server.scheme ~= "tcp" and envelope.room(options.max_packet, options.id, is_signed) or nil
-  settings.delivery = Delivery.new(self.outbox, {
-    epoch = random.bytes(8), backoff = Backoff.new(FIRST_BACKOFF, options.max_backoff or 60),
-    compact = options.compact, map = select(2, next(maps)), room = self.room,
-    on_progress = function()
-      self.progress:resolve()
-      self.progress = Future.new()
-    end,
-  })
-  settings.keys =
-    is_signed and require("m2m.m3da.security.device_keys").new(options, settings, self.outbox) or nil
-  return settings
 end
 
 ---@private
----@param options m2m.UplinkOptions
----@param server m2m.Address
----@param pager? m2m.Address
----@return any started
+---@param name string
+---@return m2m.Loan?
 ---@return string? message
 ---@return string? code
-function Uplink:start(options, server, pager)
-  local modem = server.line and server or pager
-  if modem then
-    local message, code
-    self.pager, message, code = require("m2m.m3da.sms.carrier").open(modem, self.settings, options.senders)
-    if not self.pager then return nil, message, code end
-  end
-  if server.line then
-    self.carrier, self.pager = self.pager, nil
-    self.carrier:start_sending()
-    return true
-  end
-  local backoff = Backoff.new(FIRST_BACKOFF, options.max_backoff or 60)
-  self.carrier = require("m2m.m3da.carrier").open(server, self.settings, backoff)
-  if pager then function self.pager.on_wake() self.carrier:wake() end end
-  return true
+function Uplink:start(name)
+  self.dispatcher = Dispatcher.new(self.tree, self.outbox, function(bytes, along)
+    return self:store(Outbox.REPLIES, bytes, true, nil, along)
+  end)
+  -- After a reload, those are still running.
+  if not self.outbox_loan:earlier() then self.dispatcher:answer_unfinished() end
+  local function take(opened, caller) return self.dispatcher:take(opened, caller) end
+  return loans.take { key = "sender " .. name, open = function() return Sender.open(self.outbox, self.plan, take) end }
 end
 
 ---@param tree m2m.Tree
@@ -138,59 +125,80 @@ end
 ---@return string? code
 function Uplink.open(tree, options)
   check.argument(WHERE, "tree", tree, Tree.EXPECTED)
-  options = check.options(WHERE, options, OPTIONS)
+  options = check.merge(check.options(WHERE, options, OPTIONS))
   check.argument(WHERE, "id", options.id, envelope.DEVICE_ID)
-  local is_signed = suite.check(WHERE, options)
-  local server, pager = check_addresses(options)
-  local maps, message, code = shortcuts.load_all(WHERE, { options.shortcuts })
-  local outbox, started
-  if maps then
-    outbox, message, code = Outbox.open(options.name or "default", options.durability or "normal")
-  end
-  if not outbox then return nil, message, code end
-  local self = resources.add(setmetatable({ tree = tree, outbox = outbox, progress = Future.new() }, Uplink))
+  local plan, settings = make_plan(options)
+  local name, is_durable = options.name or "default", options.durability ~= "memory"
+  local loan, message, code
+  plan.maps, message, code = shortcuts.load_all(WHERE, { options.shortcuts })
+  if not plan.maps then return nil, message, code end
+  loan, message, code = loans.take {
+    key = "outbox " .. name, terms = tostring(is_durable), fields = { settings = settings },
+    open = function() return Outbox.open(name, is_durable, settings) end,
+  }
+  if not loan then return nil, message, code end
+  local self = resources.add(setmetatable({
+    tree = tree, plan = plan, outbox = loan:thing(), outbox_loan = loan,
+    reports = setmetatable({}, { __mode = "k" }),
+  }, Uplink))
   local opening <close> = resources.unfinished(self)
-  self.settings = self:make_settings(options, server, maps, is_signed)
-  self.dispatcher = Dispatcher.new(tree, outbox, function(bytes, along)
-    return self:store(bytes, along, self.room)
-  end)
-  started, message, code = self:start(options, server, pager)
-  if not started then return nil, message, code end
+  self.sender_loan, message, code = self:start(name)
+  if not self.sender_loan then return nil, message, code end
   opening.resource = nil
   return self
 end
 
 ---@private
+---@param policy string
 ---@param bytes string
+---@param must_fit? boolean
+---@param belief? integer
 ---@param along? table[]
----@param limit? integer of its size
 ---@return true?
 ---@return string? message
 ---@return string? code
-function Uplink:store(bytes, along, limit)
-  limit = limit or MAX_RECORD
+function Uplink:store(policy, bytes, must_fit, belief, along)
+  local limit = must_fit and self.plan.room or MAX_RECORD
   if self.closed then return nil, "the uplink is closed", "closed" end
   if #bytes > limit then
     return nil, ("a record of %d bytes is over the limit of %d"):format(#bytes, limit), "too_large"
   end
-  local stored, message, code = self.outbox:append(bytes, along)
-  if stored and self.carrier then self.carrier:on_record() end
-  return stored, message, code
+  return self.outbox:append(policy, bytes, belief, along)
 end
 
----@param body table
----@param precision? number|table<string, number> one number is for every key but the timestamp
----@return table record
-local function make_record(body, precision)
-  local record = {}
-  for key, value in pairs(body) do record[key] = value end
+---@private
+---@param where string
+---@param name? string
+function Uplink:check_policy(where, name)
+  if name and not self.plan.policies[name] then
+    check.misuse("%s: unknown policy '%s'%s", where, name, check.suggestion(name, self.plan.policies))
+  end
+end
+
+---As `push`, but it never waits for the disk.
+---@param path string
+---@param body table<string, any>
+---@param options m2m.PushOptions
+---@return true?
+---@return string? message
+---@return string? code
+function Uplink:record(path, body, options)
+  local record = check.merge(body)
   if record.timestamps == nil and record.timestamp == nil then record.timestamp = clock.wall() end
-  return precision and rounding.of_body(record, precision) or record
+  if options.precision then record = require("m2m.m3da.rounding").of_body(record, options.precision) end
+  local ticket = options.on_response and self.dispatcher:draw_ticket()
+  local bytes, problem = envelope.encode_message { path = path, ticket = ticket, body = record }
+  problem = problem or bodies.find_problem(record)
+  if problem then check.misuse("uplink:push: %s", problem) end
+  local belief = not self.closed and timestamps.are_early(record) and self.outbox.clocks:current() or nil
+  local stored, message, code = self:store(options.policy or "default", bytes, options.must_fit, belief)
+  if stored and ticket then self.dispatcher:await(ticket, options.on_response) end
+  return stored, message, code
 end
 
 ---@param path string
 ---@param body table<string, any>
----@param options? {precision?: number|table<string, number>, on_response?: m2m.ResponseHandler}
+---@param options? m2m.PushOptions
 ---@return true?
 ---@return string? message
 ---@return string? code
@@ -198,13 +206,9 @@ function Uplink:push(path, body, options)
   paths.check("uplink:push", path)
   check.argument("uplink:push", "body", body, check.table)
   options = check.options("uplink:push", options, PUSH)
-  local record = make_record(body, options.precision)
-  local ticket = options.on_response and self.dispatcher:draw_ticket()
-  local bytes, problem = envelope.encode_message { path = path, ticket = ticket, body = record }
-  problem = problem or bodies.find_problem(record)
-  if problem then check.misuse("uplink:push: %s", problem) end
-  local stored, message, code = self:store(bytes)
-  if stored and ticket then self.dispatcher:await(ticket, options.on_response) end
+  self:check_policy("uplink:push", options.policy)
+  local stored, message, code = self:record(path, body, options)
+  if stored and self.plan.options.durability == "full" then return self.outbox.database:await_sync() end
   return stored, message, code
 end
 
@@ -213,52 +217,98 @@ end
 ---@return m2m.Report
 function Uplink:report(path, options)
   local Report = require "m2m.m3da.report"
-  paths.check("uplink:report", path)
-  options = check.options("uplink:report", options, check.merge(Report.OPTIONS, { precision = PUSH.precision }))
-  local sending = { precision = options.precision }
-  return Report.start(self.tree, path, options, function(at, body) return self:push(at, body, sending) end)
+  paths.check("uplink:report", path, true)
+  options = check.options("uplink:report", options, check.merge(Report.OPTIONS, SENDING))
+  self:check_policy("uplink:report", options.policy)
+  local sending = { policy = options.policy, precision = options.precision, must_fit = true }
+  local function send(at, body) return self:record(at, body, sending) end
+  local report = Report.start(self.tree, path, options, send)
+  if self.closed then report:close() else self.reports[report] = true end
+  return report
 end
 
----Waits until the server has accepted all that is stored now.
----@param timeout? number
+---@private
+---@param awaited table<m2m.RecordQueue, integer> the last record of each
+---@param deadline? number
 ---@return true?
 ---@return string? message
----@return string? code "timeout", "closed", or "refused" if a record was set aside
-function Uplink:flush(timeout)
-  if timeout ~= nil then check.argument("uplink:flush", "timeout", timeout, check.seconds) end
-  local outbox, deadline = self.outbox, timeout and clock.now() + timeout
-  local last, set_aside = outbox.last, outbox.set_aside_count
-  while outbox.first <= last do
-    if self.closed then return nil, "the uplink is closed", "closed" end
-    if select(3, self.progress:wait(deadline and deadline - clock.now())) == "timeout" then
-      return nil, "timed out: " .. (self:stats().last_error or "the server has not replied"), "timeout"
+---@return string? code
+function Uplink:await(awaited, deadline)
+  local outbox = self.outbox
+  local undeliverable, dropped = outbox.undeliverable, outbox.dropped
+  for queue, last in pairs(awaited) do
+    while queue.count > 0 and queue.done < last and outbox.dropped == dropped do
+      if self.closed then return nil, "the uplink is closed", "closed" end
+      if select(3, outbox.progress:wait(deadline and deadline - clock.now())) == "timeout" then
+        return nil, "timed out: " .. (self:stats().last_error or "the server has not replied"), "timeout"
+      end
     end
   end
-  if outbox.set_aside_count == set_aside then return true end
-  return nil, "a record was refused or does not fit, and is set aside", "refused"
+  if outbox.undeliverable > undeliverable then
+    return nil, "a record was refused or does not fit, and is set aside", "refused"
+  end
+  if outbox.dropped > dropped then return nil, "records were dropped from the outbox", "full" end
+  return true
 end
 
----@return {connected: boolean, queued: integer, accepted: integer, set_aside: integer,
----  last_error: string?}
+---Releases what policies hold, and waits until the server has accepted all that is stored now.
+---@param options? number|{timeout: number?, policy: string?} a number is the timeout
+---@return true?
+---@return string? message
+---@return string? code
+function Uplink:flush(options)
+  options = check.options("uplink:flush", type(options) == "table" and options or { timeout = options }, FLUSH)
+  self:check_policy("uplink:flush", options.policy)
+  local awaited = {}
+  for policy, queue in pairs(self.outbox.queues) do
+    if (options.policy or policy) == policy then
+      awaited[queue] = queue.last
+      if not self.closed then self.outbox:release(queue) end
+    end
+  end
+  return self:await(awaited, options.timeout and clock.now() + options.timeout)
+end
+
+---@return m2m.Sender? sender nil once it is closed, or a newer script's has taken its place
+function Uplink:sender()
+  local sender = self.sender_loan and self.sender_loan:thing()
+  return sender and not sender.closed and sender or nil
+end
+
+---@return boolean whether its server may use the commands in @sys
+function Uplink:is_trusted()
+  return self.plan.is_signed or self.tree.trusts_all == true
+end
+
+---@return {connected: boolean, queued: integer, held: integer, bytes: integer, accepted: integer,
+---  set_aside: integer, dropped: integer, refused: integer, last_error: string?}
 function Uplink:stats()
-  local delivery = self.settings.delivery
+  local outbox, sender = self.outbox, self.sender_loan:thing()
   return {
-    connected = self.carrier:is_connected(), queued = self.outbox:count(), accepted = delivery.accepted,
-    set_aside = self.outbox.set_aside_count, last_error = self.carrier.problem or delivery.last_problem,
+    connected = not sender.closed and sender.carrier:is_connected(), queued = outbox:total "count",
+    held = outbox:total "count" - outbox:total "due", bytes = outbox:total "size", accepted = outbox.accepted,
+    set_aside = outbox.aside.count, dropped = outbox.dropped, refused = outbox.refused,
+    last_error = sender.carrier.problem or sender.settings.delivery.last_problem,
   }
+end
+
+---Ends its reports, each of which stores what it has gathered.
+function Uplink:end_reports()
+  for report in pairs(self.reports) do report:close() end
 end
 
 ---What has not been accepted stays in the outbox.
 function Uplink:close()
   if not resources.remove(self) then return end
+  self:end_reports()
+  if self.dispatcher then self.dispatcher:answer_running() end
   self.closed = true
-  if self.carrier then self.carrier:close() end
-  if self.pager then self.pager:close() end
-  self.outbox:close()
-  self.progress:resolve()
+  if self.sender_loan then self.sender_loan:close() end
+  self.outbox:note_progress()
+  self.outbox_loan:close()
 end
 
 Uplink.__close = Uplink.close
-check.methods(Uplink, "uplink", "push flush stats close")
+check.methods(Uplink, "uplink", "push report flush stats close")
 
 return Uplink

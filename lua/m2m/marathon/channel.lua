@@ -5,7 +5,9 @@ local Lock = require "m2m.loop.lock"
 local Socket = require "m2m.net.datagram"
 local address = require "m2m.net.address"
 local failure = require "m2m.net.failure"
+local loans = require "m2m.loop.loans"
 local random = require "m2m.loop.random"
+local serve = require "m2m.net.serve"
 
 ---@class m2m.MarathonRoute
 ---@field send fun(self: m2m.MarathonRoute, bytes: string): string? gives why they could not leave
@@ -20,6 +22,7 @@ local random = require "m2m.loop.random"
 ---@field private tns integer
 ---@field private users integer
 ---@field private key? string
+---@field private loan? m2m.Loan of its serial line
 local Channel = {}
 Channel.__index = Channel
 
@@ -87,6 +90,20 @@ local function open_udp_route(peer)
   }
 end
 
+---@private
+---@param where m2m.Address
+---@param encrypted boolean
+---@return m2m.MarathonLine?
+---@return string? message
+---@return string? code
+function Channel:open_line(where, encrypted)
+  local line, message, code = require("m2m.marathon.line").open(where, {
+    encrypted = encrypted, on_frame = function(bytes) self:deliver(bytes) end,
+  })
+  self.route = line or self.route
+  return line, message, code
+end
+
 ---May wait, for a name to resolve. Pair it with `release`.
 ---@param where m2m.Address
 ---@param encrypted boolean
@@ -105,9 +122,9 @@ function Channel.open(where, encrypted)
   self = Channel.new()
   local message, code
   if where.line then
-    self.route, message, code = require("m2m.marathon.line").open(where, {
-      encrypted = encrypted, on_frame = function(bytes) self:deliver(bytes) end,
-    })
+    self.loan, message, code = loans.take {
+      key = serve.key_of(where), terms = key, open = function() return self:open_line(where, encrypted) end,
+    }
   else
     self.route, message, code = open_udp_route(key)
   end
@@ -120,7 +137,7 @@ function Channel:release()
   self.users = self.users - 1
   if self.users > 0 then return end
   if self.key then channels[self.key] = nil end
-  self.route:close()
+  if self.loan then self.loan:close() else self.route:close() end
 end
 
 return Channel

@@ -18,7 +18,7 @@ local task = require "m2m.loop.task"
 ---@field responder userdata
 ---@field exchange m2m.Exchange
 ---@field encrypted boolean
----@field private recent_writes m2m.RecentWrites
+---@field recent_writes m2m.RecentWrites
 ---@field private callers table<m2m.Peer, m2m.Caller>
 ---@field private running integer requests whose handlers have not returned
 local Device = {}

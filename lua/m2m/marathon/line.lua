@@ -12,13 +12,13 @@ local serial = require "m2m.net.serial"
 ---@class m2m.MarathonLineOptions
 ---@field encrypted boolean
 ---@field serving? boolean keeps the loop running
----@field on_frame fun(bytes: string) must not wait
+---@field on_frame fun(bytes: string, line: m2m.MarathonLine) must not wait
 ---@field on_noise? fun()
 
 ---@class m2m.MarathonLine: m2m.LinkOwner, m2m.MarathonTransport
 ---@field address string
 ---@field expects_no_crc? boolean so a frame ends at its brace, with no wait
----@field private options m2m.MarathonLineOptions
+---@field options m2m.MarathonLineOptions
 ---@field private link m2m.Link
 ---@field private framer? userdata
 ---@field private gap number
@@ -65,7 +65,7 @@ function Line:read_frames(idle)
     if self.noise <= 2 and self.noise + noise > 2 and self.options.on_noise then self.options.on_noise() end
     self.noise = bytes and 0 or self.noise + noise
     if not bytes then return end
-    self.options.on_frame(bytes)
+    self.options.on_frame(bytes, self)
   end
 end
 

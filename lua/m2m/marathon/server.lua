@@ -1,14 +1,15 @@
 -- marathon.serve: a tree on UDP sockets and serial lines.
 
 local Device = require "m2m.marathon.device"
-local Socket = require "m2m.net.datagram"
 local Tree = require "m2m.tree"
 local address = require "m2m.net.address"
 local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
 local frame = require "m2m.marathon.frame"
+local loans = require "m2m.loop.loans"
 local log = require "m2m.log"
 local resources = require "m2m.loop.resources"
+local serve = require "m2m.net.serve"
 local values = require "m2m.marathon.values"
 
 ---@class m2m.MarathonServerOptions
@@ -24,7 +25,7 @@ local values = require "m2m.marathon.values"
 ---@field address string the first
 ---@field addresses string[]
 ---@field device m2m.MarathonDevice
----@field private transports (m2m.DatagramSocket|m2m.MarathonLine)[]
+---@field private transports m2m.Loan[]
 local Server = { __name = "m2m.marathon.server" }
 Server.__index = Server
 
@@ -38,42 +39,42 @@ local OPTIONS = {
 
 ---@param device m2m.MarathonDevice
 ---@param where m2m.Address
----@return m2m.DatagramSocket?
+---@return m2m.Loan?
 ---@return string? message
 ---@return string? code
 local function serve_udp(device, where)
-  local socket, message, code, now
-  socket, message, code = Socket.open(where, "serve", function(bytes, peer)
-    device:receive(bytes, peer, socket, now)
-  end)
-  if not socket then return nil, message, code end
-  socket.fast_path = device.responder
-  function socket.on_batch()
+  local now
+  local function on_batch()
     now = clock.now()
     device.responder:tick(now)
   end
-  return socket
+  return serve.datagrams(where, function(bytes, peer, socket) device:receive(bytes, peer, socket, now) end,
+    on_batch, device.responder)
 end
 
 ---@param device m2m.MarathonDevice
 ---@param where m2m.Address
----@return m2m.MarathonLine?
+---@return m2m.Loan?
 ---@return string? message
 ---@return string? code
 local function serve_line(device, where)
-  local line, message, code
-  line, message, code = require("m2m.marathon.line").open(where, {
+  local name = address.format(where)
+  local options = {
     encrypted = device.encrypted, serving = true,
-    on_frame = function(bytes)
+    on_frame = function(bytes, line)
       device.responder:tick(clock.now())
       device:receive(bytes, where.path, line, clock.now())
     end,
     on_noise = function()
       device.responder:count "failed"
-      log.limited("marathon: skipped noise, or a damaged or wrongly keyed frame, on %s", line.address)
+      log.limited("marathon: skipped noise, or a damaged or wrongly keyed frame, on %s", name)
     end,
-  })
-  return line, message, code
+  }
+  return loans.take {
+    key = serve.key_of(where), terms = ("serving %s %s"):format(name, device.encrypted),
+    fields = { options = options },
+    open = function() return require("m2m.marathon.line").open(where, options) end,
+  }
 end
 
 ---@param tree m2m.Tree
@@ -95,7 +96,11 @@ function Server.open(tree, options)
   for i, place in ipairs(places) do
     local transport, message, code = (place.line and serve_line or serve_udp)(device, place)
     if not transport then return nil, message, code end
-    self.transports[i], self.addresses[i] = transport, transport.address
+    self.transports[i], self.addresses[i] = transport, transport:thing().address
+    -- A write that the script before this one ran must not run again when it is repeated.
+    local earlier = transport:earlier()
+    device.recent_writes = earlier and earlier.memory or device.recent_writes
+    transport.wish.memory = device.recent_writes
   end
   self.address, opening.resource = self.addresses[1], nil
   return self

@@ -1,20 +1,15 @@
--- mmp.connect: a program's place on the bus, which it keeps while the broker comes and goes.
+-- mmp.connect: what a script does on the bus.
 
-local Alarm = require "m2m.loop.alarm"
-local Backoff = require "m2m.loop.backoff"
 local Endpoints = require "m2m.mmp.endpoints"
 local Future = require "m2m.loop.future"
-local Link = require "m2m.net.link"
-local Session = require "m2m.mmp.session"
+local Membership = require "m2m.mmp.membership"
 local address = require "m2m.net.address"
 local arguments = require "m2m.mmp.arguments"
 local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
-local log = require "m2m.log"
-local loop = require "m2m.loop"
+local loans = require "m2m.loop.loans"
 local packet = require "m2m.mmp.packet"
 local resources = require "m2m.loop.resources"
-local task = require "m2m.loop.task"
 local types = require "m2m.tree.types"
 local uv = require "luv"
 
@@ -28,43 +23,29 @@ local TYPE, SEND, QUERY = packet.TYPE, packet.SEND, packet.QUERY
 ---@field timeout? number
 ---@field version? 1|2
 
----@class m2m.MmpClient: m2m.LinkOwner, m2m.MmpListener
+---@class m2m.MmpClient
 ---@field name string
 ---@field host string
 ---@field priority string
----@field private init string
----@field private timeout number
----@field private link m2m.Link
----@field private alarm m2m.Alarm
 ---@field version 1|2
 ---@field endpoints m2m.Endpoints
----@field rejoined m2m.Future resolved, and replaced, each time that the broker accepts us or we close
----@field private session? m2m.MmpSession
----@field private opened_at number of the session
----@field private accepted m2m.Future resolved while the broker has accepted us
----@field private first_attempt? m2m.Future until `connect` has returned
----@field problem? string why we are not connected
----@field private last_id integer
+---@field loan m2m.Loan of its m2m.Membership
 ---@field closed? boolean
+---@field private timeout number
 local Client = { __name = "m2m.mmp.client" }
 Client.__index = Client
 
 Client.EXPECTED = check.instance(Client, "a client from mmp.connect")
 
-local FIRST_ATTEMPT_WAIT, TIME_TO_ACCEPT = 2, 10
-local FIRST_BACKOFF, MAX_BACKOFF = 0.1, 5
-local MAX_BACKLOG = 64 << 20
-
 local OPTIONS = check.merge(arguments.IDENTITY, {
   token = packet.NAME, timeout = check.period, version = packet.VERSION,
 })
 
----Waits briefly for the first attempt, so that the client can be reached once this returns.
 ---@param where? string
 ---@param options m2m.MmpClientOptions
 ---@return m2m.MmpClient?
 ---@return string? message
----@return string? code "auth" or "key_exists"; a broker that is down is no failure
+---@return string? code
 function Client.open(where, options)
   local broker = address.check("mmp.connect", "address", where or "", packet.ADDRESSES)
   options = check.options("mmp.connect", options, OPTIONS)
@@ -72,108 +53,23 @@ function Client.open(where, options)
   local self = setmetatable({
     name = check.argument("mmp.connect", "name", options.name, packet.NAME),
     host = options.host or uv.os_gethostname(), priority = tostring(options.priority or 1),
-    timeout = options.timeout or 15, endpoints = Endpoints.new(), last_id = 0,
-    accepted = Future.new(), first_attempt = Future.new(), rejoined = Future.new(),
-    version = options.version or 2,
+    timeout = options.timeout or 15, endpoints = Endpoints.new(), version = options.version or 2,
   }, Client)
-  self.init =
+  local init =
     packet.build(TYPE.INIT, packet.INIT.INIT, options.token or "", self.priority, self.host, self.name)
-  self.alarm = Alarm.new(function() self:keep_alive() end)
-  self.link = Link.new(broker, self, Backoff.new(FIRST_BACKOFF, MAX_BACKOFF), TIME_TO_ACCEPT)
-  self.link:start()
-  local joining <close> = resources.unfinished(resources.add(self))
-  local refusal, code = self.first_attempt:wait(FIRST_ATTEMPT_WAIT)
-  self.first_attempt = nil
-  if refusal then return nil, ("cannot join %s: %s"):format(self.link.address, refusal), code end
-  joining.resource = nil
-  loop.at(0, function() self:release_held() end)
-  return self
+  local loan, message, code = loans.take {
+    key = ("mmp %s@%s/%s"):format(self.name, self.host, self.priority),
+    terms = self.version .. address.format(broker) .. init, fields = { endpoints = self.endpoints },
+    open = function() return Membership.open(broker, init, self.version, self.endpoints) end,
+  }
+  if not loan then return nil, message, code end
+  self.loan, self.endpoints.earlier = loan, loan:earlier() and loan:earlier().fields.endpoints
+  return resources.add(self)
 end
 
-function Client:on_connect()
-  self.opened_at = clock.now()
-  self.session = Session.new(self.link.stream, self, self.init, self.opened_at, self.version)
-  self.link.stream.max_backlog = MAX_BACKLOG
-  self:keep_alive()
-end
-
----@private
-function Client:keep_alive()
-  local session, now = self.session, clock.now()
-  if not session then return end
-  local next_time = session.wire:keep_alive(now)
-  if not session.accepted then
-    next_time = now < self.opened_at + TIME_TO_ACCEPT and self.opened_at + TIME_TO_ACCEPT or nil
-  end
-  if next_time then self.alarm:set(next_time) else self.link:drop "the broker is silent" end
-end
-
----@param bytes string
-function Client:on_data(bytes)
-  self.session:receive(bytes, clock.now())
-end
-
-function Client:on_accept()
-  if self.problem then log.info("mmp: joined %s", self.link.address) end
-  self.problem = nil
-  self.link.backoff:reset()
-  self.accepted:resolve(true)
-  self.rejoined:resolve()
-  self.rejoined = Future.new()
-  if self.first_attempt then
-    -- Messages must wait until the script has had the chance to set its handlers.
-    self.session.held = true
-    self.first_attempt:resolve()
-  end
-end
-
----@private
-function Client:release_held()
-  if self.session and self.session.held then
-    self.session.held = false
-    self:on_data ""
-  end
-end
-
----@param message string
----@param code string
-function Client:on_refusal(message, code)
-  if self.first_attempt and code ~= "closed" then
-    self.session.held = true
-    return self.first_attempt:resolve(message, code)
-  end
-  self.link:drop(message)
-end
-
----@param message string
-function Client:on_down(message)
-  local session = self.session
-  self.session = nil
-  self.alarm:set(nil)
-  if self.accepted.results then self.accepted = Future.new() end
-  if session then session:abandon(message, "disconnected") end
-  if self.first_attempt and self.first_attempt.results then return end
-  if self.first_attempt then self.first_attempt:resolve() end
-  if message ~= self.problem then log.limited("mmp: %s; will try again", message) end
-  self.problem = message
-end
-
----@param self m2m.MmpClient
----@param session m2m.MmpSession an answer belongs to the connection that the SEND came on
----@param id string
----@param ... any the sender and the message
-local function handle(self, session, id, ...)
-  local outcome = self.endpoints:call(...)
-  if self.session == session then session:answer(id, outcome, clock.now()) end
-end
-
----@param id string
----@param priority string
----@param host string
----@param name string
----@param ... string
-function Client:on_send(id, priority, host, name, ...)
-  task.start("mmp", handle, self, self.session, id, { priority = priority, host = host, name = name }, ...)
+---@return m2m.Membership
+function Client:membership()
+  return self.loan:thing()
 end
 
 ---@private
@@ -182,13 +78,8 @@ end
 ---@return string? message
 ---@return string? code
 function Client:await_session(deadline)
-  while not self.closed and not (self.session and self.session.accepted) do
-    if select(3, self.accepted:wait(deadline - clock.now())) == "timeout" or clock.now() > deadline then
-      return nil, "timed out: " .. (self.problem or "the broker has not accepted us"), "timeout"
-    end
-  end
   if self.closed then return nil, "the client is closed", "closed" end
-  return self.session
+  return self:membership():await_session(deadline)
 end
 
 ---Sends, and leaves the waiting for the outcome to the caller. It waits only for the broker.
@@ -200,8 +91,9 @@ end
 ---@return string id or the message
 ---@return string? code
 function Client:post(deadline, argument, ...)
-  self.last_id = self.last_id + 1
-  local id = tostring(self.last_id)
+  local membership = self:membership()
+  membership.last_id = membership.last_id + 1
+  local id = tostring(membership.last_id)
   local bytes, message, code = packet.build(TYPE.SEND, argument, id, ...)
   if bytes and self.version == 1 and (#bytes > packet.MAX_SIZE[1] or select("#", ...) > 4) then
     return nil, "in version 1 a message is one payload, in a packet of 1500 bytes", "too_large"
@@ -227,7 +119,8 @@ function Client:deliver(argument, ...)
   if not outcome then return nil, id, failure end
   local done, message, code = outcome:wait(deadline - clock.now())
   if done then return true end
-  if self.session then self.session:forget(id) end
+  local session = self:membership().session
+  if session then session:forget(id) end
   return nil, message, code
 end
 
@@ -308,16 +201,9 @@ end
 
 function Client:close()
   if not resources.remove(self) then return end
-  local session = self.session
-  self.closed, self.session = true, nil
-  if session then
-    session.wire:send(packet.build(TYPE.CONTERM, packet.CONTERM.CLEAN), clock.now())
-    session:abandon("the client is closed", "closed")
-  end
-  self.link:close()
-  self.alarm:set(nil)
-  self.accepted:resolve()
-  self.rejoined:resolve()
+  self.closed = true
+  self.endpoints:clear()
+  self.loan:close()
 end
 
 Client.__close = Client.close

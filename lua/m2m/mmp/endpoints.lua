@@ -12,6 +12,7 @@ local APPLICATION = packet.APPLICATION
 ---@field handlers table<string, function>
 ---@field taps (fun(sender: m2m.MmpIdentity, ...: string): boolean?)[] each sees every
 ---message, must not wait, and tells whether it was for it
+---@field earlier? m2m.Endpoints those of the script before a reload, until it is closed
 ---@field private running integer
 local Endpoints = {}
 Endpoints.__index = Endpoints
@@ -41,14 +42,22 @@ function Endpoints:set_tap(tap, is_wanted)
   self.taps = taps
 end
 
+function Endpoints:clear()
+  self.handlers, self.taps, self.earlier = {}, {}, nil
+end
+
 ---May wait.
 ---@param sender m2m.MmpIdentity
 ---@param endpoint string
 ---@param ... string
 ---@return integer outcome
 function Endpoints:call(sender, endpoint, ...)
-  local handler, is_taken = self.handlers[endpoint], false
-  for _, tap in ipairs(self.taps) do is_taken = tap(sender, endpoint, ...) or is_taken end
+  local endpoints, handler, is_taken = self, nil, false
+  repeat
+    handler = handler or endpoints.handlers[endpoint]
+    for _, tap in ipairs(endpoints.taps) do is_taken = tap(sender, endpoint, ...) or is_taken end
+    endpoints = endpoints.earlier
+  until not endpoints
   if not handler then return is_taken and APPLICATION.SUCCESS or APPLICATION.ENDPOINT end
   if self.running >= MAX_RUNNING then return APPLICATION.BUSY end
   local arguments = { ... }

@@ -209,7 +209,7 @@ end
 function Remote:keep_watching(watch)
   local delay, is_current = RETRY, false
   while not self.client.closed do
-    local rejoined = self.client.rejoined
+    local rejoined = self.client:membership().rejoined
     local watching = is_current and self:ask("watching", watch.path) or self:start_watching(watch.path)
     watch.is_live, delay = true, watching and RETRY or math.min(2 * delay, RENEWAL)
     watch.started:resolve()
@@ -243,7 +243,8 @@ function Remote:close()
   local client = self.client
   for _, watch in ipairs(self.watches) do
     watch.task:cancel()
-    if not client.closed then spawn(client.send, client, self.target, "unwatch", watch.path) end
+    -- After a reload, the watch at the target is the new script's.
+    if client.loan:is_latest() then spawn(client.send, client, self.target, "unwatch", watch.path) end
   end
 end
 

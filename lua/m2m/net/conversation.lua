@@ -4,6 +4,7 @@
 local Queue = require "m2m.queue"
 local Socket = require "m2m.net.datagram"
 local failure = require "m2m.net.failure"
+local serve = require "m2m.net.serve"
 
 ---@class m2m.Conversation
 ---@field is_datagram true
@@ -82,12 +83,12 @@ end
 ---@param where m2m.Address
 ---@param on_conversation fun(conversation: m2m.Conversation)
 ---@param max_peers? integer
----@return m2m.DatagramSocket?
+---@return m2m.Loan?
 ---@return string? message
 ---@return string? code
 function Conversation.listen(where, on_conversation, max_peers)
-  local by_peer, by_age, count, socket, message, code = {}, Queue.new(), 0
-  local function begin(peer)
+  local by_peer, by_age, count = {}, Queue.new(), 0
+  local function begin(peer, socket)
     while count >= (max_peers or DEFAULT_MAX_PEERS) do
       local oldest = by_age:pop()
       if oldest.receiver then oldest.receiver:on_end "there are too many peers" end
@@ -100,11 +101,10 @@ function Conversation.listen(where, on_conversation, max_peers)
     by_age:push(by_peer[peer])
     on_conversation(by_peer[peer])
   end
-  socket, message, code = Socket.open(where, "serve", function(bytes, peer)
-    if not by_peer[peer] then begin(peer) end
+  return serve.datagrams(where, function(bytes, peer, socket)
+    if not by_peer[peer] then begin(peer, socket) end
     by_peer[peer]:deliver(bytes)
   end)
-  return socket, message, code
 end
 
 return Conversation

@@ -14,7 +14,7 @@ local uv = require "luv"
 
 ---@class m2m.DatagramSocket
 ---@field address string our own end
----@field on_datagram fun(bytes: string, peer: m2m.Peer) must not wait
+---@field on_datagram fun(bytes: string, peer: m2m.Peer, socket: m2m.DatagramSocket) must not wait
 ---@field on_batch? fun() before each batch is read
 ---@field fast_path? userdata answers what it can in C; the rest goes to `on_datagram`
 ---@field private descriptor? userdata nil once closed
@@ -82,11 +82,11 @@ end
 ---@private
 function Socket:read()
   if self.on_batch then self.on_batch() end
-  local size = posix.udp_receive(self.descriptor, received, self.fast_path)
+  local size = posix.udp_receive(self.descriptor, received, self.fast_path or nil)
   for i = 1, size or 0, 2 do
     local bytes, peer = received[i], received[i + 1]
     received[i] = false
-    if self.descriptor then self.on_datagram(bytes, peer) end
+    if self.descriptor then self.on_datagram(bytes, peer, self) end
   end
 end
 

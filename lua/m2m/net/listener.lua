@@ -13,9 +13,10 @@ local uv = require "luv"
 ---@class m2m.Listener
 ---@field address string with the port that it got
 ---@field on_connection fun(stream: m2m.Stream)
+---@field max_connections? integer
 ---@field private handle userdata
 ---@field private scheme "tcp"|"unix"
----@field private room integer for more connections
+---@field private count integer of open connections
 ---@field private release fun()
 local Listener = {}
 Listener.__index = Listener
@@ -33,12 +34,12 @@ function Listener:accept(cause)
   end
   local stream, handle = Stream.new(self.scheme)
   if not self.handle:accept(handle) then return stream:abort() end
-  if self.room == 0 then
+  if self.count >= (self.max_connections or DEFAULT_MAX_CONNECTIONS) then
     log.limited("%s: refused a connection: there are too many", self.address)
     return stream:abort()
   end
   if self.scheme == "tcp" then handle:keepalive(true, KEEPALIVE) end
-  self.room, stream.on_close = self.room - 1, self.release
+  self.count, stream.on_close = self.count + 1, self.release
   self.on_connection(stream)
 end
 
@@ -88,9 +89,9 @@ function Listener.open(where, on_connection, max_connections)
   if not handle then return failure.to("listen on", where, cause) end
   local self = setmetatable({
     handle = handle, scheme = where.scheme, on_connection = on_connection,
-    room = max_connections or DEFAULT_MAX_CONNECTIONS,
+    max_connections = max_connections, count = 0,
   }, Listener)
-  function self.release() self.room = self.room + 1 end
+  function self.release() self.count = self.count - 1 end
   local listening, refusal = handle:listen(BACKLOG, function(problem)
     jobs.protect(self.accept, self, problem)
   end)

@@ -1,42 +1,48 @@
--- The agent's SQLite database: opening it, its schema, and its transactions.
+-- A connection to the agent's SQLite database. A commit survives the process at once, and a power
+-- cut once it is synced, which many commits can share.
 
-local directory = require "m2m.store.directory"
+local Future = require "m2m.loop.future"
+local clock = require "m2m.loop.clock"
+local jobs = require "m2m.loop.jobs"
+local log = require "m2m.log"
+local resources = require "m2m.loop.resources"
+local schema = require "m2m.store.schema"
+local task = require "m2m.loop.task"
 local uv = require "luv"
 
 ---@class m2m.Database
 ---@field path string
----@field in_use table<string, true> the outboxes that are open on it
+---@field in_use table<string, m2m.Outbox> those that are open on it, by name
+---@field reserve? m2m.Reserve
 ---@field private handle userdata
----@field private users integer
----@field private syncing? boolean whether commits wait for the disk
+---@field private timer userdata of luv's, which unlike our own does not keep the loop running
+---@field private is_dirty? boolean a commit has not been synced
+---@field private sync_by? number
+---@field private synced? m2m.Future while a sync is due in this turn
 local Database = {}
 Database.__index = Database
 
-local MEMORY = ":memory:"
-local OWNER_ONLY = tonumber("600", 8)
+Database.MEMORY, Database.PAGE = ":memory:", 4096
 
--- Entry n takes a database from version n - 1 to version n. A released entry never changes.
-local MIGRATIONS = {
-  {
-    [[CREATE TABLE outboxes (
-        id INTEGER PRIMARY KEY, name BLOB NOT NULL UNIQUE, batch BLOB, batch_last INTEGER)]],
-    [[CREATE TABLE records (
-        outbox INTEGER NOT NULL, sequence INTEGER NOT NULL, bytes BLOB NOT NULL,
-        PRIMARY KEY (outbox, sequence)) WITHOUT ROWID]],
-    [[CREATE TABLE set_aside (
-        id INTEGER PRIMARY KEY, outbox INTEGER NOT NULL, bytes BLOB NOT NULL,
-        reason BLOB NOT NULL, time INTEGER NOT NULL)]],
-    [[CREATE TABLE commands (
-        id INTEGER PRIMARY KEY, outbox INTEGER NOT NULL, ticket INTEGER NOT NULL, hash BLOB NOT NULL,
-        response BLOB, UNIQUE (outbox, ticket, hash))]],
-    [[CREATE TABLE secrets (
-        outbox INTEGER NOT NULL, name BLOB NOT NULL, value BLOB NOT NULL,
-        PRIMARY KEY (outbox, name)) WITHOUT ROWID]],
-  },
-}
+local A_DAY = 86400
 
----@type m2m.Database?
-local shared
+---Hears when a database in use turns out to be damaged. Only opening it again salvages it.
+---@type fun(message: string)?
+Database.on_damage = nil
+
+---@param path string
+---@param read_only? boolean
+---@return m2m.Database? database of whatever format it has
+---@return string? message
+---@return string? code
+function Database.connect(path, read_only)
+  local handle, message, code = require("m2m.sys.sqlite").open(path, read_only)
+  if not handle then return nil, ("%s: %s"):format(path, message), code end
+  -- Made now, the timer also has our resources closed before the finalizer of `handle` runs.
+  local timer = resources.handle(uv.new_timer())
+  timer:unref()
+  return setmetatable({ handle = handle, path = path, in_use = {}, timer = timer }, Database)
+end
 
 ---@param sql string
 ---@param ... integer|number|string|nil
@@ -46,104 +52,156 @@ local shared
 function Database:run(sql, ...)
   local rows, message, code = self.handle:run(sql, ...)
   if rows then return rows end
-  return nil, ("%s: %s"):format(self.path, message), code
+  message = ("%s: %s"):format(self.path, message)
+  if code == "corrupt" and self.reserve and Database.on_damage then Database.on_damage(message) end
+  return nil, message, code
 end
 
----Sets whether the commits that follow wait for the disk. If not, they still survive the process.
----@param syncing boolean
-function Database:set_syncing(syncing)
-  if syncing == self.syncing then return end
-  local set = self:run(syncing and "PRAGMA synchronous = FULL" or "PRAGMA synchronous = NORMAL")
-  if set then self.syncing = syncing end
+---@param sql string
+---@param ... integer|number|string|nil
+---@return any value the first of the first row
+---@return string? message
+---@return string? code
+function Database:value(sql, ...)
+  local rows, message, code = self:run(sql, ...)
+  return rows and rows[1] and rows[1][1], message, code
 end
 
----Runs all of the statements, or none.
----@param statements table[] each is SQL and then its values, none of them nil
+---@return integer? format
+---@return string? message
+---@return string? code "format" if it is newer than we know
+function Database:format()
+  local format, message, code = self:value "PRAGMA user_version"
+  if not format or format <= schema.FORMAT then return format, message, code end
+  return nil, ("%s was written by a newer m2m (format %d)"):format(self.path, format), "format"
+end
+
+---Brings it up to a format, and readies it for writing.
+---@param wanted integer
+---@return any prepared
+---@return string? message
+---@return string? code
+function Database:prepare(wanted)
+  local format, message, code = self:format()
+  if not format then return nil, message, code end
+  self:run("PRAGMA page_size = " .. Database.PAGE)
+  self:run "PRAGMA cache_size = -256" -- KiB
+  self:run "PRAGMA journal_size_limit = 4194304"
+  self:run "PRAGMA temp_store = MEMORY"
+  local mode
+  mode, message, code = self:run "PRAGMA journal_mode = WAL"
+  self:run "PRAGMA synchronous = NORMAL"
+  if not mode or format == wanted then return mode, message, code end
+  return self:transaction(schema.migration(format, wanted))
+end
+
+local Unfinished = {}
+
+-- An error, such as running out of memory, must not leave a transaction open for later writes to join.
+function Unfinished:__close()
+  if self.handle then self.handle:run "ROLLBACK" end
+end
+
+---@private
+---@param statements table[]
 ---@return true?
 ---@return string? message
 ---@return string? code
-function Database:transaction(statements)
+function Database:run_all(statements)
+  local unfinished <close> = setmetatable({ handle = self.handle }, Unfinished)
   local done, message, code = self:run "BEGIN IMMEDIATE"
   for _, statement in ipairs(statements) do
-    if done then done, message, code = self:run(table.unpack(statement)) end
+    if done then done, message, code = self:run(table.unpack(statement, 1, statement.n)) end
   end
   if done then done, message, code = self:run "COMMIT" end
-  if not done then self:run "ROLLBACK" end
+  if done then unfinished.handle = nil end
   return done, message, code
 end
 
 ---@private
----@return any prepared
+---@param method function
+---@param ... any
+---@return true?
 ---@return string? message
 ---@return string? code
-function Database:prepare()
-  local rows, message, code = self:run "PRAGMA user_version"
-  if not rows then return nil, message, code end
-  local version = rows[1][1]
-  if version > #MIGRATIONS then
-    return nil, ("%s was written by a newer m2m (format %d)"):format(self.path, version), "format"
+function Database:commit(method, ...)
+  local done, message, code = method(self, ...)
+  if code == "disk_full" and self.reserve then
+    self.reserve:make_room()
+    done, message, code = method(self, ...)
   end
-  local statements = {}
-  for step = version + 1, #MIGRATIONS do
-    for _, sql in ipairs(MIGRATIONS[step]) do statements[#statements + 1] = { sql } end
-    statements[#statements + 1] = { "PRAGMA user_version = " .. step }
-  end
-  self:run "PRAGMA cache_size = -256" -- KiB
-  rows, message, code = self:run "PRAGMA journal_mode = WAL"
-  if not rows or not statements[1] then return rows, message, code end
-  return self:transaction(statements)
+  self.is_dirty = self.is_dirty or done and self.path ~= Database.MEMORY
+  return done, message, code
 end
 
----@param path string
----@return m2m.Database?
+---@param sql string
+---@param ... integer|number|string|nil
+---@return true?
 ---@return string? message
 ---@return string? code
-local function open(path)
-  local handle, message, code = require("m2m.sys.sqlite").open(path)
-  if not handle then return nil, ("%s: %s"):format(path, message), code end
-  local self = setmetatable({ handle = handle, path = path, users = 1, in_use = {} }, Database)
-  local prepared
-  prepared, message, code = self:prepare()
-  if prepared then return self end
-  handle:close()
-  return nil, message, code
+function Database:write(sql, ...)
+  return self:commit(self.run, sql, ...)
 end
 
----@return m2m.Database? database of its own, that writes nothing
+---Runs all of the statements, or none.
+---@param statements table[] each is SQL and then its values; packed, if any is nil
+---@return true?
 ---@return string? message
 ---@return string? code
-function Database.in_memory()
-  return open(MEMORY)
+function Database:transaction(statements)
+  return self:commit(self.run_all, statements)
 end
 
----@return m2m.Database? database in the state directory, which all its users share
+---Puts every commit so far on the disk.
+---@return true?
 ---@return string? message
 ---@return string? code
-function Database.durable()
-  if shared then
-    shared.users = shared.users + 1
-    return shared
+function Database:sync()
+  local done, message, code = true, nil, nil
+  if self.is_dirty then done, message, code = self.handle:sync() end
+  if not done then
+    message = ("%s: %s"):format(self.path, message)
+    log.limited("cannot sync %s", message)
   end
-  local path, message, code = directory.acquire()
-  if not path then return nil, message, code end
-  path = path .. "/state.db"
-  -- It holds keys. SQLite gives its other files the mode of this one.
-  local created = uv.fs_open(path, "a", OWNER_ONLY)
-  if created then uv.fs_close(created) end
-  shared, message, code = open(path)
-  if not shared then directory.release() end
-  return shared, message, code
+  if self.synced then self.synced:resolve(done, message, code) end
+  if self.sync_by then self.timer:stop() end
+  self.is_dirty, self.sync_by, self.synced = not done, nil, nil
+  return done, message, code
 end
 
----Each user calls this once.
-function Database:release()
-  self.users = self.users - 1
-  if self.users > 0 then return end
-  self.handle:close()
-  if self == shared then
-    shared = nil
-    directory.release()
+---@param seconds number with 0, at the end of this turn of the loop
+function Database:sync_within(seconds)
+  if not self.is_dirty then return end
+  local now, due = clock.now(), self.sync_by
+  if seconds == 0 then
+    if not self.synced then jobs.defer(Database.sync, self) end
+    self.synced = self.synced or Future.new()
+  elseif due and now >= due then
+    self:sync() -- a script that is busy writing gives the loop no turn
+  elseif not due or now + seconds < due then
+    self.sync_by = now + seconds
+    uv.update_time()
+    local milliseconds = math.floor(math.min(seconds, A_DAY) * 1000)
+    self.timer:start(milliseconds, 0, function() jobs.protect(self.sync, self) end)
   end
+end
+
+---As `sync`, but a task waits for one that it shares with the others of this turn.
+---@return true?
+---@return string? message
+---@return string? code
+function Database:await_sync()
+  if not (self.is_dirty and task.current()) then return self:sync() end
+  self:sync_within(0)
+  return self.synced:wait()
+end
+
+---@param untouched? boolean leaves its files just as they are
+function Database:close(untouched)
+  if not untouched then self:sync() end
+  resources.close_handle(self.timer)
+  self.is_dirty, self.sync_by = false, nil
+  self.handle:close(untouched)
 end
 
 return Database

@@ -28,15 +28,33 @@ local function script_name()
   return type(script) == "string" and script:gsub("%.lua$", ""):match "[^/]+$" or "agent"
 end
 
----@return string? path
-function directory.locate()
-  local path = directory.chosen or environment "M2M_STATE"
-  if path then return path end
+---@return string? path if the user or the host has named one
+function directory.named()
+  return directory.chosen or environment "M2M_STATE"
+end
+
+---@return string? path of the folder where each agent has its directory unless one is named
+function directory.default_parent()
   -- The XDG specification says to ignore a relative path.
   local base = (environment "XDG_STATE_HOME" or ""):match "^/.*"
   local home = not base and (environment "HOME" or uv.os_homedir())
   base = base or home and home .. "/.local/state"
-  return base and ("%s/m2m/%s"):format(base, script_name())
+  return base and base .. "/m2m"
+end
+
+---@return string? path
+function directory.locate()
+  local parent = not directory.named() and directory.default_parent()
+  return directory.named() or parent and parent .. "/" .. script_name()
+end
+
+---Puts a folder's list of names on the disk.
+---@param path string
+function directory.sync(path)
+  local folder = uv.fs_open(path, "r", 0)
+  if not folder then return end
+  uv.fs_fsync(folder)
+  uv.fs_close(folder)
 end
 
 ---@param path string
@@ -49,6 +67,7 @@ local function make_with_parents(path)
     made, cause = make_with_parents(parent)
     if made then made, cause, name = uv.fs_mkdir(path, OWNER_ONLY) end
   end
+  if made then directory.sync(path .. "/..") end
   return made or name == "EEXIST", cause
 end
 

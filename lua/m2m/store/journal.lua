@@ -47,8 +47,10 @@ function Journal:start(commands)
     statements[i] = { START, self.outbox.id, command.ticket, command.hash }
   end
   if not statements[1] then return true end
-  self.outbox.database:set_syncing(true)
-  return self.outbox.database:transaction(statements)
+  local database = self.outbox.database
+  local stored, message = database:transaction(statements)
+  if not stored then return nil, message end
+  return database:sync()
 end
 
 ---@param command m2m.CommandId

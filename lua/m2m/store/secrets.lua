@@ -31,8 +31,8 @@ end
 ---@return boolean set
 function Secrets:set(name, value, synced)
   local database = self.outbox.database
-  database:set_syncing(synced == true)
-  local stored, problem = database:run("REPLACE INTO secrets VALUES (?, ?, ?)", self.outbox.id, name, value)
+  local stored, problem = database:write("REPLACE INTO secrets VALUES (?, ?, ?)", self.outbox.id, name, value)
+  if stored and synced then stored, problem = database:sync() end
   if not stored then log.limited("cannot store the %s: %s", name, problem) end
   if not stored and synced then return false end
   self.values[name] = value

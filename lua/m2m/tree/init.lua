@@ -19,16 +19,31 @@ local paths = require "m2m.tree.path"
 ---@field nodes table<string, m2m.Node>
 ---@field write_locks table<string, m2m.Lock> by path, for protocols whose writes have an order
 ---@field watchers m2m.Watchers
+---@field trusts_all? boolean its @sys needs no authenticated caller
+---@field private add_system? fun(tree: m2m.Tree) fills in @sys, when that is first wanted
 local Tree = { __name = "m2m.tree" }
 Tree.__index = Tree
 
 Tree.EXPECTED = check.instance(Tree, "a tree from m2m.tree")
+
+local SYSTEM = "@sys"
+
+---@private
+function Tree:reveal_system()
+  local add = self.add_system
+  self.add_system = nil
+  if add then add(self) end
+end
 
 ---@param path string
 ---@return m2m.Node? node at the path, or the mount that it lies under
 function Tree:find(path)
   local node = self.nodes[path]
   if node or not paths.is_valid(path) then return node end
+  if self.add_system and paths.below(SYSTEM, path) then
+    self:reveal_system()
+    return self:find(path)
+  end
   repeat
     path = paths.split(path)
     node = self.nodes[path]
@@ -162,7 +177,9 @@ function Tree:attach(where, node)
   if parent.kind ~= "branch" then
     check.misuse("%s: '%s' is a %s, so '%s' cannot be under it", where, above, parent.kind, node.path)
   end
-  self.nodes[node.path], parent[#parent + 1] = node, node
+  self.nodes[node.path] = node
+  -- A read of the root is for the device's own variables.
+  if node.path ~= SYSTEM then parent[#parent + 1] = node end
 end
 
 ---@param path string
@@ -170,6 +187,7 @@ end
 ---@return true
 function Tree:define(path, leaf)
   self:attach("tree:define", Leaf.new(paths.check("tree:define", path), leaf))
+  if self.nodes[SYSTEM] then self:reveal_system() end
   return true
 end
 
@@ -209,21 +227,26 @@ function Tree:mount(path, handler)
   local mount = Mount.new(paths.check("tree:mount", path), handler)
   self:attach("tree:mount", mount)
   self.watchers:add_mount(mount)
+  if self.nodes[SYSTEM] then self:reveal_system() end
   return true
 end
 
 ---@param leaves? table<string, m2m.LeafOptions|m2m.Value>
+---@param add_system? fun(tree: m2m.Tree)
+---@param trusts_all? boolean
 ---@return m2m.Tree
-function Tree.new(leaves)
+function Tree.new(leaves, add_system, trusts_all)
   local root = { kind = "branch", path = "" }
   local self = setmetatable({
     nodes = { [""] = root }, watchers = Watchers.new(), write_locks = Lock.by_key(),
+    add_system = add_system, trusts_all = trusts_all,
   }, Tree)
   local sorted = {}
   if leaves ~= nil then check.argument("m2m.tree", "leaves", leaves, check.table) end
   for path in pairs(leaves or {}) do sorted[#sorted + 1] = paths.check("m2m.tree", path) end
   table.sort(sorted)
   for _, path in ipairs(sorted) do self:attach("m2m.tree", Leaf.new(path, leaves[path])) end
+  if self.nodes[SYSTEM] then self:reveal_system() end
   return self
 end
 

@@ -17,7 +17,8 @@ local types = require "m2m.tree.types"
 ---@field get? fun(caller: m2m.Caller?): m2m.Value?, string?
 ---@field set? fun(value: m2m.Value, caller: m2m.Caller?): any, string?
 ---@field command? fun(args: table, caller: m2m.Caller?): any, string?
----@field writable? boolean
+---@field writable? boolean|"authenticated"
+---@field persist? boolean
 ---@field min? number
 ---@field max? number
 ---@field unit? string
@@ -39,10 +40,13 @@ Leaf.__index = Leaf
 local OPTIONS = {
   type = check.one_of("bool", "u8", "i16", "u16", "i32", "i64", "f32", "f64", "string"),
   value = check.expect("a boolean, a number or a string", types.of),
-  get = check.func, set = check.func, command = check.func, writable = check.boolean,
+  get = check.func, set = check.func, command = check.func, persist = check.boolean,
+  writable = check.expect('true, false or "authenticated"', function(writable)
+    return type(writable) == "boolean" or writable == "authenticated"
+  end),
   min = check.number, max = check.number, unit = check.string, doc = check.string,
 }
-local NOT_FOR_COMMANDS = { "type", "value", "get", "set", "min", "max" }
+local NOT_FOR_COMMANDS = { "type", "value", "get", "set", "min", "max", "persist" }
 
 ---@param value any
 ---@return string
@@ -96,7 +100,19 @@ local function find_contradiction(options, value_type, typed_later)
     return "'min' is above 'max'"
   elseif options.writable and options.get and not options.set then
     return "it has 'get', so it needs 'set' to be writable"
+  elseif options.persist and options.get then
+    return "it has 'get', so it has no value to persist"
   end
+end
+
+---A stored value that the leaf no longer admits is left where it is, for a script that does.
+---@private
+function Leaf:restore()
+  local stored, problem = require("m2m.store.values").read(self.path)
+  if problem then check.misuse("leaf '%s' cannot persist: %s", self.path, problem) end
+  if stored == nil then return end
+  stored, problem = self:admit(stored)
+  if problem then log.warn("a stored value is ignored: %s", problem) else self.value = stored end
 end
 
 ---@param path string
@@ -118,6 +134,7 @@ function Leaf.new(path, options, typed_later)
     self.value, problem = self:admit(own.value)
     if problem then check.misuse("%s: bad 'value': %s", where, problem) end
   end
+  if own.persist then self:restore() end
   return self
 end
 
@@ -144,6 +161,15 @@ function Leaf:get(_, caller)
   return nil, message, "failed"
 end
 
+---@private
+---@param caller? m2m.Caller
+---@return string? problem
+function Leaf:find_lack_of_proof(caller)
+  if caller and not caller.authenticated and self.options.writable == "authenticated" then
+    return self.path .. " needs an authenticated caller"
+  end
+end
+
 ---Tells whether a write would be let through to the handler, and changes nothing.
 ---@param _ string
 ---@param value any
@@ -157,6 +183,8 @@ function Leaf:check(_, value, caller)
   if caller and not options.writable or options.get and not options.set then
     return nil, self.path .. " is read-only", "read_only"
   end
+  local problem = self:find_lack_of_proof(caller)
+  if problem then return nil, problem, "read_only" end
   return self:admit(value)
 end
 
@@ -209,12 +237,13 @@ end
 function Leaf:set(path, value, caller)
   local admitted, message, code = self:check(path, value, caller)
   if admitted == nil then return nil, message, code end
-  local options = self.options
-  if options.set then
-    local done
-    done, message, code = task.ask(self.label, options.set, admitted, caller)
-    if done == nil then return nil, message, code end
+  local options, done = self.options, true
+  if options.set then done, message, code = task.ask(self.label, options.set, admitted, caller) end
+  if done ~= nil and options.persist then
+    done, message, code = require("m2m.store.values").write(self.path, admitted, caller ~= nil)
+    if not done then log.limited("cannot store %s: %s", self.path, message) end
   end
+  if done == nil then return nil, message, code end
   -- With `get`, the last value written says nothing of the one before this.
   return admitted, self:store(admitted) or options.get ~= nil
 end
@@ -231,6 +260,8 @@ function Leaf:call(_, args, caller)
   if caller and options.writable == false then
     return nil, self.path .. " is for the device's own use", "read_only"
   end
+  local problem = self:find_lack_of_proof(caller)
+  if problem then return nil, problem, "read_only" end
   return task.ask(self.label, options.command, args, caller)
 end
 

@@ -122,10 +122,16 @@ function Watchers:add(path, fn)
   return watcher
 end
 
----@param mount m2m.Mount
-function Watchers:add_mount(mount)
+---@return m2m.Watcher[]
+function Watchers:list()
   local present = {}
   for _, watchers in pairs(self.by_path) do table.move(watchers, 1, #watchers, #present + 1, present) end
+  return present
+end
+
+---@param mount m2m.Mount
+function Watchers:add_mount(mount)
+  local present = self:list()
   self.mounts[#self.mounts + 1] = mount
   for _, watcher in ipairs(present) do self:subscribe(watcher, mount) end
 end

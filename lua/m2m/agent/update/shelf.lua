@@ -182,6 +182,11 @@ function Shelf:good()
   end
 end
 
+---@return m2m.Update? update that `demote` would go back to
+function Shelf:previous()
+  return self.record.previous and self:fetch(self.record.previous) or nil
+end
+
 ---@param version? integer without one, it tells whether any could be staged now
 ---@return true?
 ---@return string? message

@@ -1,7 +1,6 @@
 -- Lets a script declare all that it has, and touch nothing: whatever would open a socket, a line or
 -- the state directory is replaced here, for the rest of the process. The loop never turns.
 
-local Database = require "m2m.store.database"
 local Future = require "m2m.loop.future"
 local Link = require "m2m.net.link"
 local Listener = require "m2m.net.listener"
@@ -13,6 +12,7 @@ local m2m = require "m2m"
 local marathon = require "m2m.marathon"
 local resolve = require "m2m.net.resolve"
 local serial = require "m2m.net.serial"
+local state = require "m2m.store.state"
 local task = require "m2m.loop.task"
 
 local rehearsal = {}
@@ -37,7 +37,7 @@ local function disconnect()
   Socket.open, Listener.open, serial.open = stand_in, stand_in, stand_in
   function resolve.addresses() return { "127.0.0.1" } end
   function Link:start() self.task = stand_in(self.where) end
-  Database.durable = Database.in_memory
+  state.durable = state.in_memory
 end
 
 ---@param on_loop fun() must not return

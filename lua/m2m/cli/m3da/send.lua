@@ -18,7 +18,7 @@ return function(args)
   local uplink <close>, problem = terminal.with_usage(m3da.uplink, m2m.tree(), options)
   if not uplink then return terminal.fail(problem) end
   -- Commands that wait for this device are the real one's, so the server must keep them.
-  function uplink.settings.on_payload() return false end
+  function uplink.dispatcher.take() return false end
   local done
   done, problem = terminal.with_usage(uplink.push, uplink, args.path, body)
   if done then done, problem = uplink:flush(args.timeout) end

@@ -37,7 +37,7 @@ end
 local function find_target(client, args)
   local filter = parse_target(args.target)
   local identity = terminal.with_usage(client.identify, client, "mmp.target", filter)
-  return not client.problem and client:query(filter) or identity
+  return not client:membership().problem and client:query(filter) or identity
 end
 
 ---@param client m2m.MmpClient
@@ -114,7 +114,8 @@ return function(args)
     name = args.name or ("m2m-%d"):format(uv.os_getpid()), host = args.host, priority = args.priority,
     token = args.token, version = args.protocol, timeout = args.timeout,
   })
-  if not client or client.problem and not stays then return terminal.fail(problem or client.problem) end
+  problem = problem or not stays and client:membership().problem
+  if problem then return terminal.fail(problem) end
   local done, message = actions[args.action](client, args)
   return done and terminal.SUCCESS or terminal.fail(message)
 end

@@ -1,7 +1,7 @@
 -- The lines typed at m2m shell, in a file that only its owner can read: they may hold secrets. It is
 -- the user's and not the agent's, so root never writes where an agent could have left a link.
 
-local remote = require "m2m.cli.remote"
+local directory = require "m2m.store.directory"
 local terminal = require "m2m.cli.terminal"
 local uv = require "luv"
 
@@ -17,7 +17,7 @@ local PRIVATE_FILE, PRIVATE_FOLDER = tonumber("600", 8), tonumber("700", 8)
 ---@return integer? file
 ---@return string? problem
 local function open_file()
-  local folder = remote.default_folder()
+  local folder = directory.default_parent()
   if not folder then return nil, "there is no home directory" end
   for after in (folder .. "/"):gmatch "[^/]()/" do uv.fs_mkdir(folder:sub(1, after - 1), PRIVATE_FOLDER) end
   local file, problem = uv.fs_open(folder .. "/shell.history", "a+", PRIVATE_FILE)

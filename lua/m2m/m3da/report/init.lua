@@ -93,8 +93,6 @@ function Report:close()
 end
 
 Report.cancel, Report.__close = Report.close, Report.close
--- When the Lua state ends, finalizers run newest first, so this finds the outbox's database still open.
-Report.__gc = Report.close
 check.methods(Report, "report", "cancel close")
 
 return Report

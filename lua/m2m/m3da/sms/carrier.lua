@@ -90,6 +90,8 @@ function Carrier:on_record()
   self.has_work:resolve()
 end
 
+Carrier.wake = Carrier.on_record
+
 ---@return boolean
 function Carrier:is_connected()
   return self.post.modem.is_ready == true

@@ -1,0 +1,15 @@
+-- What a running agent does for the commands that reach it through its control socket.
+
+---@param agent m2m.Agent
+---@return table<string, m2m.ControlHandler>
+return function(agent)
+  local function names()
+    local scope = agent.succession:reigning()
+    return scope and scope.environment.globals or _G, scope and scope:conveniences() or {}
+  end
+  return {
+    reload = function() return agent:reload():wait() end,
+    shell = function(...) return require("m2m.agent.shell").handler(names)(...) end,
+    outbox = function(request) return require "m2m.store.outbox.upkeep"(request) end,
+  }
+end

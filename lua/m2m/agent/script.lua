@@ -1,0 +1,69 @@
+-- A user's script: its text, and its errors as they are shown.
+
+local script = {}
+
+---@class m2m.Script
+---@field name string as Lua names a chunk
+---@field source string
+
+local OUR_FRAMES = "\n\t%[C%]: in function 'xpcall'\n\t[^\n]*agent/script%.lua.*"
+
+---@param path string
+---@param shown? string the path as the user gave it
+---@return m2m.Script?
+---@return string? problem
+function script.read(path, shown)
+  local file <close>, problem = io.open(path, "rb")
+  if not file then return nil, "cannot open " .. problem end
+  local source, cause = file:read "a"
+  if not source then return nil, ("cannot read %s: %s"):format(path, cause) end
+  return { name = "@" .. (shown or path), source = source }
+end
+
+---@param text m2m.Script
+---@param globals table
+---@return function? chunk
+---@return string? problem
+function script.compile(text, globals)
+  if text.source:sub(1, 4):find "\0" then
+    return nil, text.name:sub(2) .. ": it looks like UTF-16; save it as UTF-8"
+  end
+  return load(text.source:gsub("^\xef\xbb\xbf", ""):gsub("^#[^\r\n]*", ""), text.name, "t", globals)
+end
+
+---An error from `assert` has no position, so it gets that of the script's innermost line.
+---@param name string
+---@return fun(problem: any): string
+local function explainer(name)
+  return function(problem)
+    local message = tostring(problem)
+    for level = 2, message:find "^[^\n]-:%d+: " and 0 or 200 do
+      local frame = debug.getinfo(level, "Sl")
+      if frame and frame.source == name then
+        message = ("%s:%d: %s"):format(name:sub(2), frame.currentline, message)
+        break
+      end
+    end
+    return (debug.traceback(message, 2):gsub(OUR_FRAMES, ""))
+  end
+end
+
+---@param chunk function
+---@param name string
+---@param arguments string[]
+---@return string? report of its error, with a traceback
+function script.call(chunk, name, arguments)
+  local finished, report = xpcall(chunk, explainer(name), table.unpack(arguments))
+  return not finished and tostring(report) or nil
+end
+
+---Lets a script require its neighbours, and find its arguments.
+---@param path string
+---@param arguments string[]
+function script.prepare(path, arguments)
+  local folder = path:match "^.*/" or "./"
+  package.path = ("%s?.lua;%s?/init.lua;%s"):format(folder, folder, package.path)
+  rawset(_G, "arg", table.move(arguments, 1, #arguments, 1, { [0] = path }))
+end
+
+return script

@@ -1,0 +1,127 @@
+-- An agent's script updates: each is loaded and put on trial, and its outcome goes to the server.
+
+local Shelf = require "m2m.agent.update.shelf"
+local log = require "m2m.log"
+local running = require "m2m.agent.running"
+
+---@class m2m.UpdateOptions
+---@field key? m2m.PublicKey
+---@field name? string
+---@field trial number seconds
+
+---@class m2m.Updates
+---@field shelf m2m.Shelf
+---@field private agent m2m.Agent
+---@field private directory string
+---@field private options m2m.UpdateOptions
+---@field private inbox? m2m.Inbox
+---@field private trial? m2m.Trial
+local Updates = {}
+Updates.__index = Updates
+
+---@param agent m2m.Agent
+---@param directory string of the state
+---@param options m2m.UpdateOptions
+---@return m2m.Updates?
+---@return string? message
+function Updates.open(agent, directory, options)
+  local shelf, message = Shelf.open(directory, options.key, agent.file.source)
+  if not shelf then return nil, message end
+  return setmetatable({ agent = agent, directory = directory, options = options, shelf = shelf }, Updates)
+end
+
+---@param update m2m.Update
+---@return m2m.Script
+local function as_script(update)
+  return { name = "=version " .. update.version, source = update.source }
+end
+
+---@return m2m.Script[] scripts that have been confirmed, the one in use first
+function Updates:confirmed()
+  local scripts = {}
+  for i, update in ipairs { self.shelf:good(), self.shelf:previous() } do scripts[i] = as_script(update) end
+  return scripts
+end
+
+---@param name "part"|"install"
+---@param args table
+---@return any result
+---@return string? message
+function Updates:take(name, args)
+  if self.agent.ending then return nil, "the agent is stopping; try again" end
+  self.inbox = self.inbox or require("m2m.agent.update.inbox").new(self.directory, {
+    key = self.options.key, name = self.options.name, shelf = self.shelf,
+    on_ready = function(update) self:try(update) end,
+  })
+  return self.inbox[name](self.inbox, args)
+end
+
+---@return boolean
+function Updates:is_on_trial()
+  return self.shelf:status().state == "trial"
+end
+
+---Tells the server of an outcome that it has not heard, if an uplink is open.
+function Updates:report()
+  local status = self.shelf:unreported()
+  for _, uplink in ipairs(status and running.uplinks() or {}) do
+    if uplink:record("@sys.update", status, { policy = "now" }) and uplink.outbox.database:sync() then
+      self.shelf:mark_reported()
+    end
+  end
+end
+
+---Ends the trial with no outcome. The next start takes that for a failure.
+function Updates:end_trial()
+  if self.trial then self.trial:close() end
+  self.trial = nil
+end
+
+---Gives up the update that is on trial, if there is one, but leaves its script running.
+---@param reason string
+---@return boolean was_on_trial
+function Updates:reject(reason)
+  if not self:is_on_trial() then return false end
+  self:end_trial()
+  log.report(("version %d is given up"):format(self.shelf:status().version), reason)
+  self.shelf:reject(reason)
+  return true
+end
+
+---@param reason string
+---@return boolean was_on_trial
+function Updates:roll_back(reason)
+  if not self:reject(reason) then return false end
+  self.agent:load_good()
+  return true
+end
+
+---@private
+function Updates:confirm()
+  local confirmed, problem = self.shelf:confirm()
+  if not confirmed then return self:roll_back("its success cannot be stored: " .. problem) end
+  self:end_trial()
+  log.info("version %d has passed its trial", self.shelf:status().version)
+  self:report()
+end
+
+---@private
+---@param update m2m.Update
+function Updates:try(update)
+  log.info("trying version %d", update.version)
+  self.trial = require("m2m.agent.update.trial").new(self.options.trial,
+    function() self:confirm() end, function(reason) self:roll_back(reason) end)
+  local trial = self.trial
+  self.agent.succession:propose {
+    script = as_script(update), on_loaded = function() trial:start() end,
+    on_failure = function(report, is_late)
+      -- After its trial, it is a confirmed update that has failed.
+      if self.trial ~= trial then return is_late and self.agent:restart "its script has failed" end
+      if is_late then return self:roll_back(report) end
+      self:reject(report)
+      self:report()
+    end,
+  }
+end
+
+return Updates

@@ -1,0 +1,156 @@
+-- Reads the outboxes in a state directory for people, beside any agent that is using them.
+
+local Database = require "m2m.store.database"
+local Outbox = require "m2m.store.outbox"
+local envelope = require "m2m.m3da.envelope"
+local json = require "m2m.json"
+local render = require "m2m.sheet.render"
+local schema = require "m2m.store.schema"
+local state = require "m2m.store.state"
+local terminal = require "m2m.cli.terminal"
+local text = require "m2m.text"
+local timestamps = require "m2m.m3da.timestamps"
+local uv = require "luv"
+
+---Its methods give a problem, or nothing.
+---@class m2m.OutboxContents
+---@field private database m2m.Database
+---@field private args table
+---@field private outboxes [integer, string, integer, integer][] id, name, dropped and refused
+local Contents = {}
+Contents.__index = Contents
+
+local COLUMNS = { "outbox", "state", "records", "bytes", "policy", "reason" }
+local KEYS = { "outbox", "state", "policy", "reason", "time", "path", "ticket", "body", "status", "data", "hex" }
+
+local WAITING = [[
+  SELECT policy, since IS NOT NULL AND sequence > released AS held, count(*), sum(length(bytes))
+  FROM queues JOIN records ON queue = queues.id WHERE outbox = ? GROUP BY policy, held ORDER BY policy, held]]
+local SET_ASIDE = "SELECT reason, count(*), sum(length(bytes)) FROM set_aside WHERE outbox = ? GROUP BY reason"
+-- In short pages, since a long read keeps the agent from emptying its log.
+local WAITING_PAGE = [[
+  SELECT sequence, bytes, correction FROM records LEFT JOIN clocks ON clocks.id = clock
+  WHERE queue = ? AND sequence > ? ORDER BY sequence LIMIT 32]]
+local SET_ASIDE_PAGE = [[
+  SELECT set_aside.id, bytes, correction, reason, time FROM set_aside LEFT JOIN clocks ON clocks.id = clock
+  WHERE set_aside.outbox = ? AND set_aside.id > ? ORDER BY set_aside.id LIMIT 32]]
+
+---@param folder string
+---@param args table
+---@return m2m.OutboxContents?
+---@return string? message
+function Contents.open(folder, args)
+  local path = folder .. "/" .. state.FILE
+  local _, cause, name = uv.fs_stat(path)
+  if cause then return nil, name == "ENOENT" and ("there is no outbox in %s"):format(folder) or cause end
+  local database, problem = Database.connect(path, true)
+  local format, rows
+  if database then format, problem = database:format() end
+  if format and format < schema.FORMAT then problem = path .. " has an older format: run its agent once" end
+  if not problem then rows, problem = database:run "SELECT id, name, dropped, refused FROM outboxes ORDER BY name" end
+  if problem then return nil, problem end
+  local outboxes = {}
+  for _, row in ipairs(rows) do outboxes[#outboxes + 1] = (args.name or row[2]) == row[2] and row or nil end
+  if args.name and not outboxes[1] then return nil, ("there is no outbox '%s' in %s"):format(args.name, folder) end
+  return setmetatable({ database = database, args = args, outboxes = outboxes }, Contents)
+end
+
+---@param record table
+---@param keys string[]
+local function say_json(record, keys)
+  local present = {}
+  for _, key in ipairs(keys) do present[#present + 1] = record[key] ~= nil and key or nil end
+  terminal.say("%s", json.encode(record, present))
+end
+
+---@private
+---@param policy string
+---@return boolean
+function Contents:is_wanted(policy)
+  return not self.args.set_aside and (self.args.policy or policy) == policy
+end
+
+---@private
+---@param outbox [integer, string, integer, integer]
+---@param add fun(line: table)
+---@return string? problem
+function Contents:summarise(outbox, add)
+  local waiting, problem = self.database:run(WAITING, outbox[1])
+  local aside, other_problem = self.database:run(SET_ASIDE, outbox[1])
+  if not (waiting and aside) then return problem or other_problem end
+  for _, row in ipairs(waiting) do
+    local is_reply = row[1] == Outbox.REPLIES
+    if self:is_wanted(row[1]) then
+      add {
+        state = is_reply and "replies" or row[2] == 1 and "held" or "waiting", records = row[3], bytes = row[4],
+        policy = not is_reply and row[1] or nil,
+      }
+    end
+  end
+  if not (waiting[1] or self.args.set_aside) then add { state = "waiting", records = 0, bytes = 0 } end
+  for _, row in ipairs(self.args.waiting and {} or aside) do
+    add { state = "set_aside", reason = row[1], records = row[2], bytes = row[3] }
+  end
+  if self.args.waiting or self.args.set_aside then return end
+  add { state = "dropped", records = outbox[3] }
+  add { state = "refused", records = outbox[4] }
+end
+
+---@return string? problem
+function Contents:show()
+  local lines = {}
+  for _, outbox in ipairs(self.outboxes) do
+    local problem = self:summarise(outbox, function(line) line.outbox, lines[#lines + 1] = outbox[2], line end)
+    if problem then return problem end
+  end
+  if not self.args.json then return terminal.say("%s", render.table(COLUMNS, lines)) end
+  for _, line in ipairs(lines) do say_json(line, COLUMNS) end
+end
+
+---@param bytes string
+---@param correction? integer
+---@return table record a Message or a Response, or else its bytes
+local function describe(bytes, correction)
+  local opened = { payload = correction and timestamps.correct(bytes, correction) or bytes }
+  envelope.read_payload(opened, envelope.limits { max_values = 0x7fffffff })
+  return opened.messages[1] or opened.responses[1] or { hex = text.hex(bytes) }
+end
+
+---@private
+---@param query string
+---@param owner integer
+---@param outbox string
+---@param policy? string nil for those that were set aside
+---@return string? problem
+function Contents:export_pages(query, owner, outbox, policy)
+  local after = 0
+  repeat
+    local rows, problem = self.database:run(query, owner, after)
+    if not rows then return problem end
+    for _, row in ipairs(rows) do
+      local record = describe(row[2], row[3])
+      record.outbox, record.state = outbox, policy and "waiting" or "set_aside"
+      record.policy, record.reason, record.time = policy ~= Outbox.REPLIES and policy or nil, row[4], row[5]
+      say_json(record, KEYS)
+      after = row[1]
+    end
+  until not rows[1]
+end
+
+---@return string? problem
+function Contents:export()
+  for _, outbox in ipairs(self.outboxes) do
+    local queues, problem = self.database:run("SELECT id, policy FROM queues WHERE outbox = ?", outbox[1])
+    for _, queue in ipairs(queues or {}) do
+      problem = problem or self:is_wanted(queue[2]) and self:export_pages(WAITING_PAGE, queue[1], outbox[2], queue[2])
+    end
+    problem = problem or not self.args.waiting and self:export_pages(SET_ASIDE_PAGE, outbox[1], outbox[2])
+    if problem then return problem end
+  end
+end
+
+function Contents:close()
+  self.database:close(true)
+end
+
+return Contents

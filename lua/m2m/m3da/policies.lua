@@ -1,0 +1,132 @@
+-- Sending policies: when the records that each of an outbox's queues holds are released.
+
+local check = require "m2m.check"
+local clock = require "m2m.loop.clock"
+local loop = require "m2m.loop"
+
+---Whichever of these comes first releases a record.
+---@class m2m.Policy
+---@field latency? number after it was pushed
+---@field period? number
+---@field cron? string
+---@field onboot? number after the uplink has opened
+---@field manual? boolean
+
+---@class m2m.Policies
+---@field private outbox m2m.Outbox
+---@field private named table<string, m2m.Policy>
+---@field private started number
+---@field private timers table<string, m2m.Timer[]> by policy, while it holds records
+---@field private boot_timers m2m.Timer[]
+local Policies = {}
+Policies.__index = Policies
+
+local WHERE = "m3da.uplink"
+local KEYS = {
+  latency = check.seconds, period = check.period, cron = check.string, onboot = check.seconds,
+  manual = check.boolean,
+}
+local A_DAY = 86400
+
+---@param name any
+---@param policy any
+local function check_policy(name, policy)
+  if not check.text.test(name) then check.misuse("%s: 'policies' must be a table by name", WHERE) end
+  local where = ("%s: policy '%s'"):format(WHERE, name)
+  check.options(where, check.argument(WHERE, "policies." .. name, policy, check.table), KEYS)
+  if policy.cron then require("m2m.loop.cron").check(where, "cron", policy.cron) end
+  local is_timed = policy.latency or policy.period or policy.cron or policy.onboot
+  if policy.manual and is_timed then check.misuse("%s: 'manual' goes with nothing else", where) end
+  if not (policy.manual or is_timed) then
+    check.misuse("%s: it needs 'latency', 'period', 'cron', 'onboot' or 'manual'", where)
+  end
+end
+
+---@param given? table
+---@return table<string, m2m.Policy> named with those that every uplink has
+---@return table<string, number> delays for the outbox's settings
+function Policies.check(given)
+  local named, delays = { default = { latency = 0 }, now = { latency = 0 }, manual = { manual = true } }, {}
+  for name, policy in pairs(given or {}) do
+    check_policy(name, policy)
+    named[name] = policy
+  end
+  for name, policy in pairs(named) do
+    local delay = clock.earliest(policy.latency, policy.period) or policy.cron and A_DAY or math.huge
+    delays[name] = delay > 0 and delay or nil
+  end
+  return named, delays
+end
+
+---@private
+---@param name string
+function Policies:release(name)
+  local queue = self.outbox.queues[name]
+  if queue then self.outbox:release(queue) end
+end
+
+---Nothing ticks while a policy holds nothing.
+---@private
+---@param name string
+---@param age? number of its oldest record, if that is from before this start
+function Policies:hold(name, age)
+  local policy, now, timers = self.named[name], clock.now(), {}
+  local function release() self:release(name) end
+  local wait = policy.period and policy.period - (now - self.started) % policy.period
+  wait = clock.earliest(wait, age and policy.period and policy.period - age)
+  wait = clock.earliest(wait, policy.latency and policy.latency - (age or 0))
+  if wait then timers[1] = loop.at(now + wait, release) end
+  if policy.cron then timers[#timers + 1] = require("m2m.loop.cron").start(policy.cron, release) end
+  self.timers[name] = timers
+end
+
+---Call it after each change to a queue.
+---@param queue m2m.RecordQueue
+function Policies:attend(queue)
+  local name = queue.policy
+  if queue.due < queue.count then
+    if not self.timers[name] then self:hold(name) end
+  elseif self.timers[name] then
+    for _, timer in ipairs(self.timers[name]) do timer:cancel() end
+    self.timers[name] = nil
+  end
+end
+
+---Records from before go by the wall clock, so that a device which keeps restarting sends neither
+---more often than its policy says, nor never.
+---@private
+---@param queue m2m.RecordQueue
+function Policies:take_over(queue)
+  local policy, since = self.named[queue.policy], queue.since or clock.wall()
+  local next_beat = policy and policy.cron and require("m2m.loop.cron").check(WHERE, "cron", policy.cron):next(since)
+  if not self.outbox.settings.delays[queue.policy] or next_beat and next_beat <= clock.wall() then
+    self.outbox:release(queue)
+  elseif queue.due < queue.count then
+    self:hold(queue.policy, math.max(0, clock.wall() - since))
+  end
+end
+
+---@param outbox m2m.Outbox
+---@param named table<string, m2m.Policy>
+---@return m2m.Policies
+function Policies.start(outbox, named)
+  local self = setmetatable({
+    outbox = outbox, named = named, started = clock.now(), timers = {}, boot_timers = {},
+  }, Policies)
+  for _, queue in pairs(outbox.queues) do self:take_over(queue) end
+  for name, policy in pairs(named) do
+    if policy.onboot then
+      table.insert(self.boot_timers, loop.at(self.started + policy.onboot, function() self:release(name) end))
+    end
+  end
+  return self
+end
+
+function Policies:close()
+  for _, timer in ipairs(self.boot_timers) do timer:cancel() end
+  for _, timers in pairs(self.timers) do
+    for _, timer in ipairs(timers) do timer:cancel() end
+  end
+end
+
+return Policies

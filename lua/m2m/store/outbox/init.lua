@@ -1,0 +1,286 @@
+-- A durable store of records that leave in batches. It knows nothing of what they hold.
+-- One batch is open at a time, and stays the same, across restarts too, until it is settled.
+
+local Batch = require "m2m.store.outbox.batch"
+local Clocks = require "m2m.store.outbox.clocks"
+local Future = require "m2m.loop.future"
+local Queue = require "m2m.store.outbox.queue"
+local SetAside = require "m2m.store.outbox.set_aside"
+local clock = require "m2m.loop.clock"
+local log = require "m2m.log"
+local state = require "m2m.store.state"
+
+---@alias m2m.Durability "full"|"normal"|"memory"
+
+---@class m2m.OutboxSettings
+---@field sync_within number seconds
+---@field max_size integer
+---@field drops_oldest boolean or else it refuses the newest
+---@field delays table<string, number> by policy, how long it holds records; one with none does not
+
+---Sequence numbers rise across all of its queues.
+---@class m2m.Outbox
+---@field name string
+---@field id integer
+---@field database m2m.Database
+---@field settings m2m.OutboxSettings
+---@field queues table<string, m2m.RecordQueue> by policy
+---@field aside m2m.SetAside
+---@field clocks m2m.Clocks
+---@field accepted integer records since it was opened
+---@field undeliverable integer the same, of those that were set aside
+---@field dropped integer records ever
+---@field refused integer records ever
+---@field progress m2m.Future resolved, and replaced, whenever records have left
+---@field on_change? fun(queue: m2m.RecordQueue) after records are added or released
+---@field is_paused? boolean so only replies may begin to leave
+---@field private sequence integer
+---@field private saved_refused integer
+---@field open_batch? m2m.Batch
+---@field private is_behind? boolean the disk has not heard of all that has happened
+local Outbox = {}
+Outbox.__index = Outbox
+
+---The queue of answers to the server. It has a limit of its own, and is never dropped from.
+Outbox.REPLIES = ""
+
+local MAX_REPLIES = 8 << 20
+local ASIDE_DIVISOR = 4
+
+local LOAD = "SELECT id, batch, bounds, dropped, refused FROM outboxes WHERE name = ?"
+local SAVE = "UPDATE outboxes SET batch = ?, bounds = ?, dropped = ?, refused = ? WHERE id = ?"
+local INSERT = "INSERT INTO records VALUES (?, ?, ?, ?)"
+
+---@private
+---@return any loaded
+---@return string? message
+---@return string? code
+function Outbox:load()
+  local database = self.database
+  local rows, message, code = database:run(LOAD, self.name)
+  if rows and not rows[1] then
+    rows, message, code = database:write("INSERT INTO outboxes (name) VALUES (?)", self.name)
+    if rows then rows, message, code = database:run(LOAD, self.name) end
+  end
+  if not rows then return nil, message, code end
+  local batch_id, bounds
+  self.id, batch_id, bounds, self.dropped, self.refused = table.unpack(rows[1], 1, 5)
+  self.queues, message, code = Queue.load_all(database, self.id)
+  if self.queues then self.aside, message, code = SetAside.load(database, self.id) end
+  if self.aside and batch_id then
+    self.open_batch, message, code = Batch.restore(batch_id, tostring(bounds), self.queues)
+  end
+  if message then return nil, message, code end
+  for _, queue in pairs(self.queues) do self.sequence = math.max(self.sequence, queue.last) end
+  if self:total "count" + self.aside.count == 0 then Clocks.forget(database, self.id) end
+  self.clocks = Clocks.load(database, self.id)
+  -- Numbers are used again once their records are gone, so a stale mark must not outlive them.
+  self.is_behind, self.saved_refused = batch_id and not self.open_batch, self.refused
+  return true
+end
+
+---@param name string
+---@param is_durable boolean
+---@param settings m2m.OutboxSettings
+---@return m2m.Outbox?
+---@return string? message
+---@return string? code
+function Outbox.open(name, is_durable, settings)
+  local database, message, code = (is_durable and state.durable or state.in_memory)()
+  if not database then return nil, message, code end
+  local self = setmetatable({
+    database = database, name = name, settings = settings, sequence = 0, accepted = 0, undeliverable = 0,
+    progress = Future.new(),
+  }, Outbox)
+  if database.in_use[name] then
+    message, code = ("the outbox '%s' is already open: give each uplink a name"):format(name), "locked"
+  else
+    message, code = select(2, self:load())
+  end
+  if message then
+    state.release(database)
+    return nil, message, code
+  end
+  database.in_use[name] = self
+  return self
+end
+
+---@param figure "count"|"size"|"due"
+---@return integer sum over its queues
+function Outbox:total(figure)
+  local sum = 0
+  for _, queue in pairs(self.queues) do sum = sum + queue[figure] end
+  return sum
+end
+
+---Stores the open batch and the counters, and deletes what has left.
+---@param statements? table[] to run first, in the same transaction
+---@param dropping? integer how many records they drop
+---@return true?
+---@return string? message
+---@return string? code
+function Outbox:save(statements, dropping)
+  local batch, dropped = self.open_batch, self.dropped + (dropping or 0)
+  statements = statements or {}
+  for _, queue in pairs(self.queues) do
+    if queue.deleted < queue.done then statements[#statements + 1] = queue:deleting(0, queue.done) end
+  end
+  statements[#statements + 1] =
+    table.pack(SAVE, batch and batch.id, batch and batch:bounds(), dropped, self.refused, self.id)
+  local saved, message, code = self.database:transaction(statements)
+  self.is_behind = not saved
+  if not saved then return nil, message, code end
+  self.dropped, self.saved_refused = dropped, self.refused
+  for _, queue in pairs(self.queues) do queue.deleted = queue.done end
+  return true
+end
+
+---Wakes those that wait for records to leave.
+function Outbox:note_progress()
+  self.progress:resolve()
+  self.progress = Future.new()
+end
+
+---@private
+---@param queue m2m.RecordQueue
+---@param size integer
+---@return boolean has_room
+function Outbox:make_room(queue, size)
+  local replies, settings = self.queues[Outbox.REPLIES], self.settings
+  if queue == replies then return replies.size + size <= MAX_REPLIES end
+  local excess = self:total "size" - (replies and replies.size or 0) + size - settings.max_size
+  if excess <= 0 then return true end
+  local is_made = settings.drops_oldest and size <= settings.max_size
+    and require("m2m.store.outbox.eviction").oldest(self, excess)
+  log.limited("the outbox '%s' is full, and %s", self.name, is_made and "drops its oldest" or "refuses more")
+  return is_made and true or false
+end
+
+---@private
+---@param queue m2m.RecordQueue
+---@param length integer
+---@return any admitted
+---@return string? message
+---@return string? code
+function Outbox:admit(queue, length)
+  local reserve = queue.policy ~= Outbox.REPLIES and self.database.reserve
+  if self.is_behind then self:save() end
+  if not self:make_room(queue, length + Queue.OVERHEAD) then
+    return nil, ("the outbox is full: its limit is %d bytes"):format(self.settings.max_size), "full"
+  elseif reserve and not reserve:admits(length) then
+    return nil, self.database.path .. ": the disk is full", "disk_full"
+  end
+  if queue.id then return true end
+  return queue:register()
+end
+
+---@private
+---@param queue m2m.RecordQueue
+---@param bytes string
+---@param belief? integer
+---@param along? table[]
+---@return true?
+---@return string? message
+---@return string? code
+function Outbox:insert(queue, bytes, belief, along)
+  local since = self.settings.delays[queue.policy] and not queue.since and clock.wall()
+  local sequence = self.sequence + 1
+  if not (along or since) then return self.database:write(INSERT, queue.id, sequence, bytes, belief) end
+  local statements = { table.pack(INSERT, queue.id, sequence, bytes, belief), table.unpack(along or {}) }
+  if since then
+    statements[#statements + 1] =
+      { "UPDATE queues SET released = ?, since = ? WHERE id = ?", queue.released, since, queue.id }
+  end
+  local stored, message, code = self.database:transaction(statements)
+  if stored and since then queue.since = since end
+  return stored, message, code
+end
+
+---@param policy string
+---@param bytes string
+---@param belief? integer from `clocks`, if it was stamped before the clock was set
+---@param along? table[] statements for the same transaction
+---@return true?
+---@return string? message
+---@return string? code
+function Outbox:append(policy, bytes, belief, along)
+  local queue = self.queues[policy] or Queue.new(self.database, self.id, policy)
+  self.queues[policy] = queue
+  local stored, message, code = self:admit(queue, #bytes)
+  if stored then stored, message, code = self:insert(queue, bytes, belief, along) end
+  if not stored then
+    self.refused = self.refused + 1
+    return nil, message, code
+  end
+  self.sequence = self.sequence + 1
+  queue.last, queue.count, queue.size = self.sequence, queue.count + 1, queue.size + #bytes + Queue.OVERHEAD
+  if not self.settings.delays[policy] then queue:release() end
+  self.database:sync_within(self.settings.sync_within)
+  if self.on_change then self.on_change(queue) end
+  return true
+end
+
+---@param queue m2m.RecordQueue
+function Outbox:release(queue)
+  if queue.due == queue.count then return end
+  queue:release()
+  if self.on_change then self.on_change(queue) end
+end
+
+---@return boolean whether a batch could leave
+function Outbox:has_due()
+  local replies = self.queues[Outbox.REPLIES]
+  if self.is_paused and not self.open_batch then return replies ~= nil and replies.due > 0 end
+  return self:total "due" > 0
+end
+
+---Removes the open batch's records. If a power cut brings them back, it brings back their id too.
+function Outbox:accept()
+  for _, span in ipairs(self.open_batch) do
+    span.queue:subtract(span)
+    self.accepted = self.accepted + span.count
+  end
+  self:dissolve()
+  self:note_progress()
+end
+
+---Keeps the open batch's records, to leave in other batches.
+function Outbox:dissolve()
+  self.open_batch = nil
+  self:save()
+end
+
+---Moves the open batch's records to where they hold up no others.
+---@param reason string
+---@return true?
+---@return string? message
+---@return string? code
+function Outbox:set_aside(reason)
+  local batch, aside, statements = self.open_batch, self.aside, {}
+  for _, span in ipairs(batch) do
+    statements[#statements + 1] = aside:adding(span, reason)
+    statements[#statements + 1] = span.queue:deleting(span.after, span.last)
+  end
+  self.open_batch = nil
+  local moved, message, code = self:save(statements)
+  if not moved then return nil, message, code end
+  for _, span in ipairs(batch) do
+    span.queue:subtract(span)
+    aside:note(span)
+    self.undeliverable = self.undeliverable + span.count
+  end
+  local function drop(removal) return self:save({ removal }, 1) end
+  local room = self.settings.max_size // ASIDE_DIVISOR
+  while aside.count > 1 and aside.size > room and aside:take_oldest(drop) do end
+  self:note_progress()
+  return true
+end
+
+function Outbox:close()
+  self.clocks:learn()
+  if self.is_behind or self.refused ~= self.saved_refused then self:save() end
+  self.database.in_use[self.name] = nil
+  state.release(self.database)
+end
+
+return Outbox

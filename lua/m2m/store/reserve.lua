@@ -1,0 +1,80 @@
+-- Room on the disk that is kept for when it fills. SQLite cannot even delete without writing to its
+-- log, and cannot use that log again until the database has grown to hold what is in it. So a file
+-- holds that much room, and gives it up when a write fails.
+
+local random = require "m2m.loop.random"
+local uv = require "luv"
+
+---@class m2m.Reserve
+---@field private database m2m.Database
+---@field private folder string
+---@field private is_held boolean
+---@field private growth integer bytes of records that may be in the log alone
+local Reserve = { NAME = "reserve" }
+Reserve.__index = Reserve
+
+local SIZE, BLOCK = 256 << 10, 16 << 10
+local MAX_GROWTH = SIZE // 4
+local ROW_OVERHEAD = 32
+
+---@private
+---@return number bytes
+function Reserve:free_space()
+  local disk = uv.fs_statfs(self.folder)
+  -- Some file systems report no size at all.
+  return disk and disk.blocks > 0 and disk.bavail * 1.0 * disk.bsize or math.huge
+end
+
+---Its bytes are random, since flash file systems compress.
+---@private
+---@return boolean is_held
+function Reserve:take()
+  local path = self.folder .. "/" .. Reserve.NAME
+  self.is_held = (uv.fs_stat(path) or {}).size == SIZE
+  local file = not self.is_held and self:free_space() >= 2 * SIZE and uv.fs_open(path, "w", tonumber("600", 8))
+  if not file then return self.is_held end
+  self.is_held = true
+  for _ = 1, SIZE // BLOCK do
+    self.is_held = self.is_held and uv.fs_write(file, random.bytes(BLOCK)) == BLOCK
+  end
+  uv.fs_close(file)
+  if not self.is_held then uv.fs_unlink(path) end
+  return self.is_held
+end
+
+---@param database m2m.Database
+---@param folder string
+---@return m2m.Reserve
+function Reserve.new(database, folder)
+  local self = setmetatable({ database = database, folder = folder, growth = 0 }, Reserve)
+  self:take()
+  return self
+end
+
+---@private
+function Reserve:empty_log()
+  self.growth = 0
+  self.database:run "PRAGMA wal_checkpoint(RESTART)"
+end
+
+function Reserve:make_room()
+  uv.fs_unlink(self.folder .. "/" .. Reserve.NAME)
+  self.is_held = false
+  self:empty_log()
+end
+
+---Ask before each record. While the reserve is given up, records may only fill the pages of those
+---that have left, so that what room there is stays for sending.
+---@param size integer
+---@return boolean has_room
+function Reserve:admits(size)
+  size = size + ROW_OVERHEAD
+  if self.growth + size > MAX_GROWTH then self:empty_log() end
+  self.growth = self.growth + size
+  local is_roomy = size <= MAX_GROWTH or self:free_space() >= 2 * size
+  if is_roomy and (self.is_held or self:take()) then return true end
+  local spare = self.database:value "SELECT (freelist_count - 2) * page_size FROM pragma_freelist_count, pragma_page_size"
+  return (spare or 0) >= size
+end
+
+return Reserve

@@ -1,0 +1,190 @@
+-- Replaces a damaged database by one with all that can still be read, and keeps the damaged files
+-- whole in a folder beside it. A crash at any step leaves what the next start needs to finish.
+
+local Database = require "m2m.store.database"
+local directory = require "m2m.store.directory"
+local log = require "m2m.log"
+local schema = require "m2m.store.schema"
+local state = require "m2m.store.state"
+local uv = require "luv"
+
+local ROWS_PER_COMMIT, BYTES_PER_COMMIT = 1000, 256 << 10
+local LARGEST_KEY, PAGE = 1 << 48, Database.PAGE
+
+---Copies rows into one table, many to a commit.
+---@class m2m.SalvagedTable
+---@field add fun(row: any[])
+---@field finish fun()
+
+---@param target m2m.Database
+---@param name string
+---@return m2m.SalvagedTable
+local function writer(target, name)
+  local width = target:value(("SELECT count(*) FROM pragma_table_info('%s')"):format(name)) or 1
+  local insert = ("INSERT OR IGNORE INTO %s VALUES (?%s)"):format(name, (", ?"):rep(width - 1))
+  local statements, size = {}, 0
+  local function finish()
+    target:transaction(statements)
+    statements, size = {}, 0
+  end
+  local function add(row)
+    statements[#statements + 1] = table.pack(insert, table.unpack(row, 1, width))
+    for _, value in pairs(row) do size = size + (type(value) == "string" and #value or 0) end
+    if #statements == ROWS_PER_COMMIT or size > BYTES_PER_COMMIT then finish() end
+  end
+  return { add = add, finish = finish }
+end
+
+---Reads rows in the order of a key. It leaps over damage, further at each try, and then reads back
+---to where the damage ends.
+---@param source m2m.Database
+---@param query string selects rows, and ends in a condition on the key without its comparison
+---@param key string
+---@param column integer of the key
+---@param add fun(row: any[])
+local function read_around_damage(source, query, key, column, add)
+  local forward = ("%s %s > ? ORDER BY %s LIMIT 1"):format(query, key, key)
+  local backward = ("%s %s < ? ORDER BY %s DESC LIMIT 1"):format(query, key, key)
+  local last, leap = 0, 0
+  while leap < LARGEST_KEY do
+    local rows = source:run(forward, last + leap)
+    local found = rows and (not rows[1] and last + leap + 1 or rows[1][column])
+    if math.type(found) == "integer" and found > last then
+      local cursor = found
+      while leap > 0 do
+        local row = (source:run(backward, cursor) or {})[1]
+        if not (row and math.type(row[column]) == "integer" and row[column] > last and row[column] < cursor) then
+          break
+        end
+        add(row)
+        cursor = row[column]
+      end
+      if not rows[1] then return end
+      add(rows[1])
+      last, leap = found, 0
+    else
+      leap = leap + leap // 16 + 1
+    end
+  end
+end
+
+---@param source m2m.Database
+---@param target m2m.Database
+---@param format integer
+local function copy_tables(source, target, format)
+  local owners, owner = format > 1 and "queues" or "outboxes", format > 1 and "queue" or "outbox"
+  local names = target:run "SELECT name FROM sqlite_master WHERE type = 'table' ORDER BY name = 'records'"
+  for _, entry in ipairs(names or {}) do
+    local name = entry[1]
+    local into = writer(target, name)
+    if name == "records" then
+      for _, row in ipairs(target:run("SELECT id FROM " .. owners) or {}) do
+        local query = ("SELECT * FROM records WHERE %s = %d AND"):format(owner, row[1])
+        read_around_damage(source, query, "sequence", 2, into.add)
+      end
+    elseif name == "secrets" or name == "leaves" then
+      local query = ("SELECT * FROM %s LIMIT 1 OFFSET ?"):format(name)
+      for offset = 0, math.maxinteger do
+        local row = (source:run(query, offset) or {})[1]
+        if not row then break end
+        into.add(row)
+      end
+    else
+      read_around_damage(source, ("SELECT * FROM %s WHERE"):format(name), "id", 1, into.add)
+    end
+    into.finish()
+  end
+end
+
+---@param path string
+local function remove(path)
+  for _, suffix in ipairs { "", "-wal", "-shm" } do uv.fs_unlink(path .. suffix) end
+end
+
+---SQLite deletes the log of an empty file, and takes half a page for a whole one that ends in
+---zeros. Such a file is read through a copy of its whole pages.
+---@param path string
+---@param scratch string
+---@return m2m.Database?
+local function open_damaged(path, scratch)
+  remove(scratch)
+  local size = (uv.fs_stat(path) or { size = 0 }).size
+  if size == 0 or size % PAGE ~= 0 then
+    local copy = uv.fs_copyfile(path, scratch) and uv.fs_open(scratch, "r+", 0)
+    if not copy then return nil end
+    uv.fs_ftruncate(copy, size - size % PAGE)
+    if size < PAGE then uv.fs_ftruncate(copy, PAGE) end
+    uv.fs_close(copy)
+    uv.fs_copyfile(path .. "-wal", scratch .. "-wal")
+    path = scratch
+  end
+  local source = Database.connect(path, true)
+  -- Otherwise SQLite reads nothing of a file that is shorter than its header says.
+  if source then source:run "PRAGMA writable_schema = ON" end
+  return source
+end
+
+---@param path string
+---@return any built
+---@return string? message
+---@return string? code
+local function build(path)
+  local draft, scratch = path .. ".draft", path .. ".scratch"
+  remove(draft)
+  state.create(draft)
+  local target, message, code = Database.connect(draft)
+  if not target then return nil, message, code end
+  local source = open_damaged(path, scratch)
+  local format = source and source:format()
+  format = format and format > 0 and format
+  local built
+  built, message, code = target:prepare(format or schema.FORMAT)
+  if built and format then copy_tables(source, target, format) end
+  if source then source:close(true) end
+  target:close()
+  remove(scratch)
+  if built then built, message = uv.fs_rename(draft, path .. ".new") end
+  -- The log stays behind if the disk had no room to empty it.
+  if built then uv.fs_rename(draft .. "-wal", path .. ".new-wal") end
+  remove(draft)
+  return built, message, code or "storage"
+end
+
+---@param folder string
+---@return string path of the first that holds no database yet
+local function choose_keep(folder)
+  for number = 1, math.maxinteger do
+    local keep = ("%s/damaged-%d"):format(folder, number)
+    if not uv.fs_stat(keep .. "/" .. state.FILE) then return keep end
+  end
+end
+
+---@param folder string
+---@param problem string
+---@return true?
+---@return string? message
+---@return string? code
+return function(folder, problem)
+  local path, keep = folder .. "/" .. state.FILE, choose_keep(folder)
+  if not uv.fs_stat(path .. ".new") then
+    local built, message, code = build(path)
+    if not built then return nil, ("%s is damaged, and cannot be replaced: %s"):format(path, message), code end
+  end
+  if uv.fs_stat(path) then
+    uv.fs_mkdir(keep, tonumber("700", 8))
+    uv.fs_unlink(path .. "-shm")
+    uv.fs_rename(path .. "-wal", ("%s/%s-wal"):format(keep, state.FILE))
+    local moved, cause = uv.fs_rename(path, keep .. "/" .. state.FILE)
+    if not moved then return nil, ("%s is damaged, and cannot be moved: %s"):format(path, cause), "storage" end
+    directory.sync(keep)
+  end
+  uv.fs_rename(path .. ".new-wal", path .. "-wal")
+  uv.fs_rename(path .. ".new", path)
+  directory.sync(folder)
+  local database = Database.connect(path)
+  local count = database and database:value "SELECT count(*) FROM records"
+  if database then database:close() end
+  log.error("the state file was damaged (%s); it is kept in %s, and %d records could be read from it",
+    problem, keep, count or 0)
+  return true
+end

@@ -1,0 +1,111 @@
+-- The database in the state directory, which all its users in this agent share.
+
+local Database = require "m2m.store.database"
+local Reserve = require "m2m.store.reserve"
+local directory = require "m2m.store.directory"
+local schema = require "m2m.store.schema"
+local uv = require "luv"
+
+local state = { FILE = "state.db" }
+
+---@type m2m.Database?, integer
+local shared, users = nil, 0
+
+---SQLite takes an empty file for a new one, and deletes the log beside it.
+---@param folder string
+---@param path string
+---@return string? problem
+local function find_cut(folder, path)
+  local size = (uv.fs_stat(path) or { size = -1 }).size
+  local was_used = uv.fs_stat(folder .. "/" .. Reserve.NAME) or (uv.fs_stat(path .. "-wal") or {}).size
+  if size == 0 and was_used or size > 0 and size % Database.PAGE ~= 0 then return "it is cut short" end
+end
+
+---@param database m2m.Database
+---@return any is_sound
+---@return string? message
+---@return string? code
+local function examine(database)
+  local verdict, message, code = database:format()
+  if verdict then verdict, message, code = database:value "PRAGMA quick_check(1)" end
+  if verdict == nil or verdict == "ok" then return verdict, message, code end
+  return nil, verdict:match "[^\n]*$", "corrupt"
+end
+
+---@param path string
+---@return m2m.Database?
+---@return string? message
+---@return string? code
+local function open(path)
+  local database, message, code = Database.connect(path)
+  local ready
+  if database then ready, message, code = examine(database) end
+  if ready then ready, message, code = database:prepare(schema.FORMAT) end
+  if ready then return database end
+  if database then database:close(true) end
+  return nil, message, code
+end
+
+---It holds keys. SQLite gives its other files the mode of this one.
+---@param path string
+function state.create(path)
+  local created = uv.fs_open(path, "a", tonumber("600", 8))
+  if created then uv.fs_close(created) end
+end
+
+---@param folder string
+---@return m2m.Database?
+---@return string? message
+---@return string? code
+local function open_or_salvage(folder)
+  local path = folder .. "/" .. state.FILE
+  local database, code
+  local message = uv.fs_stat(path .. ".new") and "its salvage was interrupted" or find_cut(folder, path)
+  if not message then
+    state.create(path)
+    database, message, code = open(path)
+    if code ~= "corrupt" then return database, message, code end
+  end
+  local salvaged
+  salvaged, message, code = require "m2m.store.salvage"(folder, message)
+  if not salvaged then return nil, message, code end
+  return open(path)
+end
+
+---Pair each of these two with `release`.
+---@return m2m.Database? database of its own, that writes nothing
+---@return string? message
+---@return string? code
+function state.in_memory()
+  return open(Database.MEMORY)
+end
+
+---@return m2m.Database?
+---@return string? message
+---@return string? code
+function state.durable()
+  if not shared then
+    local folder, message, code = directory.acquire()
+    if not folder then return nil, message, code end
+    shared, message, code = open_or_salvage(folder)
+    if not shared then
+      directory.release()
+      return nil, message, code
+    end
+    shared.reserve = Reserve.new(shared, folder)
+  end
+  users = users + 1
+  return shared
+end
+
+---@param database m2m.Database
+function state.release(database)
+  if database ~= shared then return database:close() end
+  users = users - 1
+  if users > 0 then return end
+  shared = nil
+  database:close()
+  directory.release()
+end
+
+return state

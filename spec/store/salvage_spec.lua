@@ -1,0 +1,103 @@
+local collector = require "spec.support.collector"
+local directory = require "m2m.store.directory"
+local m2m = require "m2m"
+local m3da = require "m2m.m3da"
+local raw = require "spec.support.raw"
+local support = require "spec.support"
+local uv = require "luv"
+
+local RECORDS, PAGE = 6000, 4096
+
+local function read(path)
+  local file <close> = assert(io.open(path, "rb"))
+  return file:read "a"
+end
+
+local function write(path, bytes)
+  assert(assert(io.open(path, "wb")):write(bytes)):close()
+end
+
+describe("a damaged state file", function()
+  local where, path
+
+  local function open()
+    return assert(m3da.uplink(m2m.tree(), { server = where, id = "dev" }))
+  end
+
+  local function fill(count)
+    local uplink = open()
+    for n = 1, count do assert(uplink:push("p", { n = n }, { policy = n % 2 == 0 and "manual" or nil })) end
+    return uplink
+  end
+
+  --- Gives the numbers that reach the server after the damage.
+  local function recover(damaged)
+    write(path, damaged)
+    local server, uplink = collector(where), open()
+    local count = uplink:stats().queued
+    assert.matches(("^error the state file was damaged .*damaged%%-1, and %d records"):format(count), support.take_log())
+    assert.is_true(damaged == read(directory.chosen .. "/damaged-1/state.db"))
+    assert(uplink:push("q", {}))
+    assert(uplink:flush(30))
+    assert.equal(count + 1, #server.messages)
+    uplink:close()
+    open():close()
+    assert.equal("", support.take_log())
+    table.sort(server.numbers)
+    return server.numbers
+  end
+
+  before_each(function() where, path = raw.vacant_address(), directory.chosen .. "/state.db" end)
+
+  for name, damage in pairs {
+    ["all zeros"] = function(bytes) return ("\0"):rep(#bytes) end,
+    ["empty"] = function() return "" end,
+    ["text"] = function() return ("not SQLite"):rep(99) end,
+  } do
+    it("that is " .. name .. " is set aside whole, and the agent starts", function()
+      fill(100):close()
+      assert.same({}, recover(damage(read(path))))
+    end)
+  end
+
+  it("that is cut short gives up the records before the cut", function()
+    fill(RECORDS):close()
+    local bytes = read(path)
+    local numbers = recover(bytes:sub(1, #bytes * 3 // 4 + 100))
+    assert.is_true(#numbers > RECORDS // 2 and #numbers < RECORDS, #numbers)
+    for i = 2, #numbers do assert.is_true(numbers[i - 1] < numbers[i]) end
+    assert.equal(1, numbers[1])
+  end)
+
+  it("with pages of zeros gives up all the other pages", function()
+    fill(RECORDS):close()
+    local bytes = read(path)
+    for _, page in ipairs { 25, 31, 32, 45 } do
+      bytes = bytes:sub(1, page * PAGE) .. ("\0"):rep(PAGE) .. bytes:sub((page + 1) * PAGE + 1)
+    end
+    local lost = RECORDS - #recover(bytes)
+    assert.is_true(lost > 0 and lost <= 4 * PAGE // 28, lost)
+  end)
+
+  it("that is empty gives up what its log holds", function()
+    local uplink = fill(100)
+    local log = read(path .. "-wal")
+    uplink:close()
+    write(path .. "-wal", log)
+    assert.same(support.range(1, 100), recover "")
+    assert.is_true(log == read(directory.chosen .. "/damaged-1/state.db-wal"))
+  end)
+
+  it("is salvaged to the end after a crash between the steps", function()
+    for moved = 0, 1 do
+      directory.chosen = support.folder()
+      path = directory.chosen .. "/state.db"
+      fill(10):close()
+      assert(uv.fs_rename(path, path .. ".new"))
+      if moved == 0 then write(path, "damaged") end
+      local uplink <close> = open()
+      assert.equal(10, uplink:stats().queued)
+      assert.matches("10 records", support.take_log())
+    end
+  end)
+end)
