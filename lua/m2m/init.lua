@@ -20,7 +20,8 @@ end
 ---@param options? {allow_unauthenticated_sys: boolean?}
 ---@return m2m.Tree
 local function new_tree(leaves, options)
-  return Tree.new(leaves, add_system, check.options("m2m.tree", options, TREE_OPTIONS).allow_unauthenticated_sys)
+  options = check.options("m2m.tree", options, TREE_OPTIONS)
+  return Tree.new(leaves, add_system, options.allow_unauthenticated_sys)
 end
 
 return {

@@ -132,7 +132,8 @@ end
 ---@param traceback string
 function log.failure(what, message, traceback)
   local headline, suffix = ("%s failed: %s"):format(what, message), admit(what)
-  if suffix then write_traceback(headline .. suffix, traceback) else log.errors.count = log.errors.count + 1 end
+  if suffix then write_traceback(headline .. suffix, traceback) end
+  if not suffix then log.errors.count = log.errors.count + 1 end
   if log.on_failure then log.on_failure(headline .. "\n" .. traceback) end
 end
 

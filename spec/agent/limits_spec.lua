@@ -4,7 +4,6 @@ local m2m = require "m2m"
 local marathon = require "m2m.marathon"
 local process = require "spec.support.process"
 local raw = require "spec.support.raw"
-local support = require "spec.support"
 local uv = require "luv"
 
 --- Starts an agent whose index 101 runs the code. Gives a client too.

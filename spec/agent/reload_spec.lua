@@ -11,7 +11,7 @@ local function serving(version, rest, listen)
   return ([[
     tree = m2m.tree { version = %d, level = { value = 0, writable = true },
       slow = { get = function() print "asked" m2m.sleep(0.3) return %d end } }
-    local server = assert(marathon.serve(tree, { listen = %q, exchange = { [100] = "version", [101] = "level", [102] = "slow" } }))
+    local server = assert(marathon.serve(tree, { listen = %q, exchange = { [100]="version", [101]="level", [102]="slow" } }))
     print("at " .. server.address)
     %s]]):format(version, version, listen or "udp://127.0.0.1:0", rest or "")
 end

@@ -33,10 +33,12 @@ describe("m2m outbox", function()
   it("shows and exports what a running agent holds", function()
     assert.matches("^outbox +state +records +bytes +policy +reason\ndefault +held +2 +%d+ +manual\n"
       .. "default +set_aside +2 +%d+ +it does not fit a packet\ndefault +dropped +0\ndefault +refused +0\n$", outbox())
-    assert.matches('^{"outbox":"default","state":"held","records":2,"bytes":%d+,"policy":"manual"}\n$', outbox("--waiting", "--json"))
+    assert.matches('^{"outbox":"default","state":"held","records":2,"bytes":%d+,"policy":"manual"}\n$',
+      outbox("--waiting", "--json"))
     assert.equal('{"outbox":"default","state":"waiting","policy":"manual","path":"p","ticket":0,"body":'
       .. '{"exact":9007199254740993,"n":3,"odd":{"hex":"FF"},"timestamp":1900000000}}', outbox "export":match "[^\n]*")
-    assert.equal(2, select(2, outbox("export", "--set-aside"):gsub('"reason":"it does not fit a packet","time":%d+,"path":"big"', "")))
+    local exported = outbox("export", "--set-aside")
+    assert.equal(2, select(2, exported:gsub('"reason":"it does not fit a packet","time":%d+,"path":"big"', "")))
   end)
 
   it("retries and drops through a running agent", function()
@@ -66,7 +68,8 @@ describe("m2m outbox", function()
     assert.equal("dropped 2\n", outbox("drop", "--set-aside"))
     assert.matches("held +2", outbox())
     local empty = support.folder()
-    assert.same({ 1, "", "m2m: there is no outbox in " .. empty .. "\n" }, { process.m2m("outbox", "retry", "--state", empty):wait() })
+    assert.same({ 1, "", "m2m: there is no outbox in " .. empty .. "\n" },
+      { process.m2m("outbox", "retry", "--state", empty):wait() })
     assert.matches("no outbox 'x'", select(3, process.m2m("outbox", "--name", "x", "--state", agent.state):wait()))
   end)
 end)

@@ -16,6 +16,27 @@ local PRISTINE, PATH, CPATH = _G, package.path, package.cpath
 
 local loaded, require_for_good = package.loaded, require
 
+---@param name any
+---@return boolean
+local function is_ours(name)
+  return type(name) == "string" and name:find "^m2m%f[.\0]" ~= nil
+end
+
+---Our modules load on first use, perhaps years from now, and must not depend on what a script has
+---done to its globals and its paths by then.
+---@param name string
+---@return function? loader
+---@return string? path
+local function search_ours(name)
+  if not (is_ours(name) or name == "lpeg") then return nil end
+  local path = package.searchpath(name, PATH)
+  if path then return assert(loadfile(path, "t", PRISTINE)), path end
+  path = package.searchpath(name, CPATH)
+  if path then return assert(package.loadlib(path, "luaopen_" .. name:gsub("%.", "_"))), path end
+end
+
+table.insert(package.searchers, 2, search_ours)
+
 ---Unlike Lua's own, this lets a module wait while it loads, without holding the agent up.
 ---@private
 ---@param name string
@@ -23,11 +44,11 @@ local loaded, require_for_good = package.loaded, require
 ---@return string? path
 function Environment:require(name)
   if loaded[name] then return loaded[name] end
-  local path = type(name) == "string" and not name:find "^m2m%f[.\0]" and not package.preload[name]
+  local path = type(name) == "string" and not is_ours(name) and not package.preload[name]
     and package.searchpath(name, package.path)
   if not path then return require_for_good(name) end
   local chunk, problem = loadfile(path, "bt", self.globals)
-  if not chunk then error(("error loading module '%s' from file '%s':\n\t%s"):format(name, path, problem), 0) end
+  if not chunk then error(("error loading module '%s':\n\t%s"):format(name, problem), 0) end
   self.modules[name] = true
   local module = chunk(name, path)
   if module ~= nil then loaded[name] = module end
@@ -59,13 +80,6 @@ end
 function Environment:step_aside()
   self.path, self.cpath = package.path, package.cpath
   for name in pairs(self.modules) do self.modules[name], loaded[name] = loaded[name] or false, nil end
-end
-
----Those of our modules that were first loaded under it keep its table, so that is emptied of the script.
-function Environment:close()
-  local globals = setmetatable(self.globals, nil)
-  for name in pairs(globals) do globals[name] = nil end
-  for name, value in pairs(PRISTINE) do globals[name] = value end
 end
 
 return Environment

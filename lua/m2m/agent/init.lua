@@ -180,7 +180,7 @@ function Agent:stop(ending)
   if was_ending then return end
   spawn(function()
     Future.new():wait(0) -- the handler that asked for this returns first
-    while self.ending == "restart" and clock.now() < clock.started + LEAST_UPTIME do Future.new():wait(0.1) end
+    if ending == "restart" then Future.new():wait(clock.started + LEAST_UPTIME - clock.now()) end
     if self.updates then self.updates:end_trial() end
     self.succession:wind_down(TIME_FOR_HANDLERS)
     send_last_records()

@@ -152,7 +152,6 @@ function Scope:close()
   for thread in pairs(check.merge(self.handlers)) do task.kill(thread) end
   local made = self:list()
   for i = #made, 1, -1 do task.try("closing", dispose_of, made[i]) end
-  self.environment:close()
 end
 
 return Scope

@@ -76,10 +76,11 @@ end
 ---@param writable true|"authenticated"
 ---@return table<string, m2m.LeafOptions> leaves by their path below @sys
 local function leaves(writable)
+  local function uptime() return math.floor(clock.now() - clock.started) end
   local function bytes(get) return { type = "i64", unit = "B", get = get } end
   return {
     version = { value = m2m.version },
-    uptime = { type = "i64", unit = "s", get = function() return math.floor(clock.now() - clock.started) end },
+    uptime = { type = "i64", unit = "s", get = uptime },
     ["memory.heap"] = bytes(function() return math.floor(collectgarbage "count" * 1024) end),
     ["memory.limit"] = bytes(function() return running.agent and running.agent.options.memory or 0 end),
     ["memory.resident"] = bytes(function() return uv.resident_set_memory() end),

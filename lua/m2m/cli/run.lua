@@ -64,8 +64,8 @@ local function attach_state(agent, path, args)
   if args.update_key then key, problem = require("m2m.m3da.update_keys").load_public_key(args.update_key) end
   if problem then return problem end
   if key or require("luv").fs_stat(path .. "/updates") then
-    agent.updates, problem =
-      require("m2m.agent.update").open(agent, path, { key = key, name = args.update_name, trial = args.trial })
+    local options = { key = key, name = args.update_name, trial = args.trial }
+    agent.updates, problem = require("m2m.agent.update").open(agent, path, options)
     if problem then return problem end
   end
   problem = select(2, require("m2m.agent.control").listen(path, require "m2m.agent.requests"(agent)))
@@ -103,7 +103,8 @@ end
 function run.run(args)
   if args.watchdog and not args.supervise then terminal.refuse "--watchdog needs --supervise" end
   if args.update_name and not args.update_key then terminal.refuse "--update-name needs --update-key" end
-  if not args.supervise or require("m2m.agent.watchdog").is_child() then return be_agent(args, own_command()) end
+  local is_supervisor = args.supervise and not require("m2m.agent.watchdog").is_child()
+  if not is_supervisor then return be_agent(args, own_command()) end
   return require("m2m.cli.supervisor").run(own_command(), { watchdog = args.watchdog })
 end
 

@@ -79,7 +79,8 @@ end
 function loans.take(wish)
   for _, lent in ipairs(next(offered) and wish.terms and all or {}) do
     local theirs = lent[1].wish
-    if offered[lent] and theirs.key == wish.key and theirs.terms == wish.terms then return lend(lent, wish) end
+    local is_same = theirs.key == wish.key and theirs.terms == wish.terms
+    if is_same and offered[lent] then return lend(lent, wish) end
   end
   if not wish.terms then displace(wish.key) end
   local thing, message, code = wish.open()

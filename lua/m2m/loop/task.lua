@@ -35,9 +35,10 @@ end
 
 ---@param thread thread suspended
 local function close(thread)
-  depth = depth + 1
+  local outer = depth
+  depth = outer + 1
   local closed, problem = unwind(thread)
-  depth = depth - 1
+  depth = outer
   if not closed then log.failure("closing a cancelled task", describe(problem), "") end
 end
 
@@ -45,9 +46,10 @@ end
 ---@param thread thread
 ---@param ... any
 local function enter(thread, ...)
-  depth = depth + 1
+  local outer = depth
+  depth = outer + 1
   local alive, reason = resume(thread, ...)
-  depth = depth - 1
+  depth = outer -- also puts right what an inner task left when memory ran out
   if reason == PARKED and tasks[thread] == true then return end
   if coroutine.status(thread) == "suspended" then
     if tasks[thread] == "doomed" then close(thread) else jobs.defer(enter, thread) end
@@ -174,7 +176,7 @@ end
 function task.start(what, fn, ...)
   if not idle[1] then enter(task.create(work)) end
   local count = #idle
-  local thread = idle[count]
+  local thread = idle[count] or error("not enough memory", 0)
   idle[count] = nil
   task.launch(thread, what, fn, ...)
 end

@@ -49,7 +49,7 @@ function Policies.check(given)
   local named, delays = { default = { latency = 0 }, now = { latency = 0 }, manual = { manual = true } }, {}
   for name, policy in pairs(given or {}) do
     check_policy(name, policy)
-    named[name] = policy
+    named[name] = check.merge(policy)
   end
   for name, policy in pairs(named) do
     local delay = clock.earliest(policy.latency, policy.period) or policy.cron and A_DAY or math.huge
@@ -98,7 +98,8 @@ end
 ---@param queue m2m.RecordQueue
 function Policies:take_over(queue)
   local policy, since = self.named[queue.policy], queue.since or clock.wall()
-  local next_beat = policy and policy.cron and require("m2m.loop.cron").check(WHERE, "cron", policy.cron):next(since)
+  local line = policy and policy.cron
+  local next_beat = line and require("m2m.loop.cron").check(WHERE, "cron", line):next(since)
   if not self.outbox.settings.delays[queue.policy] or next_beat and next_beat <= clock.wall() then
     self.outbox:release(queue)
   elseif queue.due < queue.count then

@@ -52,7 +52,7 @@ function Sender:make_settings(take)
   local settings = {
     id = options.id, timeout = options.timeout or 60, limits = envelope.limits(options), maps = plan.maps,
     poll = options.poll, is_signed = plan.is_signed,
-    on_payload = function(opened, sms_caller) return not self.closed and take(opened, sms_caller or caller) end,
+    on_payload = function(opened, by_sms) return not self.closed and take(opened, by_sms or caller) end,
     delivery = Delivery.new(self.outbox, {
       epoch = random.bytes(8), backoff = self:new_backoff(), compact = options.compact,
       map = select(2, next(plan.maps)), room = plan.room,
@@ -95,9 +95,8 @@ function Sender:mind_clock()
   local wait = self.plan.options.clock_wait or DEFAULT_CLOCK_WAIT
   self.reached_at = self.reached_at or self.settings.delivery.has_reached and now or nil
   outbox.is_paused = is_unknown and now < (self.reached_at or now) + wait
-  self.clock_timer = is_unknown
-    and loop.at(now + (outbox.is_paused and CLOCK_CHECK or LATE_CLOCK_CHECK), function() self:mind_clock() end)
-    or nil
+  local next_check = now + (outbox.is_paused and CLOCK_CHECK or LATE_CLOCK_CHECK)
+  self.clock_timer = is_unknown and loop.at(next_check, function() self:mind_clock() end) or nil
   if not was_paused or outbox.is_paused then return end
   if is_unknown then log.warn "m3da: the clock is not set; records leave with the time that it gives" end
   self.carrier:on_record()

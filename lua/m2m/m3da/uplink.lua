@@ -115,7 +115,8 @@ function Uplink:start(name)
   -- After a reload, those are still running.
   if not self.outbox_loan:earlier() then self.dispatcher:answer_unfinished() end
   local function take(opened, caller) return self.dispatcher:take(opened, caller) end
-  return loans.take { key = "sender " .. name, open = function() return Sender.open(self.outbox, self.plan, take) end }
+  local function open() return Sender.open(self.outbox, self.plan, take) end
+  return loans.take { key = "sender " .. name, open = open }
 end
 
 ---@param tree m2m.Tree
@@ -257,7 +258,8 @@ end
 ---@return string? message
 ---@return string? code
 function Uplink:flush(options)
-  options = check.options("uplink:flush", type(options) == "table" and options or { timeout = options }, FLUSH)
+  if type(options) ~= "table" then options = { timeout = options } end
+  check.options("uplink:flush", options, FLUSH)
   self:check_policy("uplink:flush", options.policy)
   local awaited = {}
   for policy, queue in pairs(self.outbox.queues) do

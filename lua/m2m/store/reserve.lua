@@ -16,6 +16,9 @@ Reserve.__index = Reserve
 local SIZE, BLOCK = 256 << 10, 16 << 10
 local MAX_GROWTH = SIZE // 4
 local ROW_OVERHEAD = 32
+local OWNER_ONLY = tonumber("600", 8)
+-- Two pages are left for the splitting of others.
+local SPARE = "SELECT (freelist_count - 2) * page_size FROM pragma_freelist_count, pragma_page_size"
 
 ---@private
 ---@return number bytes
@@ -31,7 +34,7 @@ end
 function Reserve:take()
   local path = self.folder .. "/" .. Reserve.NAME
   self.is_held = (uv.fs_stat(path) or {}).size == SIZE
-  local file = not self.is_held and self:free_space() >= 2 * SIZE and uv.fs_open(path, "w", tonumber("600", 8))
+  local file = not self.is_held and self:free_space() >= 2 * SIZE and uv.fs_open(path, "w", OWNER_ONLY)
   if not file then return self.is_held end
   self.is_held = true
   for _ = 1, SIZE // BLOCK do
@@ -73,8 +76,7 @@ function Reserve:admits(size)
   self.growth = self.growth + size
   local is_roomy = size <= MAX_GROWTH or self:free_space() >= 2 * size
   if is_roomy and (self.is_held or self:take()) then return true end
-  local spare = self.database:value "SELECT (freelist_count - 2) * page_size FROM pragma_freelist_count, pragma_page_size"
-  return (spare or 0) >= size
+  return (self.database:value(SPARE) or 0) >= size
 end
 
 return Reserve

@@ -35,36 +35,43 @@ local function writer(target, name)
   return { add = add, finish = finish }
 end
 
----Reads rows in the order of a key. It leaps over damage, further at each try, and then reads back
----to where the damage ends.
 ---@param source m2m.Database
 ---@param query string selects rows, and ends in a condition on the key without its comparison
 ---@param key string
 ---@param column integer of the key
+---@return fun(comparison: ">"|"<", bound: integer): any[]|false|nil seek gives the nearest row; false
+---if there is none, and nil where there is damage
+local function seeker(source, query, key, column)
+  return function(comparison, bound)
+    local is_forward = comparison == ">"
+    local order = ("ORDER BY %s %s LIMIT 1"):format(key, is_forward and "ASC" or "DESC")
+    local rows = source:run(("%s %s %s ? %s"):format(query, key, comparison, order), bound)
+    if not (rows and rows[1]) then return rows and false end
+    local found = rows[1][column]
+    local is_sound = math.type(found) == "integer" and found ~= bound and (found > bound) == is_forward
+    return is_sound and rows[1] or nil
+  end
+end
+
+---Reads rows in the order of a key. It leaps over damage, further at each try, and then reads back
+---to where the damage ends.
+---@param source m2m.Database
+---@param query string
+---@param key string
+---@param column integer
 ---@param add fun(row: any[])
 local function read_around_damage(source, query, key, column, add)
-  local forward = ("%s %s > ? ORDER BY %s LIMIT 1"):format(query, key, key)
-  local backward = ("%s %s < ? ORDER BY %s DESC LIMIT 1"):format(query, key, key)
-  local last, leap = 0, 0
+  local seek, last, leap = seeker(source, query, key, column), 0, 0
   while leap < LARGEST_KEY do
-    local rows = source:run(forward, last + leap)
-    local found = rows and (not rows[1] and last + leap + 1 or rows[1][column])
-    if math.type(found) == "integer" and found > last then
-      local cursor = found
-      while leap > 0 do
-        local row = (source:run(backward, cursor) or {})[1]
-        if not (row and math.type(row[column]) == "integer" and row[column] > last and row[column] < cursor) then
-          break
-        end
-        add(row)
-        cursor = row[column]
-      end
-      if not rows[1] then return end
-      add(rows[1])
-      last, leap = found, 0
-    else
-      leap = leap + leap // 16 + 1
+    local row = seek(">", last + leap)
+    local skipped = row ~= nil and leap > 0 and seek("<", last + leap + 1)
+    while skipped and skipped[column] > last do
+      add(skipped)
+      skipped = seek("<", skipped[column])
     end
+    if row == false then return end
+    if row then add(row) end
+    last, leap = row and row[column] or last, row and 0 or leap + leap // 16 + 1
   end
 end
 
@@ -168,14 +175,14 @@ return function(folder, problem)
   local path, keep = folder .. "/" .. state.FILE, choose_keep(folder)
   if not uv.fs_stat(path .. ".new") then
     local built, message, code = build(path)
-    if not built then return nil, ("%s is damaged, and cannot be replaced: %s"):format(path, message), code end
+    if not built then return nil, ("%s is damaged, and not replaced: %s"):format(path, message), code end
   end
   if uv.fs_stat(path) then
     uv.fs_mkdir(keep, tonumber("700", 8))
     uv.fs_unlink(path .. "-shm")
     uv.fs_rename(path .. "-wal", ("%s/%s-wal"):format(keep, state.FILE))
     local moved, cause = uv.fs_rename(path, keep .. "/" .. state.FILE)
-    if not moved then return nil, ("%s is damaged, and cannot be moved: %s"):format(path, cause), "storage" end
+    if not moved then return nil, ("%s is damaged, and not moved: %s"):format(path, cause), "storage" end
     directory.sync(keep)
   end
   uv.fs_rename(path .. ".new-wal", path .. "-wal")

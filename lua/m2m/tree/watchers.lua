@@ -83,16 +83,23 @@ function Watchers.new()
   return setmetatable({ by_path = {}, mounts = {}, pending = Queue.new(), telling = false }, Watchers)
 end
 
+-- Ends `tell_pending` however it ends, so that running out of memory silences no watcher.
+function Watchers:__close()
+  self.telling = false
+  if self.pending:size() == 0 then return end
+  jobs.defer(Watchers.tell_pending, self)
+  self.telling = true
+end
+
 ---@private
 function Watchers:tell_pending()
+  local _ <close> = self
   self.telling = true
   for _ = 1, self.pending:size() + REACTIONS_PER_TURN do
     local news = self.pending:pop()
     if not news then break end
     news[1]:tell(news)
   end
-  self.telling = self.pending:size() > 0
-  if self.telling then jobs.defer(Watchers.tell_pending, self) end
 end
 
 ---A change made by a watcher waits until all have heard of the one before.

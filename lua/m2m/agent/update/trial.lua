@@ -26,7 +26,8 @@ local TIMES_TO_REACH, CHECKS = 10, 60
 ---@param on_fail fun(reason: string)
 ---@return m2m.Trial
 function Trial.new(seconds, on_pass, on_fail)
-  local self = setmetatable({ seconds = seconds, on_pass = on_pass, on_fail = on_fail, exit = os.exit }, Trial)
+  local self =
+    setmetatable({ seconds = seconds, on_pass = on_pass, on_fail = on_fail, exit = os.exit }, Trial)
   rawset(os, "exit", function(...)
     if self.closed then return self.exit(...) end
     error("an update cannot exit during its trial", 2)

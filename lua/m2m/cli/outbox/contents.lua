@@ -21,12 +21,16 @@ local Contents = {}
 Contents.__index = Contents
 
 local COLUMNS = { "outbox", "state", "records", "bytes", "policy", "reason" }
-local KEYS = { "outbox", "state", "policy", "reason", "time", "path", "ticket", "body", "status", "data", "hex" }
+local KEYS = {
+  "outbox", "state", "policy", "reason", "time", "path", "ticket", "body", "status", "data", "hex",
+}
 
 local WAITING = [[
   SELECT policy, since IS NOT NULL AND sequence > released AS held, count(*), sum(length(bytes))
   FROM queues JOIN records ON queue = queues.id WHERE outbox = ? GROUP BY policy, held ORDER BY policy, held]]
-local SET_ASIDE = "SELECT reason, count(*), sum(length(bytes)) FROM set_aside WHERE outbox = ? GROUP BY reason"
+local OUTBOXES = "SELECT id, name, dropped, refused FROM outboxes ORDER BY name"
+local SET_ASIDE =
+  "SELECT reason, count(*), sum(length(bytes)) FROM set_aside WHERE outbox = ? GROUP BY reason"
 -- In short pages, since a long read keeps the agent from emptying its log.
 local WAITING_PAGE = [[
   SELECT sequence, bytes, correction FROM records LEFT JOIN clocks ON clocks.id = clock
@@ -47,11 +51,13 @@ function Contents.open(folder, args)
   local format, rows
   if database then format, problem = database:format() end
   if format and format < schema.FORMAT then problem = path .. " has an older format: run its agent once" end
-  if not problem then rows, problem = database:run "SELECT id, name, dropped, refused FROM outboxes ORDER BY name" end
+  if not problem then rows, problem = database:run(OUTBOXES) end
   if problem then return nil, problem end
   local outboxes = {}
   for _, row in ipairs(rows) do outboxes[#outboxes + 1] = (args.name or row[2]) == row[2] and row or nil end
-  if args.name and not outboxes[1] then return nil, ("there is no outbox '%s' in %s"):format(args.name, folder) end
+  if args.name and not outboxes[1] then
+    return nil, ("there is no outbox '%s' in %s"):format(args.name, folder)
+  end
   return setmetatable({ database = database, args = args, outboxes = outboxes }, Contents)
 end
 
@@ -82,8 +88,8 @@ function Contents:summarise(outbox, add)
     local is_reply = row[1] == Outbox.REPLIES
     if self:is_wanted(row[1]) then
       add {
-        state = is_reply and "replies" or row[2] == 1 and "held" or "waiting", records = row[3], bytes = row[4],
-        policy = not is_reply and row[1] or nil,
+        state = is_reply and "replies" or row[2] == 1 and "held" or "waiting",
+        records = row[3], bytes = row[4], policy = not is_reply and row[1] or nil,
       }
     end
   end
@@ -100,7 +106,9 @@ end
 function Contents:show()
   local lines = {}
   for _, outbox in ipairs(self.outboxes) do
-    local problem = self:summarise(outbox, function(line) line.outbox, lines[#lines + 1] = outbox[2], line end)
+    local problem = self:summarise(outbox, function(line)
+      line.outbox, lines[#lines + 1] = outbox[2], line
+    end)
     if problem then return problem end
   end
   if not self.args.json then return terminal.say("%s", render.table(COLUMNS, lines)) end
@@ -142,7 +150,9 @@ function Contents:export()
   for _, outbox in ipairs(self.outboxes) do
     local queues, problem = self.database:run("SELECT id, policy FROM queues WHERE outbox = ?", outbox[1])
     for _, queue in ipairs(queues or {}) do
-      problem = problem or self:is_wanted(queue[2]) and self:export_pages(WAITING_PAGE, queue[1], outbox[2], queue[2])
+      if not problem and self:is_wanted(queue[2]) then
+        problem = self:export_pages(WAITING_PAGE, queue[1], outbox[2], queue[2])
+      end
     end
     problem = problem or not self.args.waiting and self:export_pages(SET_ASIDE_PAGE, outbox[1], outbox[2])
     if problem then return problem end

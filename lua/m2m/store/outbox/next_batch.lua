@@ -41,12 +41,14 @@ local function begin_batch(outbox, shape, read)
   if batch then records, message = read(batch) end
   local count = records and shape.fit and shape.fit(records)
   if count and count < #records then
-    records, batch, message = table.move(records, 1, count, 1, {}), Batch.choose(queues, count, shape.max_size)
+    records = table.move(records, 1, count, 1, {})
+    batch, message = Batch.choose(queues, count, shape.max_size)
   end
   if not (batch and records and records[1]) then return nil, message or "its records are missing" end
   batch.id, outbox.open_batch = shape.draw_id(), batch
   local saved, problem = outbox:save()
-  if saved then outbox.database:sync() else log.limited("a restart now would send records twice: %s", problem) end
+  if saved then saved, problem = outbox.database:sync() end
+  if not saved then log.limited("a restart now would send records twice: %s", problem) end
   return records
 end
 

@@ -32,7 +32,8 @@ local LOAD = [[
 local SIZES = [[
   SELECT sequence, length(bytes) FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?
   ORDER BY sequence LIMIT ?]]
-local READ = "SELECT bytes, clock FROM records WHERE queue = ? AND sequence > ? AND sequence <= ? ORDER BY sequence"
+local READ =
+  "SELECT bytes, clock FROM records WHERE queue = ? AND sequence > ? AND sequence <= ? ORDER BY sequence"
 local DELETE = "DELETE FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?"
 
 ---@param database m2m.Database

@@ -14,6 +14,7 @@ SetAside.__index = SetAside
 local ADD = [[
   INSERT INTO set_aside (outbox, bytes, reason, time, clock)
   SELECT ?, bytes, ?, ?, clock FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?]]
+local DELETE = "DELETE FROM set_aside WHERE id = ?"
 local OLDEST = "SELECT id, bytes, clock FROM set_aside WHERE outbox = ? ORDER BY id LIMIT 1"
 
 ---@param database m2m.Database
@@ -50,7 +51,7 @@ end
 function SetAside:take_oldest(dispose)
   local rows, message, code = self.database:run(OLDEST, self.outbox)
   local row, done = rows and rows[1], nil
-  if row then done, message, code = dispose({ "DELETE FROM set_aside WHERE id = ?", row[1] }, row[2], row[3]) end
+  if row then done, message, code = dispose({ DELETE, row[1] }, row[2], row[3]) end
   if done then self.count, self.size = self.count - 1, self.size - #row[2] - Queue.OVERHEAD end
   return done, message, code
 end

@@ -44,9 +44,8 @@ end
 ---@return integer count
 ---@return string? problem
 local function attend_to(database, name, chore)
-  local outbox, problem = database.in_use[name], nil
-  if outbox then return ACTIONS[chore.action](outbox, chore) end
-  outbox, problem = Outbox.open(name, true, UNATTENDED)
+  if database.in_use[name] then return ACTIONS[chore.action](database.in_use[name], chore) end
+  local outbox, problem = Outbox.open(name, true, UNATTENDED)
   if not outbox then return 0, problem end
   local _ <close> = resources.unfinished(outbox)
   return ACTIONS[chore.action](outbox, chore)
