@@ -51,8 +51,12 @@ uplink:report("host", {
 })
 
 local function alarm(is_raised)
-  return function(used) uplink:push("alarms.memory", { raised = is_raised, used = used }, { policy = "now" }) end
+  return function(used)
+    uplink:push("alarms.memory", { raised = is_raised, used = used }, { policy = "now" })
+  end
 end
-tree:watch("host.memory", alarm(true), { period = 5, above = 90, hysteresis = 5, hold = 60, on_clear = alarm(false) })
+tree:watch("host.memory", alarm(true), {
+  period = 5, above = 90, hysteresis = 5, hold = 60, on_clear = alarm(false),
+})
 
 m2m.run()

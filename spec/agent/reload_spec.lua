@@ -68,6 +68,8 @@ describe("a reload", function()
     ["does not compile"] = { "local = 1", "agent.lua:5: <name> expected" },
     ["fails after it has taken the socket"] = { "tree = nil error 'boom'", "agent.lua:5: boom\nstack traceback" },
     ["fails after a wait"] = { "m2m.every(0.01, print) m2m.sleep(0.05) assert(nil, 'boom')", "agent.lua:5: boom" },
+    ["stops the loop and fails"] = { "m2m.stop() error 'boom'", "agent.lua:5: boom" },
+    ["exits"] = { "os.exit(1)", "agent.lua:5: a script that is being tried cannot exit" },
     ["fills the heap"] = { "local t = {} while true do t[#t + 1] = ('x'):rep(1e6) .. #t end", "not enough memory" },
   } do
     it("of a script that " .. failure .. " leaves the old one as it was", function()
@@ -94,6 +96,92 @@ describe("a reload", function()
     assert.equal(2, read(client, 100))
     assert.equal(0, agent:reload(serving(3)))
     assert.equal(3, read(client, 100))
+  end)
+
+  it("that fails leaves a main chunk that is a loop running, inside its own coroutine too", function()
+    local agent = Agent.start [[
+      for n in coroutine.wrap(function()
+        for n = 1, 1e9 do
+          assert(coroutine.resume(coroutine.create(m2m.sleep), 0.02))
+          coroutine.yield(n)
+        end
+      end) do print(n) end]]
+    agent:await("out", "2")
+    assert.equal(1, agent:reload "m2m.sleep(0.1) error 'boom'")
+    local lines = #agent.process.out
+    support.eventually(function() return #agent.process.out > lines + 10 end)
+    assert.equal(0, agent:reload "print 'new'")
+    assert.equal(0, agent.process:wait())
+  end)
+
+  it("ends the handlers of the script that goes, whenever they began", function()
+    local function looping(name, rest)
+      return ([[
+        local tree = m2m.tree { x = 0 }
+        tree:watch("x", function()
+          local _ <close> = setmetatable({}, { __close = function() print "%s ended" end })
+          while true do m2m.sleep(0.01) end
+        end)
+        m2m.spawn(function() m2m.sleep(0) tree:set("x", 1) end) print "up" %s]]):format(name, rest or "")
+    end
+    local agent = Agent.start(looping "old")
+    agent:await("out", "up")
+    assert.equal(1, agent:reload(looping("failed", "m2m.sleep(0.05) error 'boom'")))
+    agent:await("out", "failed ended")
+    assert.not_matches("old ended", agent.process.out)
+  end)
+
+  it("keeps a write to a leaf that persists, whichever script took it", function()
+    local function script(before, after)
+      return ([[
+        tree = m2m.tree { level = { value = 0, writable = true, persist = true } } %s
+        print("at " .. marathon.serve(tree, { listen = "udp://127.0.0.1:0", exchange = { [101] = "level" } }).address) %s]])
+        :format(before or "", after or "")
+    end
+    local WAIT = 'print "waits" m2m.sleep(0.5) '
+    local agent = Agent.start(script())
+    local client = client_of(agent)
+    for value, source in ipairs { script(WAIT), script(nil, WAIT .. "error 'boom'") } do
+      local reloading = m2m.spawn(agent.reload, agent, source)
+      agent:await("out", ("waits.*"):rep(value))
+      assert(client:write { [101] = value })
+      reloading:join()
+      assert.equal(value, read(client, 101))
+    end
+  end)
+
+  it("that failed does not keep the agent from starting again, and an empty file is refused", function()
+    local agent = Agent.start "print 'good' m2m.every(9, print)"
+    agent:await("out", "good")
+    assert(io.open(agent.script, "w")):close()
+    assert.matches("is empty", select(2, agent:reload()))
+    assert.equal(1, agent:reload "error 'boom'")
+    agent.process:stop "sigkill"
+    agent:run():await("out", "good")
+    assert.matches("did not load at the last reload", select(3, agent.process:stop()))
+    agent:write "error 'other'"
+    assert.equal(1, agent:run().process:wait())
+  end)
+
+  it("that fails sends nothing that the old policies hold", function()
+    local server = collector()
+    local OPEN = "uplink = m3da.uplink(m2m.tree(), { server = %q, id = 'dev', policies = { %s = { manual = true } } }) "
+    local PUSH = "uplink:push('p', {}, { policy = 'later' }) print 'up'"
+    local agent = Agent.start(OPEN:format(server.address, "later") .. PUSH)
+    agent:await("out", "up")
+    assert.equal(1, agent:reload(OPEN:format(server.address, "ltaer") .. PUSH))
+    assert.equal("1", agent:evaluate "uplink:stats().held")
+  end)
+
+  it("gives the new script its own bundled modules", function()
+    local function script(version)
+      return ("package.preload.lib = package.preload.lib or function() return %d end print((require 'lib')) m2m.every(9, print)")
+        :format(version)
+    end
+    local agent = Agent.start(script(1))
+    agent:await("out", "1")
+    assert.equal(0, agent:reload(script(2)))
+    assert.equal("1\n2\n", select(2, agent.process:stop()))
   end)
 
   it("can move a port to another address, and gives it back on a failure", function()

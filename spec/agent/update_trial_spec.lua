@@ -75,7 +75,7 @@ describe("an update", function()
     install(2)
     local package = signer.sign(script(3), 3)
     for reason, bad in pairs {
-      ["not signed"] = script(3), signature = package:gsub("running", "ruining"), ["not newer"] = signer.sign(script(1), 1),
+      ["not signed"] = script(3), altered = package:gsub("running", "ruining"), ["not newer"] = signer.sign(script(1), 1),
       ["another key"] = updates.signer().sign(script(3), 3), ["cut off"] = package:sub(1, -80),
     } do
       assert.matches(reason, support.fails("refused", server:update("dev", bad):wait(20)))

@@ -41,6 +41,11 @@ describe("m2m outbox", function()
     assert.equal(2, select(2, exported:gsub('"reason":"it does not fit a packet","time":%d+,"path":"big"', "")))
   end)
 
+  it("shows a running agent's refusals", function()
+    assert.equal(0, agent:reload(over_tcp():gsub("id =", "max_outbox = 1024, id =") .. ":push('p', { x = ('x'):rep(2000) })"))
+    assert.matches("refused +1\n", outbox())
+  end)
+
   it("retries and drops through a running agent", function()
     local server = collector(where)
     assert.equal(0, agent:reload(over_tcp()))

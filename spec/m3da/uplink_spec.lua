@@ -68,7 +68,8 @@ describe("an uplink", function()
     support.fails("timeout", uplink:flush(0.01))
     reply(request)
     assert.is_true(uplink:flush())
-    assert.same({ connected = true, queued = 0, accepted = 2, set_aside = 0 }, uplink:stats())
+    assert.same({ connected = true, queued = 0, held = 0, bytes = 0, accepted = 2, set_aside = 0, dropped = 0, refused = 0 },
+      uplink:stats())
     assert.is_true(server:is_silent())
   end)
 

@@ -181,6 +181,15 @@ describe("a full outbox", function()
     assert.equal(1000, #numbers + uplink:stats().dropped)
   end)
 
+  it("has room for the newest even if the server is silent on a batch", function()
+    local listener = raw.listen(where)
+    open { max_outbox = 4096, when_full = "drop_oldest" }
+    push(1, 200)
+    listener.accept():take_envelope()
+    push(201, 400)
+    assert.equal(0, uplink:stats().refused)
+  end)
+
   it("still answers commands", function()
     local server = collector(where)
     open { max_outbox = 1024, policies = { default = { manual = true } } }

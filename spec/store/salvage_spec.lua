@@ -79,6 +79,20 @@ describe("a damaged state file", function()
     assert.is_true(lost > 0 and lost <= 4 * PAGE // 28, lost)
   end)
 
+  for _, lost in ipairs { "name = 'queues'", "name = 'outboxes'", "name IN ('queues', 'outboxes')" } do
+    it("gives up every record without the table where " .. lost, function()
+      fill(500):close()
+      local database = assert(require("m2m.sys.sqlite").open(path))
+      local pages = assert(database:run("SELECT rootpage FROM sqlite_master WHERE " .. lost))
+      database:close()
+      local bytes = read(path)
+      for _, row in ipairs(pages) do
+        bytes = bytes:sub(1, (row[1] - 1) * PAGE) .. ("\0"):rep(PAGE) .. bytes:sub(row[1] * PAGE + 1)
+      end
+      assert.same(support.range(1, 500), recover(bytes))
+    end)
+  end
+
   it("that is empty gives up what its log holds", function()
     local uplink = fill(100)
     local log = read(path .. "-wal")

@@ -41,6 +41,7 @@ int m2m_exec(lua_State *L) {
         fcntl(fd, F_SETFD, FD_CLOEXEC);
     }
     (void)fflush(NULL);
+    (void)signal(SIGHUP, SIG_IGN); /* until the agent is back to take it */
     execvp(words[0], (char *const *)words + 1);
     lua_pushstring(L, strerror(errno));
     return 1;

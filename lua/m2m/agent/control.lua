@@ -31,7 +31,7 @@ end
 
 function Control:close()
   if not resources.remove(self) then return end
-  -- If the directory's lock went first, the file may be the next agent's by now.
+  -- If that lock went first, the file may be the next agent's by now.
   if inode_at(self.path) == self.inode then uv.fs_unlink(self.path) end
   resources.close_handle(self.handle)
   for connection in pairs(self.connections) do connection:close() end
@@ -54,7 +54,7 @@ local function refuse(path, cause)
   return require("m2m.net.failure").to("listen on", { scheme = "unix", path = path }, cause)
 end
 
----@param state_directory string whose lock the caller holds
+---@param state_directory string where the caller holds the socket's lock
 ---@param handlers table<string, m2m.ControlHandler>
 ---@return m2m.Control?
 ---@return string? message

@@ -4,6 +4,7 @@ local Future = require "m2m.loop.future"
 local Limits = require "m2m.agent.limits"
 local Succession = require "m2m.agent.succession"
 local clock = require "m2m.loop.clock"
+local fallback = require "m2m.agent.fallback"
 local guard = require "m2m.sys.guard"
 local jobs = require "m2m.loop.jobs"
 local log = require "m2m.log"
@@ -18,6 +19,7 @@ local uv = require "luv"
 ---@field path string the script's, as the user gave it
 ---@field arguments string[] the script's
 ---@field command string[] that started this process
+---@field state? string the directory, if it has one
 ---@field memory integer
 ---@field time_limit number
 
@@ -39,6 +41,8 @@ local TIME_FOR_HANDLERS, TIME_TO_SEND, TIME_TO_RETURN = 3, 2, 1
 -- A fault that comes back at each start must not make the agent spin.
 local LEAST_UPTIME = 2
 
+local exit = os.exit
+
 ---@param signal integer
 ---@param fn fun()
 local function on_signal(signal, fn)
@@ -51,6 +55,11 @@ end
 ---@param file m2m.Script
 ---@return m2m.Agent
 function Agent.new(options, file)
+  local good = options.state and fallback.find(options.state, file.source)
+  if good then
+    log.error("%s did not load at the last reload; running the script that came before it", options.path)
+    file = { name = file.name, source = good }
+  end
   local limits = Limits.impose(options.time_limit, options.memory)
   local self = setmetatable({
     options = options, file = file, limits = limits, folder = uv.cwd() or ".",
@@ -60,7 +69,17 @@ function Agent.new(options, file)
   guard.end_within(uv.constants.SIGINT)
   on_signal(guard.end_within(uv.constants.SIGTERM), function() self:stop "stop" end)
   on_signal(uv.constants.SIGHUP, function() self:reload() end)
+  rawset(os, "exit", function(...)
+    if not self:is_trying() then return exit(...) end
+    error("a script that is being tried cannot exit", 2)
+  end)
   return self
+end
+
+---@private
+---@return boolean whether there is a script to go back to, if the new one fails
+function Agent:is_trying()
+  return self.succession:is_handing_over() or self.updates ~= nil and self.updates:is_on_trial()
 end
 
 ---@param state "ready"|"reloading"|"stopping"
@@ -105,9 +124,13 @@ end
 ---@param file m2m.Script
 ---@param outcome m2m.Future
 function Agent:propose_file(file, outcome)
-  local before = self.file
+  local before, state = self.file, self.options.state
+  local function doubt()
+    if state and file.source ~= before.source then fallback.keep(state, file.source, before.source) end
+  end
   local chosen = file.source == before.source and self:good_scripts()[1] or file
   local function on_loaded()
+    if state then fallback.forget(state) end
     self:adopt(file)
     log.info("reloaded %s", chosen.name:sub(2))
     self:on_loaded()
@@ -118,9 +141,11 @@ function Agent:propose_file(file, outcome)
     self:announce "ready"
     outcome:resolve(nil, report)
     if not is_late then return end
+    doubt()
     self:adopt(before)
     self:load_good()
   end
+  doubt()
   self:announce "reloading"
   self.succession:propose { script = chosen, on_loaded = on_loaded, on_failure = on_failure }
 end
@@ -137,7 +162,8 @@ end
 function Agent:reload()
   local path, outcome = self.options.path, Future.new()
   local file, problem = script.read(path:find "^/" and path or self.folder .. "/" .. path, path)
-  problem = problem or self.ending and "the agent is stopping"
+  problem = problem or not file.source:find "%S" and path .. " is empty"
+    or self.ending and "the agent is stopping"
     or self.updates and self.updates:is_on_trial() and "an update is on trial; try again once it has ended"
   if problem then
     log.error("cannot reload: %s", problem)
@@ -188,7 +214,7 @@ function Agent:stop(ending)
     Future.new():wait(TIME_TO_RETURN)
     -- The main chunk is turning the loop from a place that nothing can return from.
     self:finish()
-    os.exit(self.failure == nil)
+    exit(self.failure == nil)
   end)
 end
 

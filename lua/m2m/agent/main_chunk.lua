@@ -12,13 +12,31 @@ local script = require "m2m.agent.script"
 local MainChunk = {}
 MainChunk.__index = MainChunk
 
----@type table<thread, true>
-local threads = setmetatable({}, { __mode = "k" })
+local WAITING = {}
 
 ---@return boolean turned
 local function turn_loop()
-  if threads[coroutine.running()] and coroutine.isyieldable() then return coroutine.yield() end
+  if coroutine.isyieldable() then return coroutine.yield(WAITING) end
   return loop.turn(true)
+end
+
+---Makes a wait inside a main chunk's own coroutines pass up through them, unseen. Call it once.
+function MainChunk.relay_waits()
+  local resume, wrap = coroutine.resume, coroutine.wrap
+  local function after_resume(thread, ...)
+    if not rawequal((select(2, ...)), WAITING) then return ... end
+    return after_resume(thread, resume(thread, turn_loop()))
+  end
+  local function after_call(wrapped, ...)
+    if not rawequal((...), WAITING) then return ... end
+    return after_call(wrapped, wrapped(turn_loop()))
+  end
+  rawset(coroutine, "resume", function(thread, ...) return after_resume(thread, resume(thread, ...)) end)
+  rawset(coroutine, "wrap", function(body)
+    local wrapped = wrap(body)
+    return function(...) return after_call(wrapped, wrapped(...)) end
+  end)
+  Future.turn_loop = turn_loop
 end
 
 ---@param chunk function
@@ -28,7 +46,6 @@ end
 ---@return m2m.MainChunk
 function MainChunk.new(chunk, name, arguments, resume)
   local thread = coroutine.create(function() return script.call(chunk, name, arguments) end)
-  threads[thread], Future.turn_loop = true, turn_loop
   return setmetatable({ thread = thread, resume = resume }, MainChunk)
 end
 

@@ -14,7 +14,7 @@ local task = require "m2m.loop.task"
 ---@field private count integer
 ---@field private timers table<m2m.Timer, true>
 ---@field private tasks table<thread, m2m.Task>
----@field private handlers table<thread, true> of timers, while they run
+---@field private sleepers table<thread, true> the tasks that are in its `m2m.sleep`
 ---@field private pause? m2m.Future while its timers are held
 ---@field private stage? "retired"|"closed"
 local Scope = {}
@@ -43,11 +43,7 @@ end
 ---@param fn function
 function Scope:fire(fn)
   while self.pause do self.pause:wait() end
-  if self.stage then return end
-  local thread = coroutine.running()
-  self.handlers[thread] = true
-  task.try("a timer", fn)
-  self.handlers[thread] = nil
+  if not self.stage then return fn() end
 end
 
 ---How each function that makes something is wrapped, by its kind.
@@ -74,8 +70,23 @@ function WRAPPERS.task(self, make)
   end
 end
 
+---A handler that goes on for ever sleeps, so this is where one is found, whatever started it.
+function WRAPPERS.sleep(self, sleep)
+  return function(seconds)
+    local thread = task.current()
+    if not thread then return sleep(seconds) end
+    if self.stage == "closed" then task.kill(thread) end
+    check.argument("m2m.sleep", "seconds", seconds, check.seconds)
+    self.sleepers[thread] = true
+    sleep(seconds)
+    self.sleepers[thread] = nil
+  end
+end
+
 local MAKERS = {
-  m2m = { tree = "resource", spawn = "task", after = "timer", every = "timer", cron = "timer" },
+  m2m = {
+    tree = "resource", spawn = "task", after = "timer", every = "timer", cron = "timer", sleep = "sleep",
+  },
   ["m2m.marathon"] = { serve = "resource", connect = "resource", mirror = "resource" },
   ["m2m.m3da"] = { uplink = "resource", listen = "resource" },
   ["m2m.mmp"] = { broker = "resource", connect = "resource", expose = "resource", mount = "resource" },
@@ -95,7 +106,7 @@ end
 function Scope.new()
   local self = setmetatable({
     modules = {}, count = 0, made = setmetatable({}, WEAK), timers = setmetatable({}, WEAK),
-    tasks = setmetatable({}, WEAK), handlers = setmetatable({}, WEAK),
+    tasks = setmetatable({}, WEAK), sleepers = setmetatable({}, WEAK),
   }, Scope)
   self.environment = Environment.new(function(name) return self:module(name) end)
   return self
@@ -115,7 +126,9 @@ end
 ---@return table<string, any> names for the shell
 function Scope:conveniences()
   return {
-    m2m = self:module "m2m", tree = self:list(TREE)[1], uplink = self:list(UPLINK)[1],
+    -- A reload ends the timers that the shell has made, but not the line that it is evaluating.
+    m2m = check.merge(self:module "m2m", { sleep = require("m2m").sleep }),
+    tree = self:list(TREE)[1], uplink = self:list(UPLINK)[1],
     trees = self:list(TREE), uplinks = self:list(UPLINK),
   }
 end
@@ -149,7 +162,7 @@ function Scope:close()
   self:retire()
   self.stage = "closed"
   self:cancel_tasks(true)
-  for thread in pairs(check.merge(self.handlers)) do task.kill(thread) end
+  for thread in pairs(check.merge(self.sleepers)) do task.kill(thread) end
   local made = self:list()
   for i = #made, 1, -1 do task.try("closing", dispose_of, made[i]) end
 end

@@ -36,14 +36,19 @@ Succession.__index = Succession
 
 -- A main chunk that still waits after this long is taken for the script's own loop.
 local TIME_TO_LOAD = 5
--- The old script is frozen while a new main chunk runs, so that has a limit even though it is no handler.
-local TIME_WITHOUT_WAITING = 60
+-- The old script is frozen while a new main chunk runs, so that has a limit, below a watchdog's usual one.
+local TIME_WITHOUT_WAITING = 20
 local TIME_TO_FINISH, POLL = 5, 0.02
+
+local function keep_loop_awake()
+  loop.at(0, function() end)
+end
 
 ---@param limits m2m.Limits
 ---@param arguments string[]
 ---@return m2m.Succession
 function Succession.new(limits, arguments)
+  MainChunk.relay_waits()
   return setmetatable({ limits = limits, arguments = arguments, candidates = {}, retiring = {} }, Succession)
 end
 
@@ -51,7 +56,7 @@ end
 ---@param candidate m2m.Candidate
 function Succession:propose(candidate)
   table.insert(self.candidates, candidate)
-  loop.at(0, function() end) -- the loop must not sleep first
+  keep_loop_awake()
 end
 
 ---@return m2m.Scope?
@@ -98,6 +103,8 @@ function Succession:conclude(report)
       old.scope:hold(false)
     end
     loans.end_hand_over(false)
+    loop.take_stop() -- it has no say any more
+    keep_loop_awake() -- the old main chunk may have been woken meanwhile
     return new.candidate.on_failure(report, false)
   end
   self.current = new
@@ -148,7 +155,12 @@ end
 function Succession:attend(turned)
   self:advance(turned)
   if not self.loading and self.candidates[1] then self:begin(table.remove(self.candidates, 1)) end
-  if not self.loading and self.candidates[1] then loop.at(0, function() end) end
+  if not self.loading and self.candidates[1] then keep_loop_awake() end
+end
+
+---@return boolean whether a script is loading beside another
+function Succession:is_handing_over()
+  return self.loading ~= nil and self.current ~= nil
 end
 
 ---@return boolean whether a main chunk is running, or is yet to run

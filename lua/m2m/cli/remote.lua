@@ -26,7 +26,7 @@ local function list_agents(folder)
   local listing = folder and uv.fs_scandir(folder)
   for name in function() return listing and uv.fs_scandir_next(listing) end do
     local directory = folder .. "/" .. name
-    if uv.fs_stat(directory .. "/lock") then
+    if uv.fs_stat(directory .. "/lock") or uv.fs_stat(directory .. "/control.lock") then
       local connection <close> = remote.connect(directory)
       directories[#directories + 1] = directory
       running[#running + 1] = connection and directory

@@ -8,6 +8,7 @@ local run = { summary = "Run a script, then the loop until nothing is left or a 
 
 local UNITS = { [""] = 1, K = 1 << 10, M = 1 << 20, G = 1 << 30 }
 local LEAST_MEMORY = 2 << 20
+local UNREACHABLE = "%s; the shell and m2m reload cannot reach this agent"
 
 ---@param text string
 ---@return integer? bytes
@@ -43,33 +44,46 @@ local function own_command()
   return table.move(arg, first, #arg, 1, {})
 end
 
----A script that keeps no state can do without the directory, unless one was named for it.
+---Held to the end of the process.
+---@type table?
+local control_lock
+
+---Scripts that store nothing can share a directory, unless it is given for one alone. So the state's
+---own lock is left for the first thing that is stored, and the control socket has another.
 ---@param args table
----@return string? path
----@return string? problem that the agent cannot start with
-local function acquire_state(args)
+---@return string? path if this agent has the control socket there
+---@return string? problem that it cannot start with
+local function find_state(args)
   local directory = require "m2m.store.directory"
   directory.chosen = args.state
-  local path, problem = directory.acquire()
-  if path or directory.named() or args.update_key then return path, problem end
-  require("m2m.log").warn("%s; the shell and m2m reload cannot reach this agent", problem)
+  local problem
+  if args.state or args.update_key or require("luv").fs_stat((directory.locate() or "") .. "/updates") then
+    problem = select(2, directory.acquire())
+    if problem then return nil, problem end
+  end
+  control_lock, problem = directory.lock "control.lock"
+  if control_lock then return control_lock.path end
+  require("m2m.log").warn(UNREACHABLE, problem)
+end
+
+---@param agent m2m.Agent
+---@param args table
+---@return string? problem
+local function take_updates(agent, args)
+  local path, key, problem = require("m2m.store.directory").locate()
+  if args.update_key then key, problem = require("m2m.m3da.update_keys").load_public_key(args.update_key) end
+  if key or path and not problem and require("luv").fs_stat(path .. "/updates") then
+    local options = { key = key, name = args.update_name, trial = args.trial }
+    agent.updates, problem = require("m2m.agent.update").open(agent, path, options)
+  end
+  return problem
 end
 
 ---@param agent m2m.Agent
 ---@param path string of the state
----@param args table
----@return string? problem
-local function attach_state(agent, path, args)
-  local key, problem
-  if args.update_key then key, problem = require("m2m.m3da.update_keys").load_public_key(args.update_key) end
-  if problem then return problem end
-  if key or require("luv").fs_stat(path .. "/updates") then
-    local options = { key = key, name = args.update_name, trial = args.trial }
-    agent.updates, problem = require("m2m.agent.update").open(agent, path, options)
-    if problem then return problem end
-  end
-  problem = select(2, require("m2m.agent.control").listen(path, require "m2m.agent.requests"(agent)))
-  if problem then require("m2m.log").warn("%s; the shell and m2m reload cannot reach this agent", problem) end
+local function take_requests(agent, path)
+  local _, problem = require("m2m.agent.control").listen(path, require "m2m.agent.requests"(agent))
+  if problem then require("m2m.log").warn(UNREACHABLE, problem) end
 end
 
 ---@param args table
@@ -82,14 +96,16 @@ local function be_agent(args, command)
   local file, problem = scripts.read(args.script)
   if not file then return terminal.fail(problem) end
   scripts.prepare(args.script, args.arg)
+  local path
+  path, problem = find_state(args)
+  if problem then return terminal.fail(problem) end
   local agent = require("m2m.agent").new({
     path = args.script, arguments = args.arg, command = command, memory = args.memory,
-    time_limit = args.time_limit,
+    time_limit = args.time_limit, state = path,
   }, file)
-  local path
-  path, problem = acquire_state(args)
-  problem = problem or path and attach_state(agent, path, args)
+  problem = take_updates(agent, args)
   if problem then return terminal.fail(problem) end
+  if path then take_requests(agent, path) end
   io.stdout:setvbuf "line"
   agent.watchdog = watchdog
   agent:run()

@@ -26,7 +26,7 @@ local MAX_BACKLOG = 8 << 20
 function Carrier.open(server, settings, backoff)
   local self = setmetatable({ settings = settings }, Carrier)
   self.link = Link.new(server, self, backoff, settings.timeout)
-  self.alarm = Alarm.new(function() self:pump() end)
+  self.alarm = Alarm.new(function() self:pump_soon() end)
   self.link:start()
   return self
 end
@@ -34,7 +34,6 @@ end
 ---Sends all that there is to send.
 ---@private
 function Carrier:pump()
-  self.pump_queued = false
   while self.current do
     local bytes, hang_up = self.current:poll(clock.now())
     if hang_up then return self.link:drop(hang_up) end
@@ -43,11 +42,22 @@ function Carrier:pump()
   end
 end
 
+---@param self m2m.Carrier
+local function pump_or_retry(self)
+  self.pump_queued = false
+  if not jobs.protect(self.pump, self) then self.link:drop "an internal error" end
+end
+
+---Outside any task, so that the limits on a script do not stop its records from leaving.
+---@private
+function Carrier:pump_soon()
+  if not self.pump_queued then jobs.defer(pump_or_retry, self) end
+  self.pump_queued = true
+end
+
 ---Whatever else is stored in this turn of the loop leaves in the same batch.
 function Carrier:on_record()
-  if self.pump_queued then return end
-  self.pump_queued = true
-  jobs.defer(self.pump, self)
+  self:pump_soon()
   if not self.current and not self.problem then self.link:hurry() end
 end
 
@@ -55,13 +65,13 @@ end
 function Carrier:wake()
   if not self.current then return self.link:hurry() end
   self.current.session:hurry()
-  self:pump()
+  self:pump_soon()
 end
 
 function Carrier:on_connect()
   self.current = DeviceEnd.new(self.settings, self.link.stream.is_datagram, clock.now())
   self.link.stream.max_backlog = MAX_BACKLOG
-  self:pump()
+  self:pump_soon()
 end
 
 ---@param bytes string

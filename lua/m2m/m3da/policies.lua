@@ -1,5 +1,6 @@
 -- Sending policies: when the records that each of an outbox's queues holds are released.
 
+local Clocks = require "m2m.store.outbox.clocks"
 local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
 local loop = require "m2m.loop"
@@ -18,6 +19,7 @@ local loop = require "m2m.loop"
 ---@field private started number
 ---@field private timers table<string, m2m.Timer[]> by policy, while it holds records
 ---@field private boot_timers m2m.Timer[]
+---@field private review_timer? m2m.Timer
 local Policies = {}
 Policies.__index = Policies
 
@@ -26,7 +28,7 @@ local KEYS = {
   latency = check.seconds, period = check.period, cron = check.string, onboot = check.seconds,
   manual = check.boolean,
 }
-local A_DAY = 86400
+local A_DAY, CLOCK_CHECK = 86400, 5
 
 ---@param name any
 ---@param policy any
@@ -80,6 +82,13 @@ function Policies:hold(name, age)
   self.timers[name] = timers
 end
 
+---@private
+---@param name string
+function Policies:cancel(name)
+  for _, timer in ipairs(self.timers[name] or {}) do timer:cancel() end
+  self.timers[name] = nil
+end
+
 ---Call it after each change to a queue.
 ---@param queue m2m.RecordQueue
 function Policies:attend(queue)
@@ -87,8 +96,7 @@ function Policies:attend(queue)
   if queue.due < queue.count then
     if not self.timers[name] then self:hold(name) end
   elseif self.timers[name] then
-    for _, timer in ipairs(self.timers[name]) do timer:cancel() end
-    self.timers[name] = nil
+    self:cancel(name)
   end
 end
 
@@ -102,9 +110,27 @@ function Policies:take_over(queue)
   local next_beat = line and require("m2m.loop.cron").check(WHERE, "cron", line):next(since)
   if not self.outbox.settings.delays[queue.policy] or next_beat and next_beat <= clock.wall() then
     self.outbox:release(queue)
-  elseif queue.due < queue.count then
+  else
+    self:cancel(queue.policy)
     self:hold(queue.policy, math.max(0, clock.wall() - since))
   end
+end
+
+---Their age shows only once the clock is set, so until then it keeps looking.
+---@private
+---@param inherited table<m2m.RecordQueue, integer> how far each was released at the start
+---@param is_first boolean
+function Policies:review(inherited, is_first)
+  local is_set = clock.wall() >= Clocks.EARLIEST
+  for queue, released in pairs(inherited) do
+    if queue.released ~= released or queue.due == queue.count then
+      inherited[queue] = nil
+    elseif is_first or is_set then
+      self:take_over(queue)
+    end
+  end
+  self.review_timer = not is_set and next(inherited)
+    and loop.at(clock.now() + CLOCK_CHECK, function() self:review(inherited, false) end) or nil
 end
 
 ---@param outbox m2m.Outbox
@@ -114,7 +140,13 @@ function Policies.start(outbox, named)
   local self = setmetatable({
     outbox = outbox, named = named, started = clock.now(), timers = {}, boot_timers = {},
   }, Policies)
-  for _, queue in pairs(outbox.queues) do self:take_over(queue) end
+  local inherited = {}
+  for name, queue in pairs(outbox.queues) do
+    if not (queue.since or outbox.settings.delays[name]) then outbox:release(queue) end
+    inherited[queue] = queue.due < queue.count and queue.released or nil
+  end
+  -- Not at once, so that a script which fails as it loads releases nothing.
+  self.review_timer = next(inherited) and loop.at(0, function() self:review(inherited, true) end)
   for name, policy in pairs(named) do
     if policy.onboot then
       table.insert(self.boot_timers, loop.at(self.started + policy.onboot, function() self:release(name) end))
@@ -125,9 +157,8 @@ end
 
 function Policies:close()
   for _, timer in ipairs(self.boot_timers) do timer:cancel() end
-  for _, timers in pairs(self.timers) do
-    for _, timer in ipairs(timers) do timer:cancel() end
-  end
+  for name in pairs(self.timers) do self:cancel(name) end
+  if self.review_timer then self.review_timer:cancel() end
 end
 
 return Policies

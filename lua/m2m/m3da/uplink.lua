@@ -263,7 +263,7 @@ function Uplink:flush(options)
   self:check_policy("uplink:flush", options.policy)
   local awaited = {}
   for policy, queue in pairs(self.outbox.queues) do
-    if (options.policy or policy) == policy then
+    if (options.policy or policy) == policy and queue.count > 0 then
       awaited[queue] = queue.last
       if not self.closed then self.outbox:release(queue) end
     end

@@ -94,6 +94,7 @@ end)
 ---@return m2m.Address[]
 function address.check_listen(where, listen, rules, argument)
   local parsed = {}
+  if listen ~= nil then check.argument(where, argument or "listen", listen, address.ONE_OR_MORE) end
   for i, text in ipairs(type(listen) == "table" and listen or { listen or "" }) do
     parsed[i] = address.check(where, argument or "listen", text, rules)
   end

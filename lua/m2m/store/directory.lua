@@ -71,29 +71,35 @@ local function make_with_parents(path)
   return made or name == "EEXIST", cause
 end
 
----Makes and locks the directory, unless this agent holds it already. Pair it with `release`.
----@return string? path
+---Makes the directory, and locks a file in it for as long as the result is open.
+---@param name string
+---@return {path: string, lock: userdata}?
 ---@return string? message
 ---@return string? code "locked" if another agent holds it
-function directory.acquire()
-  if held then
-    held.users = held.users + 1
-    return held.path
-  end
+function directory.lock(name)
   local path = directory.locate()
   if not path then return nil, "there is no home directory for state: set M2M_STATE", "storage" end
   local made, cause = make_with_parents(path)
   if not made then return nil, ("cannot make the state directory: %s"):format(cause), "storage" end
-  local lock, errno = posix.lock(path .. "/lock")
-  if lock then
-    held = { path = path, lock = lock, users = 1 }
-    return path
-  end
-  local words, name = uv.translate_sys_error(errno)
-  if name == "EAGAIN" then
+  local lock, errno = posix.lock(path .. "/" .. name)
+  if lock then return { path = path, lock = lock } end
+  local words, error_name = uv.translate_sys_error(errno)
+  if error_name == "EAGAIN" then
     return nil, ("the state directory %s is in use by another agent"):format(path), "locked"
   end
   return nil, ("cannot use the state directory %s: %s"):format(path, words), "storage"
+end
+
+---Takes the directory for this agent's state, unless it holds it already. Pair it with `release`.
+---@return string? path
+---@return string? message
+---@return string? code
+function directory.acquire()
+  local message, code
+  if not held then held, message, code = directory.lock "lock" end
+  if not held then return nil, message, code end
+  held.users = (held.users or 0) + 1
+  return held.path
 end
 
 function directory.release()

@@ -14,7 +14,7 @@ local Reserve = { NAME = "reserve" }
 Reserve.__index = Reserve
 
 local SIZE, BLOCK = 256 << 10, 16 << 10
-local MAX_GROWTH = SIZE // 4
+local MAX_GROWTH = SIZE // 2
 local ROW_OVERHEAD = 32
 local OWNER_ONLY = tonumber("600", 8)
 -- Two pages are left for the splitting of others.
@@ -60,6 +60,13 @@ function Reserve:empty_log()
   self.database:run "PRAGMA wal_checkpoint(RESTART)"
 end
 
+---SQLite empties its log by itself too, and as a rule that is often enough.
+---@private
+function Reserve:measure_growth()
+  local pages, file = self.database:value "PRAGMA page_count", uv.fs_stat(self.database.path)
+  if pages and file then self.growth = math.max(0, pages * self.database.PAGE - file.size) end
+end
+
 function Reserve:make_room()
   uv.fs_unlink(self.folder .. "/" .. Reserve.NAME)
   self.is_held = false
@@ -72,6 +79,7 @@ end
 ---@return boolean has_room
 function Reserve:admits(size)
   size = size + ROW_OVERHEAD
+  if self.growth + size > MAX_GROWTH then self:measure_growth() end
   if self.growth + size > MAX_GROWTH then self:empty_log() end
   self.growth = self.growth + size
   local is_roomy = size <= MAX_GROWTH or self:free_space() >= 2 * size

@@ -10,6 +10,21 @@ local uv = require "luv"
 
 local ROWS_PER_COMMIT, BYTES_PER_COMMIT = 1000, 256 << 10
 local LARGEST_KEY, PAGE = 1 << 48, Database.PAGE
+local LIKELY_QUEUES, MOST_QUEUES = 64, 4096
+
+-- Records that have lost their queue get one that no policy holds. They go to the only outbox, and
+-- where there were several, to one of their own, since they must not reach the wrong server.
+local ADOPTIONS = {
+  { [[INSERT INTO queues (id, outbox, policy)
+        SELECT DISTINCT queue, (SELECT CASE count(*) WHEN 1 THEN min(id) ELSE 0 END FROM outboxes),
+          CAST('salvaged ' || queue AS BLOB)
+        FROM records WHERE queue NOT IN (SELECT id FROM queues)]] },
+  { [[INSERT INTO outboxes (id, name)
+        SELECT DISTINCT outbox, CAST(CASE WHEN NOT EXISTS (SELECT 1 FROM outboxes)
+          AND (SELECT count(DISTINCT outbox) FROM queues) = 1
+          THEN 'default' ELSE 'salvaged ' || outbox END AS BLOB)
+        FROM queues WHERE outbox NOT IN (SELECT id FROM outboxes)]] },
+}
 
 ---Copies rows into one table, many to a commit.
 ---@class m2m.SalvagedTable
@@ -78,17 +93,26 @@ end
 ---@param source m2m.Database
 ---@param target m2m.Database
 ---@param format integer
-local function copy_tables(source, target, format)
+---@param add fun(row: any[])
+local function copy_records(source, target, format, add)
   local owners, owner = format > 1 and "queues" or "outboxes", format > 1 and "queue" or "outbox"
+  -- The table that lists them may be the very one that is lost.
+  for id = 1, target:value("SELECT min(max(id), ?) FROM " .. owners, MOST_QUEUES) or LIKELY_QUEUES do
+    local query = ("SELECT * FROM records WHERE %s = %d AND"):format(owner, id)
+    read_around_damage(source, query, "sequence", 2, add)
+  end
+end
+
+---@param source m2m.Database
+---@param target m2m.Database
+---@param format integer
+local function copy_tables(source, target, format)
   local names = target:run "SELECT name FROM sqlite_master WHERE type = 'table' ORDER BY name = 'records'"
   for _, entry in ipairs(names or {}) do
     local name = entry[1]
     local into = writer(target, name)
     if name == "records" then
-      for _, row in ipairs(target:run("SELECT id FROM " .. owners) or {}) do
-        local query = ("SELECT * FROM records WHERE %s = %d AND"):format(owner, row[1])
-        read_around_damage(source, query, "sequence", 2, into.add)
-      end
+      copy_records(source, target, format, into.add)
     elseif name == "secrets" or name == "leaves" then
       local query = ("SELECT * FROM %s LIMIT 1 OFFSET ?"):format(name)
       for offset = 0, math.maxinteger do
@@ -147,6 +171,7 @@ local function build(path)
   local built
   built, message, code = target:prepare(format or schema.FORMAT)
   if built and format then copy_tables(source, target, format) end
+  if built and target:prepare(schema.FORMAT) then target:transaction(ADOPTIONS) end
   if source then source:close(true) end
   target:close()
   remove(scratch)

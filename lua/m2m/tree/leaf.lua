@@ -48,6 +48,10 @@ local OPTIONS = {
 }
 local NOT_FOR_COMMANDS = { "type", "value", "get", "set", "min", "max", "persist" }
 
+---The leaves that persist, by path. A reload has two of each, and either may be the one to stay.
+---@type table<string, table<m2m.Leaf, true>>
+local persisting = {}
+
 ---@param value any
 ---@return string
 local function show(value)
@@ -110,9 +114,29 @@ end
 function Leaf:restore()
   local stored, problem = require("m2m.store.values").read(self.path)
   if problem then check.misuse("leaf '%s' cannot persist: %s", self.path, problem) end
+  persisting[self.path] = persisting[self.path] or setmetatable({}, { __mode = "k" })
+  persisting[self.path][self] = true
   if stored == nil then return end
   stored, problem = self:admit(stored)
   if problem then log.warn("a stored value is ignored: %s", problem) else self.value = stored end
+end
+
+---@private
+---@param value m2m.Value
+---@param synced boolean
+---@return true?
+---@return string? message
+---@return string? code
+function Leaf:persist(value, synced)
+  local done, message, code = require("m2m.store.values").write(self.path, value, synced)
+  if not done then
+    log.limited("cannot store %s: %s", self.path, message)
+    return nil, message, code
+  end
+  for twin in pairs(persisting[self.path]) do
+    if twin ~= self and twin:admit(value) ~= nil then twin:store((twin:admit(value))) end
+  end
+  return true
 end
 
 ---@param path string
@@ -239,10 +263,7 @@ function Leaf:set(path, value, caller)
   if admitted == nil then return nil, message, code end
   local options, done = self.options, true
   if options.set then done, message, code = task.ask(self.label, options.set, admitted, caller) end
-  if done ~= nil and options.persist then
-    done, message, code = require("m2m.store.values").write(self.path, admitted, caller ~= nil)
-    if not done then log.limited("cannot store %s: %s", self.path, message) end
-  end
+  if done ~= nil and options.persist then done, message, code = self:persist(admitted, caller ~= nil) end
   if done == nil then return nil, message, code end
   -- With `get`, the last value written says nothing of the one before this.
   return admitted, self:store(admitted) or options.get ~= nil

@@ -10,7 +10,6 @@ local running = require "m2m.agent.running"
 ---@field private seconds number
 ---@field private on_pass fun()
 ---@field private on_fail fun(reason: string)
----@field private exit function
 ---@field private deadline number for reaching the server
 ---@field private timer? m2m.Timer
 ---@field private error? string the first
@@ -20,18 +19,12 @@ Trial.__index = Trial
 
 local TIMES_TO_REACH, CHECKS = 10, 60
 
----From now on, the script cannot end the process: with no supervisor, nothing would start it again.
 ---@param seconds number
 ---@param on_pass fun()
 ---@param on_fail fun(reason: string)
 ---@return m2m.Trial
 function Trial.new(seconds, on_pass, on_fail)
-  local self =
-    setmetatable({ seconds = seconds, on_pass = on_pass, on_fail = on_fail, exit = os.exit }, Trial)
-  rawset(os, "exit", function(...)
-    if self.closed then return self.exit(...) end
-    error("an update cannot exit during its trial", 2)
-  end)
+  local self = setmetatable({ seconds = seconds, on_pass = on_pass, on_fail = on_fail }, Trial)
   function log.on_failure(report)
     if self.error then return end
     self.error = report
@@ -73,7 +66,6 @@ end
 function Trial:close()
   if self.timer then self.timer:cancel() end
   self.closed, log.on_failure = true, nil
-  rawset(os, "exit", self.exit)
 end
 
 return Trial

@@ -5,7 +5,7 @@ local terminal = require "m2m.cli.terminal"
 
 local outbox = { summary = "Show, export, retry or drop the records in an agent's outbox." }
 
-local TIMEOUT = 120
+local TIMEOUT, SAVE_TIMEOUT = 120, 2
 
 ---@param command table
 function outbox.declare(command)
@@ -44,6 +44,12 @@ local function change(folder, args)
   return terminal.SUCCESS
 end
 
+---@param folder string
+local function have_agent_save(folder)
+  local connection <close> = remote.connect(folder)
+  if connection then connection:ask("outbox", { action = "save" }, SAVE_TIMEOUT) end
+end
+
 ---@param args table
 ---@return integer status
 function outbox.run(args)
@@ -55,6 +61,7 @@ function outbox.run(args)
   end
   local folder, problem = remote.find(args)
   local contents
+  if folder and args.action == "show" then have_agent_save(folder) end
   if folder then contents, problem = require("m2m.cli.outbox.contents").open(folder, args) end
   if not contents then return terminal.fail(problem) end
   local is_change = args.action == "retry" or args.action == "drop"

@@ -19,7 +19,7 @@ function Batch.choose(queues, max_count, max_size)
     if not rows then return nil, message, code end
     local span = queue:span(queue.done)
     for _, row in ipairs(rows) do
-      size = size + row[2]
+      size = size + row[2] + queue.OVERHEAD
       if size > max_size and count > 0 then break end
       queue:extend(span, row[1], row[2])
       count = count + 1

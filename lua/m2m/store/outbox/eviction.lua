@@ -69,7 +69,13 @@ local function drop(outbox, spans)
   end
   local saved, message = outbox:save(statements, count)
   if not saved then return nil, message end
-  for _, span in ipairs(spans) do span.queue:subtract(span) end
+  for _, span in ipairs(spans) do
+    local queue = span.queue
+    queue:subtract(span)
+    -- With nothing left to hold, its policy's wait starts anew at the next record.
+    if queue.due == queue.count then queue:release() end
+    if outbox.on_change then outbox.on_change(queue) end
+  end
   outbox:note_progress()
   return count
 end

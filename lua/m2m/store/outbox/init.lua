@@ -32,7 +32,7 @@ local state = require "m2m.store.state"
 ---@field dropped integer records ever
 ---@field refused integer records ever
 ---@field progress m2m.Future resolved, and replaced, whenever records have left
----@field on_change? fun(queue: m2m.RecordQueue) after records are added or released
+---@field on_change? fun(queue: m2m.RecordQueue) after records are added, released or dropped
 ---@field is_paused? boolean so only replies may begin to leave
 ---@field private sequence integer
 ---@field private saved_refused integer
@@ -276,9 +276,14 @@ function Outbox:set_aside(reason)
   return true
 end
 
-function Outbox:close()
+---Stores what only memory knows. A refusal is no reason to write, so its count is among that.
+function Outbox:catch_up()
   self.clocks:learn()
   if self.is_behind or self.refused ~= self.saved_refused then self:save() end
+end
+
+function Outbox:close()
+  self:catch_up()
   self.database.in_use[self.name] = nil
   state.release(self.database)
 end

@@ -4,7 +4,9 @@ local Batch = require "m2m.store.outbox.batch"
 local Outbox = require "m2m.store.outbox"
 local log = require "m2m.log"
 
----The least patient policy goes first, and among equals the shortest queue, so an alarm overtakes.
+local URGENT = { now = -1, [Outbox.REPLIES] = -1 }
+
+---The least patient policy goes first, and among equals the smallest queue, so an alarm overtakes.
 ---@param outbox m2m.Outbox
 ---@return m2m.RecordQueue[]
 local function due_queues(outbox)
@@ -12,10 +14,11 @@ local function due_queues(outbox)
   for policy, queue in pairs(outbox.queues) do
     if queue.due > 0 and (policy == Outbox.REPLIES or not outbox.is_paused) then due[#due + 1] = queue end
   end
+  local function delay_of(policy) return delays[policy] or URGENT[policy] or 0 end
   table.sort(due, function(a, b)
-    local delay_a, delay_b = delays[a.policy] or 0, delays[b.policy] or 0
+    local delay_a, delay_b = delay_of(a.policy), delay_of(b.policy)
     if delay_a ~= delay_b then return delay_a < delay_b end
-    return a.due < b.due or a.due == b.due and a.last < b.last
+    return a.size < b.size or a.size == b.size and a.last < b.last
   end)
   return due
 end
@@ -35,14 +38,16 @@ end
 ---@return string[]? records
 ---@return string? message
 local function begin_batch(outbox, shape, read)
-  local queues = due_queues(outbox)
-  local batch, message = Batch.choose(queues, shape.max_count, shape.max_size)
+  local queues, settings = due_queues(outbox), outbox.settings
+  -- An open batch is not dropped, so it must leave room for newer records.
+  local max_size = math.min(shape.max_size, settings.drops_oldest and settings.max_size // 2 or math.huge)
+  local batch, message = Batch.choose(queues, shape.max_count, max_size)
   local records
   if batch then records, message = read(batch) end
   local count = records and shape.fit and shape.fit(records)
   if count and count < #records then
     records = table.move(records, 1, count, 1, {})
-    batch, message = Batch.choose(queues, count, shape.max_size)
+    batch, message = Batch.choose(queues, count, max_size)
   end
   if not (batch and records and records[1]) then return nil, message or "its records are missing" end
   batch.id, outbox.open_batch = shape.draw_id(), batch

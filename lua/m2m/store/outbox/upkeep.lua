@@ -6,7 +6,7 @@ local resources = require "m2m.loop.resources"
 local state = require "m2m.store.state"
 
 ---@class m2m.Chore
----@field action "retry"|"drop_set_aside"|"drop_waiting"
+---@field action "save"|"retry"|"drop_set_aside"|"drop_waiting"
 ---@field name? string of the only outbox to touch
 ---@field policy? string
 
@@ -16,6 +16,11 @@ local UNATTENDED = { sync_within = 0, max_size = math.maxinteger, drops_oldest =
 ---Each gives the number of records that it has dealt with, and why it could not deal with more.
 ---@type table<string, fun(outbox: m2m.Outbox, chore: m2m.Chore): integer, string?>
 local ACTIONS = {}
+
+function ACTIONS.save(outbox)
+  outbox:catch_up()
+  return 0
+end
 
 function ACTIONS.retry(outbox)
   local function requeue(removal, bytes, belief) return outbox:append("now", bytes, belief, { removal }) end
