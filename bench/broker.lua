@@ -8,12 +8,6 @@ local uv = require "luv"
 
 local CLIENTS = 10000
 
----@param pid integer
----@return integer bytes
-local function resident(pid)
-  return 1024 * tonumber(io.lines(("/proc/%d/status"):format(pid), "a")():match "VmRSS:%s*(%d+)")
-end
-
 ---@param port integer
 ---@param name string
 ---@return userdata client that has been accepted
@@ -36,15 +30,15 @@ local function cost(command, check)
   local server <close> = harness.start(command)
   local port = tonumber(server.line:match "%d+$")
   local clients = { join(port, "first") }
-  local before = resident(server.pid)
+  local before = harness.resident(server.pid)
   for i = 1, CLIENTS do clients[i + 1] = join(port, "client" .. i) end
-  local after = resident(server.pid)
+  local after = harness.resident(server.pid)
   if check then check(server.line:match "%S+$") end
   for _, client in ipairs(clients) do resources.close_handle(client) end
   return (after - before) / CLIENTS
 end
 
-local broker = ("'%s/bin/m2m' mmp broker --listen tcp://127.0.0.1:0 2>&1"):format(harness.BUILD)
+local broker = harness.M2M .. " mmp broker --listen tcp://127.0.0.1:0 2>&1"
 local ours = cost(broker, function(address)
   local client <close> = assert(mmp.connect(address, { name = "counter" }))
   assert(client:count() == CLIENTS + 2, "the broker has lost clients")

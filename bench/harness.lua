@@ -1,8 +1,13 @@
 -- What every benchmark shares: rounds that alternate between contenders, and the report's rows.
 
-local hrtime = require("luv").hrtime
+local resources = require "m2m.loop.resources"
+local uv = require "luv"
+
+local hrtime = uv.hrtime
 
 local harness = { BUILD = assert(os.getenv "M2M_BUILD", "run the benchmarks with `make bench`") }
+
+harness.M2M = ("'%s/bin/m2m'"):format(harness.BUILD)
 
 local ROUNDS = 7
 
@@ -13,6 +18,13 @@ function harness.time(fn)
   local start = hrtime()
   fn()
   return (hrtime() - start) / 1e9
+end
+
+---@param sample number[] is sorted
+---@return number
+function harness.median(sample)
+  table.sort(sample)
+  return sample[(#sample + 1) // 2]
 end
 
 ---Takes each contender in turn in every round, so that a change in the machine's load hits all.
@@ -26,10 +38,7 @@ function harness.medians(contenders)
       samples[i][round] = measure()
     end
   end
-  for i, sample in ipairs(samples) do
-    table.sort(sample)
-    medians[i] = sample[(ROUNDS + 1) // 2]
-  end
+  for i, sample in ipairs(samples) do medians[i] = harness.median(sample) end
   return table.unpack(medians)
 end
 
@@ -42,6 +51,37 @@ function harness.report(work, ours, peer, theirs, unit)
   print(("%-46s %10.0f %-6s %-10s %10.0f %7.2fx"):format(work, ours, unit, peer, theirs, ours / theirs))
 end
 
+---@param command string
+---@return string output of a command that must succeed
+function harness.output(command)
+  local pipe = assert(io.popen(command))
+  local output = pipe:read "a"
+  assert(pipe:close(), "this failed: " .. command)
+  return output
+end
+
+---@return {path: string} folder that is removed when it is closed
+function harness.folder()
+  local path = assert(uv.fs_mkdtemp(uv.os_tmpdir() .. "/m2m-bench-XXXXXX"))
+  local function remove() harness.output(("rm -r '%s'"):format(path)) end
+  return setmetatable({ path = path }, { __close = remove })
+end
+
+---@return integer port on loopback that is free for now
+function harness.vacant_port()
+  local socket = resources.handle(uv.new_tcp())
+  assert(socket:bind("127.0.0.1", 0))
+  local port = socket:getsockname().port
+  resources.close_handle(socket)
+  return port
+end
+
+---@param pid integer
+---@return integer bytes
+function harness.resident(pid)
+  return 1024 * tonumber(io.lines(("/proc/%d/status"):format(pid), "a")():match "VmRSS:%s*(%d+)")
+end
+
 ---@class bench.Process
 ---@field pid integer
 ---@field line string the first that it printed
@@ -50,7 +90,7 @@ local Process = {}
 Process.__index = Process
 
 function Process:__close()
-  require("luv").kill(self.pid, "sigterm")
+  uv.kill(self.pid, "sigterm")
   self.pipe:close()
 end
 

@@ -44,11 +44,20 @@ local function rate(server, script)
   end
 end
 
-local device = ("'%s/bin/m2m' run bench/marathon_device.lua -- "):format(harness.BUILD)
+local folder <close> = harness.folder()
+
+---@param name string
+---@param arguments string
+---@return bench.Process
+local function start_device(name, arguments)
+  local command = "%s run bench/marathon_device.lua --state '%s/%s' -- %s"
+  return harness.start(command:format(harness.M2M, folder.path, name, arguments))
+end
+
 local echo <close> = harness.start(("'%s/bench/udp_echo'"):format(harness.BUILD))
-local stored <close> = harness.start(device .. "stored")
-local encrypted <close> = harness.start(device .. "stored " .. PASSWORD)
-local handled <close> = harness.start(device .. "handlers")
+local stored <close> = start_device("a", "stored")
+local encrypted <close> = start_device("b", "stored " .. PASSWORD)
+local handled <close> = start_device("c", "handlers")
 
 local bare, plain, with_xtea, with_handlers = harness.medians {
   rate(echo, exchanges(true)), rate(stored, exchanges(false)),
