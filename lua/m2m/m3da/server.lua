@@ -89,9 +89,10 @@ end
 ---@return string? code
 function Server:listen_on(place, options)
   if place.line then
+    local open = require("m2m.m3da.sms.station").open
     local station, message, code = loans.take {
       key = serve.key_of(place), terms = tostring(self),
-      open = function() return require("m2m.m3da.sms.station").open(place, self.settings, options.senders) end,
+      open = function() return open(place, self.settings, options.senders) end,
     }
     self.station = self.station or station
     return station, message, code
