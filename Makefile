@@ -1,4 +1,5 @@
 # `make` builds into build/, laid out as an installation is, and installs nothing.
+# `make fleet` adds the fleet server, which a device does not need.
 # `make demo`, `make test`, `make lint` and `make bench` first install the packages that they lack.
 
 CFLAGS ?= -O2 -g
@@ -12,6 +13,8 @@ LUA_LIBS ?= $(shell $(PKG_CONFIG) --libs $(LUA_PACKAGE))
 SQLITE_LIBS ?= -lsqlite3
 JSON_LIBS ?= -ljson-c
 CRYPTO_LIBS ?= -lmbedcrypto
+HTTP_LIBS ?= -lmicrohttpd
+MQTT_LIBS ?= -lmosquitto
 BUILD ?= build
 
 PREFIX ?= /usr/local
@@ -31,6 +34,7 @@ objects = $(patsubst csrc/%.c,$(BUILD)/obj/%.o,$(wildcard $(1)))
 MODULES = $(BUILD)/lib/lua/5.4
 NATIVE = m2m/core.so m2m/sys/posix.so m2m/sys/sqlite.so m2m/sys/json.so m2m/sys/crypto.so \
 	m2m/sys/guard.so
+FLEET_NATIVE = m2m/fleet/sys/http.so m2m/fleet/sys/mqtt.so
 C_FILES = $(shell find csrc bench examples spec -name '*.[ch]')
 IN_PLACE = M2M_BUILD='$(abspath $(BUILD))' \
 	LUA_PATH_5_4='$(CURDIR)/lua/?.lua;$(CURDIR)/lua/?/init.lua;$(CURDIR)/?.lua;;' \
@@ -42,8 +46,8 @@ LIBRARY_FILES = libm2m.a $(SONAME) libm2m.so pkgconfig/m2m.pc
 BUILT_IN = $(sort $(shell find lua/m2m -name '*.lua' ! -path 'lua/m2m/cli/*' ! -path 'lua/m2m/fleet/*'))
 HOSTS = $(patsubst %.c,$(BUILD)/%,$(wildcard spec/host/*.c examples/embed/*.c))
 
-.PHONY: all modules library demo test sanitize lint bench install install-modules install-library \
-	clean always
+.PHONY: all modules library fleet fleet-modules demo test sanitize lint bench install \
+	install-modules install-library install-fleet clean always
 .DELETE_ON_ERROR:
 
 all: modules library
@@ -51,6 +55,12 @@ all: modules library
 modules: $(addprefix $(MODULES)/,$(NATIVE)) $(BUILD)/bin/m2m
 	@mkdir -p $(BUILD)/share/lua/5.4
 	@ln -sfnr lua/m2m $(BUILD)/share/lua/5.4/m2m
+
+fleet:
+	@tools/packages build fleet
+	@$(MAKE) -s modules fleet-modules
+
+fleet-modules: $(addprefix $(MODULES)/,$(FLEET_NATIVE))
 
 $(BUILD)/obj/%.o: csrc/%.c
 	@mkdir -p $(@D)
@@ -66,6 +76,10 @@ $(MODULES)/m2m/sys/crypto.so: $(call objects,csrc/sys/crypto.c)
 $(MODULES)/m2m/sys/crypto.so: LIBS = $(CRYPTO_LIBS)
 $(MODULES)/m2m/sys/guard.so: $(call objects,csrc/sys/guard/*.c)
 $(MODULES)/m2m/sys/guard.so: LIBS = -lrt
+$(MODULES)/m2m/fleet/sys/http.so: $(call objects,csrc/fleet/http/*.c)
+$(MODULES)/m2m/fleet/sys/http.so: LIBS = $(HTTP_LIBS)
+$(MODULES)/m2m/fleet/sys/mqtt.so: $(call objects,csrc/fleet/mqtt/*.c)
+$(MODULES)/m2m/fleet/sys/mqtt.so: LIBS = $(MQTT_LIBS)
 
 $(MODULES)/%.so:
 	@mkdir -p $(@D)
@@ -145,8 +159,8 @@ demo:
 	@$(BUILD)/bin/m2m demo
 
 test:
-	@tools/packages build test
-	@$(MAKE) -s all $(BUILD)/examples/fan $(HOSTS)
+	@tools/packages build fleet test
+	@$(MAKE) -s all fleet-modules $(BUILD)/examples/fan $(HOSTS)
 	@$(IN_PLACE) $(TEST_ENV) $(LUA) spec/run.lua $(ONLY)
 
 # The interpreter is not built with the sanitizers, so their runtime has to be loaded before it.
@@ -156,9 +170,10 @@ sanitize:
 		TEST_ENV="M2M_SANITIZED=1 LD_PRELOAD=$$($(CC) -print-file-name=libasan.so)"
 
 lint:
-	@tools/packages build lint
-	@$(MAKE) -s all $(patsubst %.c,$(BUILD)/lint/%,$(wildcard bench/*.c)) $(BUILD)/lint/examples/fan \
-		$(HOSTS:$(BUILD)/%=$(BUILD)/lint/%) BUILD=$(BUILD)/lint CFLAGS='-O2 -Werror'
+	@tools/packages build fleet lint
+	@$(MAKE) -s all fleet-modules $(patsubst %.c,$(BUILD)/lint/%,$(wildcard bench/*.c)) \
+		$(BUILD)/lint/examples/fan $(HOSTS:$(BUILD)/%=$(BUILD)/lint/%) \
+		BUILD=$(BUILD)/lint CFLAGS='-O2 -Werror'
 	luacheck --quiet .
 	clang-format --dry-run --Werror $(C_FILES)
 	printf '%s\n' $(filter %.c,$(C_FILES)) | xargs -P 2 -n 8 sh -c \
@@ -184,7 +199,13 @@ install-library: $(addprefix $(BUILD)/staged/,$(LIBRARY_FILES))
 install-modules: modules
 	for file in $(NATIVE); do \
 		install -D -m 755 $(MODULES)/$$file '$(DESTDIR)$(LIBDIR)'/$$file || exit; done
-	cd lua && for file in $$(find m2m -name '*.lua'); do \
+	cd lua && for file in $$(find m2m -name '*.lua' ! -path 'm2m/fleet/*'); do \
+		install -D -m 644 $$file '$(DESTDIR)$(LUADIR)'/$$file || exit; done
+
+install-fleet: fleet-modules
+	for file in $(FLEET_NATIVE); do \
+		install -D -m 755 $(MODULES)/$$file '$(DESTDIR)$(LIBDIR)'/$$file || exit; done
+	cd lua && for file in $$(find m2m/fleet -type f); do \
 		install -D -m 644 $$file '$(DESTDIR)$(LUADIR)'/$$file || exit; done
 
 clean:
