@@ -1,0 +1,141 @@
+// The history of the chosen value: a plot of numbers, or else a table.
+
+import { call, devicePath, explain } from "./api.js";
+import { csvLink } from "./csv_link.js";
+import { card, element, setCurrent, setText } from "./dom.js";
+import { counted } from "./format.js";
+import { historyTable } from "./history_table.js";
+import { isNumber } from "./json.js";
+import { sleep, successive } from "./live.js";
+import { keyOf, labelOf } from "./names.js";
+import { loadChart, plot } from "./plot.js";
+import { rangeOf, rangePicker } from "./range.js";
+import { changed, withQuery } from "./route.js";
+
+/** @typedef {import("./api.js").Bucket} Bucket */
+/** @typedef {import("./route.js").Query} Query */
+
+const BUCKETS = 240;
+const ROWS = { order: "desc", limit: "50" };
+const REFRESH_PERIOD = 1;
+// However slow a query is, a console spends at most a tenth of its time on repeating it.
+const REST_PER_WORK = 10;
+const NO_LIBRARY = "Plots need Chart.js. Install the package libjs-chart.js on the server.";
+
+/** @param {Bucket[]} buckets at least one */
+function summarise(buckets) {
+  const count = buckets.reduce((sum, bucket) => sum + bucket.count, 0);
+  const lowest = buckets.reduce((best, bucket) => (bucket.min < best.min ? bucket : best));
+  const highest = buckets.reduce((best, bucket) => (bucket.max > best.max ? bucket : best));
+  return `${counted(count, "value")}, from ${lowest.min} to ${highest.max}`;
+}
+
+/**
+ * @param {string} device its key
+ * @param {AbortSignal} signal
+ */
+export function historyCard(device, signal) {
+  const [picker, chart, nextSignal, nextOlder] = [rangePicker(), plot(signal), successive(signal), successive(signal)];
+  const [rows, csv] = [historyTable(loadOlder), csvLink(complain)];
+  const name = element("h3", { class: "value", tabindex: "-1" });
+  const [summary, note] = [element("p", { class: "muted" }), element("p", { class: "muted", role: "status" })];
+  const [asPlot, asTable] = [element("a", {}, "Plot"), element("a", {}, "Table")];
+  const views = element("div", { class: "choices", role: "group", "aria-label": "View" }, asPlot, asTable);
+  const tools = element("div", { class: "tools" }, picker.node, element("div", { class: "tools" }, views, csv.node));
+  const node = card("History", [name], tools, picker.form, note, chart.node, rows.node, summary);
+  /** @type {Query} */
+  let shown = {};
+  let [hasNews, isPaging] = [false, false];
+
+  /** @param {unknown} error */
+  function complain(error) {
+    setText(note, explain(error));
+  }
+
+  /**
+   * @param {Query} more
+   * @param {AbortSignal} attempt
+   */
+  function ask(more, attempt) {
+    return call(withQuery(`${devicePath(device)}/history`, { ...shown, ...more }), { signal: attempt });
+  }
+
+  /** @param {string} cursor */
+  function loadOlder(cursor) {
+    const attempt = nextOlder();
+    isPaging = true;
+    ask({ ...ROWS, after: keyOf(cursor) }, attempt).then(rows.append, (error) => attempt.aborted || complain(error));
+  }
+
+  /**
+   * @param {string} path
+   * @param {Query} query
+   * @param {AbortSignal} attempt
+   */
+  async function load(path, query, attempt) {
+    const range = rangeOf(query);
+    shown = { path, from: String(range.from), to: String(range.to) };
+    csv.point(withQuery(`${devicePath(device)}/history.csv`, shown), `${labelOf(device)}-${labelOf(path)}`);
+    /** @type {import("./history_table.js").Rows} */
+    const newest = await ask(ROWS, attempt);
+    const hasNumbers = newest.items.some(({ value }) => isNumber(value));
+    const wantsPlot = hasNumbers && query.view !== "table";
+    const Chart = wantsPlot && await loadChart();
+    const buckets = Chart ? (await ask({ buckets: String(BUCKETS) }, attempt)).items : [];
+    attempt.throwIfAborted();
+    chart.node.hidden = buckets.length === 0;
+    rows.node.hidden = buckets.length > 0 || newest.items.length === 0;
+    views.hidden = !hasNumbers;
+    setText(summary, buckets.length > 0 ? summarise(buckets) : "");
+    setText(note, newest.items.length === 0 ? "There are no values in this range." : wantsPlot && !Chart ? NO_LIBRARY : "");
+    if (buckets.length > 0) chart.draw(Chart, buckets, range, `Plot of ${labelOf(path)}: ${summarise(buckets)}`);
+    else if (!isPaging) rows.show(newest);
+  }
+
+  /** @type {typeof load} */
+  async function keepLoading(path, query, attempt) {
+    [hasNews, isPaging] = [true, false];
+    while (!attempt.aborted) {
+      const start = performance.now();
+      if (hasNews && !isPaging) {
+        hasNews = false;
+        await load(path, query, attempt).catch((error) => {
+          if (attempt.aborted) return;
+          complain(error);
+          hasNews = true;
+        });
+      }
+      await sleep(Math.max(REFRESH_PERIOD, REST_PER_WORK * (performance.now() - start) / 1000), attempt);
+    }
+  }
+
+  return {
+    node,
+    /**
+     * @param {string | undefined} path
+     * @param {Query} query
+     */
+    show(path, query) {
+      node.hidden = !path;
+      if (!path) return;
+      if (path !== shown.path) for (const part of [chart.node, rows.node]) part.hidden = true;
+      setText(name, labelOf(path));
+      picker.show(rangeOf(query));
+      asPlot.href = changed({ view: undefined });
+      asTable.href = changed({ view: "table" });
+      setCurrent(asPlot, query.view !== "table");
+      setCurrent(asTable, query.view === "table");
+      nextOlder();
+      keepLoading(path, query, nextSignal());
+    },
+    /** @param {import("./api.js").Reading[]} readings */
+    take(readings) {
+      hasNews ||= readings.some(({ path }) => keyOf(path) === shown.path);
+    },
+    /** Where this card lies below the tree, choosing a value would otherwise seem to do nothing. */
+    reveal() {
+      const { top } = node.getBoundingClientRect();
+      if (top < 0 || top > innerHeight / 2) node.scrollIntoView();
+    },
+  };
+}

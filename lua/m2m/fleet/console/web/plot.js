@@ -1,0 +1,111 @@
+// Draws buckets with Chart.js: a line of their means, in a band from their lowest to their highest.
+
+import { element } from "./dom.js";
+import { counted, momentText } from "./format.js";
+import { tickText, ticksBetween } from "./time_axis.js";
+
+/** @typedef {import("./api.js").Bucket} Bucket */
+
+const TICK_WIDTH = 90;
+const FEW_POINTS = 40;
+
+/** @type {Promise<any> | undefined} */
+let library;
+
+/** @returns {Promise<any>} Chart, or undefined if the server has none; it is then asked again next time */
+export function loadChart() {
+  library ??= new Promise((resolve) => {
+    const script = element("script", { src: "console/chart.js" });
+    script.addEventListener("load", () => resolve(/** @type {any} */ (window).Chart));
+    script.addEventListener("error", () => {
+      script.remove();
+      library = undefined;
+      resolve(undefined);
+    });
+    document.head.append(script);
+  });
+  return library;
+}
+
+/** @param {string} name of a variable in the style sheet */
+function colour(name) {
+  return getComputedStyle(document.documentElement).getPropertyValue(name);
+}
+
+/** @param {Bucket[]} buckets */
+function datasets(buckets) {
+  const points = (/** @type {"min" | "max" | "mean"} */ field) =>
+    buckets.map((bucket) => ({ x: Number(bucket.time), y: Number(bucket[field]) }));
+  const edge = { borderWidth: 0, pointRadius: 0, pointHoverRadius: 0 };
+  return [
+    {
+      data: points("mean"), borderColor: colour("--accent"), backgroundColor: colour("--accent"), borderWidth: 2,
+      borderJoinStyle: "round", pointRadius: buckets.length < FEW_POINTS ? 2.5 : 0, clip: 6,
+    },
+    { ...edge, data: points("min") },
+    { ...edge, data: points("max"), fill: "-1", backgroundColor: colour("--band") },
+  ];
+}
+
+/** @param {Bucket} bucket */
+function describe({ count, min, max, mean }) {
+  if (count === 1) return String(min);
+  return [`Mean ${Number(Number(mean).toPrecision(6))} of ${counted(count, "value")}`, `From ${min} to ${max}`];
+}
+
+/**
+ * @param {Bucket[]} buckets
+ * @param {import("./range.js").Range} range
+ */
+function options(buckets, { from, to }) {
+  const ticks = { color: colour("--muted"), font: { family: getComputedStyle(document.body).fontFamily } };
+  const x = {
+    type: "linear", min: from, max: to, grid: { display: false, borderColor: colour("--line") },
+    ticks: { ...ticks, maxRotation: 0, callback: (/** @type {number} */ time) => tickText(time, to - from) },
+    afterBuildTicks(/** @type {any} */ axis) {
+      axis.ticks = ticksBetween(from, to, Math.max(3, axis.chart.width / TICK_WIDTH)).map((value) => ({ value }));
+    },
+  };
+  const y = { grace: "5%", ticks: { ...ticks, maxTicksLimit: 6 }, grid: { color: colour("--line"), drawBorder: false } };
+  const tooltip = {
+    displayColors: false,
+    filter: (/** @type {any} */ item) => item.datasetIndex === 0,
+    callbacks: {
+      title: (/** @type {any[]} */ [item]) => item && momentText(item.parsed.x),
+      label: (/** @type {any} */ item) => describe(buckets[item.dataIndex]),
+    },
+  };
+  return {
+    animation: false, maintainAspectRatio: false, interaction: { mode: "index", intersect: false },
+    scales: { x, y }, plugins: { legend: { display: false }, tooltip },
+  };
+}
+
+/** @param {AbortSignal} signal */
+export function plot(signal) {
+  const canvas = element("canvas", { role: "img" });
+  /** @type {any} */
+  let chart;
+  let repaint = () => {};
+  matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => repaint(), { signal });
+  signal.addEventListener("abort", () => chart?.destroy());
+  return {
+    node: element("div", { class: "plot", hidden: true }, canvas),
+    /**
+     * @param {any} Chart
+     * @param {Bucket[]} buckets
+     * @param {import("./range.js").Range} range
+     * @param {string} description for those who cannot see it
+     */
+    draw(Chart, buckets, range, description) {
+      canvas.setAttribute("aria-label", description);
+      chart ??= new Chart(canvas, { type: "line" });
+      repaint = () => {
+        chart.data.datasets = datasets(buckets);
+        chart.options = options(buckets, range);
+        chart.update();
+      };
+      repaint();
+    },
+  };
+}
