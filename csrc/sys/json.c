@@ -1,4 +1,4 @@
-/* The private Lua module m2m.sys.json: json-c's documents, built a node at a time. */
+/* The private Lua module m2m.sys.json: json-c's documents, built a node at a time or parsed. */
 #include <json-c/json.h>
 
 #include "bind/support.h"
@@ -97,9 +97,96 @@ static int new_float(lua_State *L) {
     return fill_node(L, pushed, json_object_new_double_s(value, text));
 }
 
+/* Where `parse` has its arguments. */
+enum { TEXT = 1, MAX_DEPTH, NULL_VALUE, LIST_SHAPE, MAP_SHAPE };
+
+static void push_value(lua_State *L, json_object *value);
+
+static void push_list(lua_State *L, json_object *array) {
+    lua_newtable(L);
+    for (size_t i = 0; i < json_object_array_length(array); i++) {
+        push_value(L, json_object_array_get_idx(array, i));
+        lua_rawseti(L, -2, (lua_Integer)i + 1);
+    }
+    lua_pushvalue(L, LIST_SHAPE);
+    lua_setmetatable(L, -2);
+}
+
+static void push_map(lua_State *L, json_object *object) {
+    struct json_object_iterator member = json_object_iter_begin(object);
+    struct json_object_iterator end = json_object_iter_end(object);
+    lua_newtable(L);
+    for (; !json_object_iter_equal(&member, &end); json_object_iter_next(&member)) {
+        push_value(L, json_object_iter_peek_value(&member));
+        lua_setfield(L, -2, json_object_iter_peek_name(&member));
+    }
+    lua_pushvalue(L, MAP_SHAPE);
+    lua_setmetatable(L, -2);
+}
+
+static void push_value(lua_State *L, json_object *value) {
+    luaL_checkstack(L, 3, NULL);
+    switch (json_object_get_type(value)) {
+    case json_type_boolean:
+        lua_pushboolean(L, json_object_get_boolean(value));
+        break;
+    case json_type_int:
+        lua_pushinteger(L, json_object_get_int64(value));
+        break;
+    case json_type_double:
+        lua_pushnumber(L, json_object_get_double(value));
+        break;
+    case json_type_string:
+        lua_pushlstring(L, json_object_get_string(value),
+                        (size_t)json_object_get_string_len(value));
+        break;
+    case json_type_array:
+        push_list(L, value);
+        break;
+    case json_type_object:
+        push_map(L, value);
+        break;
+    default:
+        lua_pushvalue(L, NULL_VALUE);
+    }
+}
+
+/* parse(text, max_depth, null, list_metatable, map_metatable) gives a value, or nil, the cause and
+ * its offset. */
+static int parse(lua_State *L) {
+    m2m_slice text = m2m_check_slice(L, TEXT);
+    luaL_argcheck(L, text.size < INT32_MAX, TEXT, "too long");
+    int max_depth = (int)m2m_check_range(L, MAX_DEPTH, 1, 1000);
+    luaL_checktype(L, LIST_SHAPE, LUA_TTABLE);
+    luaL_checktype(L, MAP_SHAPE, LUA_TTABLE);
+    node *root = push_node(L);
+    lua_toclose(L, -1);
+    json_tokener *tokener = json_tokener_new_ex(max_depth);
+    if (!tokener) {
+        return luaL_error(L, "not enough memory");
+    }
+    json_tokener_set_flags(tokener, JSON_TOKENER_STRICT);
+    /* The terminator tells json-c that nothing more will come. */
+    root->value = json_tokener_parse_ex(tokener, (const char *)text.bytes, (int)text.size + 1);
+    enum json_tokener_error error = json_tokener_get_error(tokener);
+    size_t offset = json_tokener_get_parse_end(tokener);
+    json_tokener_free(tokener);
+    if (error == json_tokener_success) {
+        push_value(L, root->value);
+        return 1;
+    }
+    luaL_pushfail(L);
+    lua_pushstring(L, json_tokener_error_desc(error));
+    lua_pushinteger(L, (lua_Integer)(offset < text.size ? offset : text.size));
+    return 3;
+}
+
 M2M_EXPORT int luaopen_m2m_sys_json(lua_State *L) {
-    static const luaL_Reg functions[] = {
-        {"object", new_object}, {"array", new_array}, {"float", new_float}, {NULL, NULL}};
+    static const luaL_Reg functions[] = {{"object", new_object},
+                                         {"array", new_array},
+                                         {"float", new_float},
+                                         {"parse", parse},
+                                         {NULL, NULL}};
     luaL_newlib(L, functions);
     return 1;
 }

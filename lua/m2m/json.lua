@@ -75,4 +75,25 @@ function json.encode(record, keys)
   return object:text()
 end
 
+---@param value any
+---@return string line with no line end
+function json.text(value)
+  return json.encode({ v = value }, { "v" }):sub(#'{"v":' + 1, -2)
+end
+
+local MAX_DEPTH = 32
+local LIST, MAP = getmetatable(bysant.list()), getmetatable(bysant.map())
+
+---Nothing is rounded or replaced: what cannot be read exactly is refused. Null is `m2m.null`.
+---@param source string
+---@return any value nil on failure
+---@return string? message with the cause and its offset
+function json.decode(source)
+  local value
+  local screened, cause, offset = require "m2m.json_tokens"(source)
+  if screened then value, cause, offset = native.parse(screened, MAX_DEPTH, bysant.null, LIST, MAP) end
+  if value ~= nil then return value end
+  return nil, ("bad JSON: %s at offset %d"):format(cause, offset)
+end
+
 return json

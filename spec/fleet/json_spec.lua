@@ -1,0 +1,60 @@
+local bysant = require "m2m.bysant"
+local json = require "m2m.json"
+
+describe("json.decode", function()
+  it("gives back exactly what was written", function()
+    for _, source in ipairs {
+      "9007199254740993", "9223372036854775807", "-9223372036854775808", "0.30000000000000004", "1.0", "-0.0",
+      "true", "false", "null", "[]", "{}", "[1,null,3]", '{"":[{}],"a":null}', '"a\\u0000b"', '"é\\n\\"\\\\"',
+    } do
+      assert.equal(source, json.text((json.decode(source))))
+    end
+    assert.equal(bysant.null, json.decode " null\r\n")
+    assert.equal(5e-324, json.decode "5e-324")
+    assert.same({ 100.0 }, json.decode "\u{FEFF}[1E+2]")
+  end)
+
+  it("reads any float that was written", function()
+    math.randomseed(7)
+    for _ = 1, 2000 do
+      local value = string.unpack("d", string.pack("i8", math.random(0)))
+      if value - value == 0 then assert.equal(value, json.decode(json.text(value))) end
+    end
+  end)
+
+  it("joins surrogate pairs", function()
+    assert.same({ ["\u{1F600}"] = "\u{1D800}\u{2DC00}" }, json.decode [[{"\ud83d\ude00": "\uD836\uDC00\ud877\udc00"}]])
+    assert.same({ ["\\u0000"] = "\\ud800" }, json.decode [[{"\\u0000": "\\ud800"}]])
+  end)
+
+  it("names the cause and place of what is wrong", function()
+    for source, cause in pairs {
+      [""] = "unexpected end of data at offset 0",
+      ['{"a": 1'] = "at offset 7",
+      ["[1,]"] = "unexpected character at offset 3",
+      ["[1 2]"] = "expected at offset 3",
+      ["{} {}"] = "unexpected character at offset 3",
+      ["{}\0"] = "unexpected character at offset 2",
+      ["{'a': 1}"] = "unexpected character at offset 1",
+      ["[NaN]"] = "unexpected character at offset 1",
+      ["01"] = "a bad number at offset 0",
+      ["[1.]"] = "a bad number at offset 1",
+      ["9223372036854775808"] = "does not fit 64 bits",
+      ["-9223372036854775809"] = "does not fit 64 bits",
+      ["1e999"] = "does not fit 64 bits",
+      ['"a\nb"'] = "a control character in a string at offset 2",
+      ['"\\ud800"'] = "a bad escape at offset 1",
+      ['["\\ud83d\\ude00" 1]'] = "expected at offset 16",
+      ['"abc'] = "a string that does not end at offset 0",
+      ['"\xff"'] = "not UTF-8 at offset 1",
+      ['{"a\\u0000b": 1}'] = "a NUL in a key at offset 1",
+      [("["):rep(33) .. ("]"):rep(33)] = "nesting too deep",
+      ["[" .. ("0,"):rep(100000) .. "0]"] = "more than 200000 tokens",
+    } do
+      local value, message = json.decode(source)
+      assert.is_nil(value, source)
+      assert.matches(cause, message, 1, true)
+    end
+    assert.is_table(json.decode(("["):rep(32) .. ("]"):rep(32)))
+  end)
+end)
