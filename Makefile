@@ -14,7 +14,7 @@ SQLITE_LIBS ?= -lsqlite3
 JSON_LIBS ?= -ljson-c
 CRYPTO_LIBS ?= -lmbedcrypto
 HTTP_LIBS ?= -lmicrohttpd
-MQTT_LIBS ?= -lmosquitto
+MQTT_LIBS ?= -lmosquitto -lssl -lcrypto
 BUILD ?= build
 
 PREFIX ?= /usr/local
@@ -175,6 +175,7 @@ lint:
 		$(BUILD)/lint/examples/fan $(HOSTS:$(BUILD)/%=$(BUILD)/lint/%) \
 		BUILD=$(BUILD)/lint CFLAGS='-O2 -Werror'
 	luacheck --quiet .
+	tsc -p lua/m2m/fleet/console
 	clang-format --dry-run --Werror $(C_FILES)
 	printf '%s\n' $(filter %.c,$(C_FILES)) | xargs -P 2 -n 8 sh -c \
 		'clang-tidy --quiet "$$@" -- -std=c11 -iquote csrc -Icsrc/host $(LUA_CFLAGS)' sh

@@ -10,6 +10,7 @@
 /* Its user value has the statements, as light userdata. */
 typedef struct {
     sqlite3 *handle;
+    size_t max_bytes; /* of the strings in one result; 0 for no limit */
 } database;
 
 static const char *code_of(int result, int cause) {
@@ -87,13 +88,17 @@ static void push_column(lua_State *L, sqlite3_stmt *statement, int column) {
     }
 }
 
-static void push_row(lua_State *L, sqlite3_stmt *statement) {
+/* Returns how many bytes its strings have. */
+static size_t push_row(lua_State *L, sqlite3_stmt *statement) {
     int columns = sqlite3_column_count(statement);
+    size_t bytes = 0;
     lua_createtable(L, columns, 0);
     for (int column = 0; column < columns; column++) {
         push_column(L, statement, column);
+        bytes += lua_rawlen(L, -1);
         lua_rawseti(L, -2, column + 1);
     }
+    return bytes;
 }
 
 /* run(sql, value...) gives a list of rows, each a list; or true if the statement has no columns. */
@@ -117,9 +122,17 @@ static int run(lua_State *L) {
         lua_pushboolean(L, true);
     }
     result = result == SQLITE_OK ? sqlite3_step(statement) : result;
+    size_t max_bytes = ((database *)lua_touserdata(L, 1))->max_bytes;
+    size_t bytes = 0;
     for (lua_Integer row = 1; result == SQLITE_ROW; result = sqlite3_step(statement)) {
+        if (max_bytes && bytes > max_bytes) {
+            lua_pushboolean(L, true);
+            lua_setfield(L, -2, "is_cut");
+            result = SQLITE_DONE;
+            break;
+        }
         if (lua_istable(L, -1)) {
-            push_row(L, statement);
+            bytes += push_row(L, statement);
             lua_rawseti(L, -2, row++);
         }
     }
@@ -127,6 +140,14 @@ static int run(lua_State *L) {
     sqlite3_reset(statement);
     sqlite3_clear_bindings(statement);
     return results;
+}
+
+/* cut_results(bytes): from now on, a list of rows ends with the one that takes its strings past
+ * this size, and has `is_cut` if there were more. */
+static int cut_results(lua_State *L) {
+    database *db = luaL_checkudata(L, 1, DATABASE);
+    db->max_bytes = (size_t)m2m_check_range(L, 2, 1, INT32_MAX);
+    return 0;
 }
 
 /* sync() puts every commit so far on the disk, as `synchronous = FULL` would have each. */
@@ -155,6 +176,7 @@ static int close_database(lua_State *L) {
 /* open(path, read_only) */
 static int open_database(lua_State *L) {
     static const luaL_Reg methods[] = {{"run", run},
+                                       {"cut_results", cut_results},
                                        {"sync", sync_log},
                                        {"close", close_database},
                                        {"__gc", close_database},

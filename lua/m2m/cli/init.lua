@@ -10,7 +10,8 @@ local cli = {}
 ---@field run fun(args: table): integer returns the exit status
 
 local COMMANDS = {
-  "run", "check", "reload", "shell", "outbox", "keygen", "sign", "demo", "marathon", "m3da", "mmp", "decode",
+  "run", "check", "reload", "shell", "outbox", "keygen", "sign", "demo", "marathon", "m3da", "mmp", "fleet",
+  "decode",
 }
 
 ---@param parser table

@@ -139,6 +139,11 @@ function Connection:on_end(problem)
   if problem then self:close() else self:resume() end
 end
 
+---@return boolean whether it is only the memory of a UDP peer, which may have gone without a word
+function Connection:is_datagram()
+  return self.decoder == nil
+end
+
 ---@param drain? boolean as for a stream
 function Connection:close(drain)
   if not self.stream then return end

@@ -13,6 +13,9 @@ local task = require "m2m.loop.task"
 local Intake = {}
 Intake.__index = Intake
 
+---The code by which a handler of our own refuses data that it will never take: status 400, not 500.
+Intake.UNACCEPTABLE = "m3da.unacceptable"
+
 local DEFAULT_ROOM = 20000
 local MAX_ROWS = 10000
 local MAX_VALUES_HELD = 4000000 -- a few bytes of a vector can stand for a million
@@ -30,10 +33,11 @@ end
 ---@param subject table
 ---@param caller m2m.Caller
 ---@return boolean succeeded
+---@return string? code
 local function ask(name, handler, subject, caller)
   local result, message, code = task.ask(name, handler, subject, caller)
   if result == nil and code ~= "failed" then log.limited("m3da: %s refused: %s", name, message) end
-  return result ~= nil
+  return result ~= nil, code
 end
 
 ---@private
@@ -42,6 +46,7 @@ end
 ---@param caller m2m.Caller
 ---@param on_progress? fun(done: integer)
 ---@return boolean all_done
+---@return string? code
 function Intake:hand_over(messages, done, caller, on_progress)
   local on_batch, on_message = self.options.on_batch, self.options.on_message
   if on_batch then return ask("on_batch", on_batch, messages, caller) end
@@ -58,6 +63,7 @@ end
 ---@param messages m2m.Message[]
 ---@param caller m2m.Caller
 ---@return boolean accepted
+---@return string? code
 function Intake:take_once(device, batch, messages, caller)
   local store, rows, epoch, count = self.store, self.options.rows, envelope.read_batch(batch)
   local is_ours = epoch ~= nil
@@ -65,11 +71,11 @@ function Intake:take_once(device, batch, messages, caller)
   if rows or rows == nil and is_ours then messages = columns.to_rows(messages, MAX_ROWS) end
   if not is_ours then return self:hand_over(messages, 0, caller) end
   if store:has_accepted(device, epoch, count, caller.peer:find "^sms:" ~= nil) then return true end
-  local all_done = self:hand_over(messages, store:progress(device, batch), caller, function(done)
+  local all_done, code = self:hand_over(messages, store:progress(device, batch), caller, function(done)
     store:set_progress(device, batch, done)
   end)
   if all_done then store:accept_batch(device, epoch, count) end
-  return all_done
+  return all_done, code
 end
 
 ---May wait. A resend waits for the outcome of the first, and resumes where that failed.
@@ -78,7 +84,7 @@ end
 ---@param batch any the header, which other devices than ours do not send
 ---@param messages m2m.Message[]
 ---@param caller m2m.Caller
----@return 200|500|503 status
+---@return 200|400|500|503 status
 function Intake:take_in_turn(device, batch, messages, caller)
   local lock = self.store.locks[device]
   -- A device has one connection, so nobody is left to hear the outcome of those still in line.
@@ -86,16 +92,16 @@ function Intake:take_in_turn(device, batch, messages, caller)
   local turn <close> = lock:queue()
   if not turn:wait() or self.room == 0 then return 503 end
   self.room = self.room - 1
-  local accepted = task.try("m3da", self.take_once, self, device, batch, messages, caller)
+  local accepted, code = task.try("m3da", self.take_once, self, device, batch, messages, caller)
   self.room = self.room + 1
-  return accepted and 200 or 500
+  return accepted and 200 or code == Intake.UNACCEPTABLE and 400 or 500
 end
 
 ---May wait.
 ---@param device string
 ---@param opened m2m.Envelope as `body.read` leaves it
 ---@param caller m2m.Caller
----@return 200|500|503 status
+---@return 200|400|500|503 status
 function Intake:deliver(device, opened, caller)
   local count = opened.value_count
   if self.values_held > 0 and self.values_held + count > MAX_VALUES_HELD then return 503 end

@@ -24,7 +24,9 @@ local random = require "m2m.loop.random"
 
 ---@class m2m.MemoryStore
 ---@field locks table<string, m2m.Lock> by device; here, since servers can share a store
----@field private devices table<string, m2m.DeviceRecord>
+---@field admit? fun(self: m2m.MemoryStore, device: string): m2m.Credentials?, integer? for a store
+---that keeps the credentials too; it answers as `Gate.credentials_of` does
+---@field protected devices table<string, m2m.DeviceRecord>
 ---@field private count integer
 ---@field private sweep_at integer
 ---@field private visits integer
@@ -34,7 +36,7 @@ Store.__index = Store
 
 local EPOCHS, MAX_COMMANDS, MAX_DEVICES = 8, 1024, 100000
 -- A device remembers 256 commands, so it still knows all of a reply that has to be sent again.
-local COMMANDS_PER_REPLY = 128
+Store.COMMANDS_PER_REPLY = 128
 
 ---Tickets start at random, so that a restarted server is unlikely to repeat one.
 ---@return m2m.MemoryStore
@@ -58,7 +60,7 @@ function Store:sweep()
   self.sweep_at = math.max(MAX_DEVICES, self.count + MAX_DEVICES // 4)
 end
 
----@private
+---@protected
 ---@param device string
 ---@return m2m.DeviceRecord
 function Store:record_of(device)
@@ -197,7 +199,7 @@ function Store:undelivered(device, max_size)
   for _, command in ipairs(record and record.commands or {}) do
     if not command.delivered then
       size = size + #command.bytes
-      if due[1] and (size > max_size or due[due[1].max_count or COMMANDS_PER_REPLY]) then break end
+      if due[1] and (size > max_size or due[due[1].max_count or Store.COMMANDS_PER_REPLY]) then break end
       due[#due + 1] = command
     end
   end
@@ -224,6 +226,28 @@ function Store:remove_command(device, ticket)
   end
 end
 
-Store.EXPECTED = check.instance(Store, "the `store` of another server")
+-- The rest is for a durable store, which has this one as its base, to fill in.
+
+---Comes before anything leaves that depends on what was stored. A durable store waits for its disk.
+---@return boolean? kept nil if the changes since the last wait are undone
+function Store.settle()
+  return true
+end
+
+---Hears of commands that are about to leave.
+---@type fun(self: m2m.MemoryStore, commands: m2m.StoredCommand[])
+function Store.mark_sent() end
+
+---Hears of each envelope that has passed the gate.
+---@type fun(self: m2m.MemoryStore, device: string, is_new_connection: boolean?)
+function Store.note_contact() end
+
+---Hears that a device's connection has ended.
+---@type fun(self: m2m.MemoryStore, device: string)
+function Store.note_parting() end
+
+Store.EXPECTED = check.expect("the `store` of another server", function(store)
+  return type(store) == "table" and store.accept_batch == Store.accept_batch
+end)
 
 return Store

@@ -153,22 +153,49 @@ function Server.open(where, options)
   return self
 end
 
+---@private
+---@param connection m2m.M3daConnection
+function Server:detach(connection)
+  if not connection.device then return end
+  self.by_device[connection.device] = nil
+  self.store:note_parting(connection.device)
+end
+
 ---A device's newer connection replaces its older.
 ---@package
 ---@param connection m2m.M3daConnection
 ---@param device string
 function Server:register(connection, device)
-  if connection.device == device then return end
+  if connection.device == device then return self.store:note_contact(device) end
   if self.by_device[device] then self.by_device[device]:close() end
-  if connection.device then self.by_device[connection.device] = nil end
+  self:detach(connection)
   self.by_device[device], connection.device = connection, device
+  self.store:note_contact(device, true)
 end
 
 ---@package
 ---@param connection m2m.M3daConnection
 function Server:forget(connection)
   self.connections[connection] = nil
-  if connection.device then self.by_device[connection.device] = nil end
+  self:detach(connection)
+end
+
+---@package
+---@param device string
+---@return m2m.M3daConnection?
+function Server:connection_of(device)
+  return self.by_device[device]
+end
+
+---Lets a device know that commands are waiting, if it can be reached.
+---@package
+---@param device string
+function Server:hurry(device)
+  if self.by_device[device] then
+    self.by_device[device]:attend()
+  elseif self.station then
+    self.station:thing():send_commands(device)
+  end
 end
 
 ---@private
@@ -184,7 +211,7 @@ end
 ---@param device string
 ---@param response m2m.Response
 function Server:take_response(device, response)
-  if self.store:remove_command(device, response.ticket) then
+  if self.store:remove_command(device, response.ticket, response) then
     self:conclude(response.ticket, envelope.outcome(response))
   end
 end
@@ -212,11 +239,7 @@ function Server:send(device, path, body)
   if dropped then self:conclude(dropped.ticket, nil, "the device never answered", "expired") end
   self.outcomes[ticket] = Future.new()
   local command = setmetatable({ ticket = ticket, outcome = self.outcomes[ticket] }, Command)
-  if self.by_device[device] then
-    self.by_device[device]:attend()
-  elseif self.station then
-    self.station:thing():send_commands(device)
-  end
+  self:hurry(device)
   return command
 end
 

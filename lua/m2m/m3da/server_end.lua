@@ -63,6 +63,13 @@ function ServerEnd:judge(outer, unreadable)
   return self.gate:open(outer, device), device
 end
 
+---@param outer m2m.Envelope
+---@param status integer
+---@return m2m.Outgoing reply that is not signed
+local function bare_status(outer, status)
+  return { header = { status = status, batch = Session.batch_of(outer) }, payload = "", answers = true }
+end
+
 ---@private
 ---@param outer m2m.Envelope
 ---@param unreadable? string
@@ -71,11 +78,7 @@ end
 function ServerEnd:respond(outer, unreadable)
   local verdict, device = self:judge(outer, unreadable)
   if verdict.problem then self:complain(verdict.problem) end
-  if verdict.status then
-    return {
-      header = { status = verdict.status, batch = Session.batch_of(outer) }, payload = "", answers = true,
-    }
-  end
+  if verdict.status then return bare_status(outer, verdict.status) end
   if not verdict.opened or self.is_over then return verdict.answer, verdict.hang_up end
   self.on_device(device)
   local outgoing, problem = self.session:answer(verdict.opened, device, verdict.authenticated == true)
@@ -104,6 +107,12 @@ function ServerEnd:handle(outer, datagram, now)
     sequence:take(datagram, pid)
   end
   local outgoing, hang_up = self:respond(outer, unreadable)
+  if outgoing and not self.options.store:settle() then
+    -- The nonce that would sign a refusal is lost with the rest.
+    outgoing = bare_status(outer, 500)
+    self.gate:retract()
+    self.session:retract()
+  end
   return outgoing and (sequence and sequence:send(outgoing, now()) or shortcuts.wrap(outgoing)), hang_up
 end
 

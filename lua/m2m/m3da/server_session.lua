@@ -137,12 +137,18 @@ function Session:answer(opened, device, authenticated)
     local commands = (self.holding_back or is_late) and {}
       or self:due_commands(device, #table.concat(payload), authenticated)
     for _, command in ipairs(commands) do payload[#payload + 1] = command.bytes end
+    self.options.store:mark_sent(commands)
     self.awaited = payload[1] and commands or nil
   end
   local header = { status = status, batch = batch }
   return {
     header = header, payload = table.concat(payload), asks = payload[1] ~= nil, answers = true,
   }, problem
+end
+
+---Forgets the latest reply, which will not leave after all.
+function Session:retract()
+  self.awaited, self.epoch, self.holding_back = nil, nil, true
 end
 
 ---@return boolean whether the device must say more, and soon. Only ours is sure to reply.

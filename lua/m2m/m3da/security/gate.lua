@@ -46,6 +46,7 @@ end
 ---@return m2m.Credentials? credentials nil for a device that is not allowed
 ---@return integer? status that refuses it
 function Gate.credentials_of(options, device)
+  if options.store.admit then return options.store:admit(device) end
   local source = options.credentials
   if not source then return {} end
   local credentials, _, code = task.try("credentials", function()
@@ -81,7 +82,9 @@ end
 function Gate:select(device, credentials)
   local options = self.options
   if device ~= self.device then self.device, self.guard, self.provisioning = device, nil, nil end
-  local chosen = suite.new(credentials, credentials.registration_password and (options.store:key(device)))
+  -- A store may keep a password as the `key` that it stands for.
+  local key = credentials.key or credentials.registration_password and options.store:key(device)
+  local chosen = suite.new(credentials, key)
   self.guard = chosen and (self.guard or Guard.new {
     device = device, server = options.server_id, is_server = true, limits = options.limits,
     maps = options.maps, is_patient = self.chain ~= "nonce",
@@ -106,8 +109,13 @@ function Gate:open(outer, device)
   if not ready then return { problem = "the device has not been provisioned", status = 403 } end
   if not self.guard then return { opened = outer } end
   local verdict = self.guard:open(outer)
-  if verdict.opened and not credentials.password then self.options.store:confirm_key(device) end
+  if verdict.opened and credentials.registration_password then self.options.store:confirm_key(device) end
   return verdict
+end
+
+---Forgets the latest answer, which will not leave after all, so that no challenge can fetch it.
+function Gate:retract()
+  self.guard, self.provisioning = nil, nil
 end
 
 return Gate

@@ -67,6 +67,7 @@ function Station:take(outer, number)
   local status, problem = body.read(verdict.opened, self.settings.limits)
   if status then return problem end
   self.settings.store:set_phone(device, number)
+  self.settings.store:note_contact(device)
   local session = Session.new(self.settings, "sms:" .. number, true)
   status = session:take_payload(verdict.opened, device, verdict.authenticated == true)
   self:send_commands(device)
@@ -111,7 +112,8 @@ function Station:send_commands(device)
       local session = Session.new(self.settings, "sms:" .. number, true)
       local commands, payload = session:due_commands(device, 0, guard ~= nil), {}
       for i, command in ipairs(commands) do payload[i] = command.bytes end
-      if not payload[1] then return end
+      self.settings.store:mark_sent(commands)
+      if not (payload[1] and self.settings.store:settle()) then return end
       local sent, problem = self.post:send(number, { header = {}, payload = table.concat(payload) }, guard)
       if not sent then return log.limited("m3da: cannot send commands to %s by SMS: %s", device, problem) end
       self.settings.store:mark_delivered(commands)

@@ -1,0 +1,236 @@
+-- The fleet's service: an M3DA server over a durable store. The methods for its users are in service/.
+-- Each of those may wait, returns once its change is synced, and fails with nil, a message and one of
+-- "invalid", "not_found", "conflict", "limit", "storage" and "closed".
+
+local Keeper = require "m2m.fleet.keeper"
+local Rollout = require "m2m.fleet.rollout"
+local Store = require "m2m.fleet.store"
+local address = require "m2m.net.address"
+local check = require "m2m.check"
+local clock = require "m2m.loop.clock"
+local credentials = require "m2m.fleet.credentials"
+local envelope = require "m2m.m3da.envelope"
+local jobs = require "m2m.loop.jobs"
+local limits = require "m2m.fleet.limits"
+local m3da = require "m2m.m3da"
+local refusal = require "m2m.fleet.refusal"
+local resources = require "m2m.loop.resources"
+local shortcuts_file = require "m2m.m3da.shortcuts_file"
+local upkeep = require "m2m.fleet.upkeep"
+
+---@class m2m.FleetOptions
+---@field db string
+---@field listen? string|string[]
+---@field retention? number seconds; without it, history is kept for ever
+---@field allow_unknown? boolean lets any device with no credentials in; the default on loopback
+---@field allow_unsigned? boolean lets those in that the server knows already
+---@field credentials? m2m.Credentials for every device that has none of its own
+---@field max_devices? integer
+---@field max_paths? integer
+---@field max_connections? integer
+---@field server_id? string
+---@field senders? string[]
+
+---@class m2m.Fleet
+---@field addresses string[]
+---@field closed? boolean
+---@field package store m2m.FleetStore
+---@field package server m2m.M3daServer
+---@field package keeper m2m.Keeper
+---@field package rollout m2m.Rollout
+---@field package counts table<string, integer>
+---@field package common_credentials? m2m.StoredCredentials
+---@field package allow_unknown boolean
+---@field package allow_unsigned boolean
+---@field package max_devices integer
+---@field package max_paths integer
+---@field private subscribers table<table, fun(event: table)>
+---@field private timers m2m.Interval[]
+local Fleet = { __name = "m2m.fleet" }
+Fleet.__index = Fleet
+
+local LAST_TICKET = 0x7fffffff
+local UDP_PRESENCE = 300 -- seconds for which a device counts as connected after a datagram
+
+local COUNT = check.integer(1, 10000000)
+local OPTIONS = {
+  db = check.text, listen = address.ONE_OR_MORE, retention = check.period, allow_unknown = check.boolean,
+  allow_unsigned = check.boolean, credentials = check.table, max_devices = COUNT, max_paths = COUNT,
+  max_connections = COUNT, server_id = envelope.DEVICE_ID, senders = envelope.COMMON_OPTIONS.senders,
+}
+
+for _, part in ipairs { "devices", "values", "commands", "updates", "notes", "condition" } do
+  for name, method in pairs(require("m2m.fleet.service." .. part)) do
+    Fleet[name] = function(self, ...)
+      if self.closed then return nil, "the server is closed", "closed" end
+      return refusal.conclude(xpcall(method, refusal.trace, self, ...))
+    end
+  end
+end
+
+---@param fn fun(event: table) hears of each change once it is synced, and must neither wait nor alter it
+---@return m2m.Resource
+function Fleet:subscribe(fn)
+  local function close(subscription) self.subscribers[subscription] = nil end
+  local subscription = setmetatable({ close = close }, { __close = close })
+  self.subscribers[subscription] = check.argument("fleet:subscribe", "fn", fn, check.func)
+  return subscription
+end
+
+---@package
+---@param event table
+function Fleet:publish(event)
+  -- A subscriber may add another, which a plain traversal does not allow.
+  local subscriptions = {}
+  for subscription in pairs(self.subscribers) do subscriptions[#subscriptions + 1] = subscription end
+  for _, subscription in ipairs(subscriptions) do
+    if self.subscribers[subscription] then jobs.protect(self.subscribers[subscription], event) end
+  end
+end
+
+---@package
+---@param record m2m.FleetRecord
+---@return boolean
+function Fleet:is_connected(record)
+  local connection = self.server:connection_of(record.name)
+  return connection ~= nil
+    and (not connection:is_datagram() or clock.wall() - (record.last_seen or 0) < UDP_PRESENCE)
+end
+
+---@package
+---@param record m2m.FleetRecord
+function Fleet:announce_device(record)
+  if self.closed or not next(self.subscribers) then return end
+  self.store:after_commit(function()
+    self:publish {
+      type = "device", device = record.name, connected = self:is_connected(record), last_seen = record.last_seen,
+    }
+  end)
+end
+
+---@package
+---@param id? integer
+function Fleet:announce_command(id)
+  local command = next(self.subscribers) and self.store.commands:find(id)
+  if not command then return end
+  self.store:after_commit(function()
+    self:publish { type = "command", device = command.device, command = command }
+  end)
+end
+
+---@package
+---@param id any
+---@return m2m.FleetRecord record as it is on the disk
+function Fleet:read_record(id)
+  return self.store.devices:read(refusal.unless("id", id, envelope.DEVICE_ID))
+    or refusal.raise("not_found", "there is no device '%s'", id)
+end
+
+---@package
+---@param count integer of new devices
+function Fleet:check_room(count)
+  if count == 0 or self.store.devices:count() + count <= self.max_devices then return end
+  refusal.raise("limit", "the server takes at most %d devices", self.max_devices)
+end
+
+---@package
+---@param id any
+---@return m2m.FleetRecord record that may be changed; a new one if there was none
+function Fleet:ensure_record(id)
+  if not self.store.devices:find(refusal.unless("id", id, envelope.DEVICE_ID)) then self:check_room(1) end
+  return self.store.devices:edit(id)
+end
+
+---Stores a command under the device's next ticket, and tells the device once that is synced.
+---@package
+---@param device string
+---@param path string
+---@param body? table
+---@param command {key: string?, expires: number?, of_update: boolean?}
+---@return integer? id nil if the store is failing
+function Fleet:enqueue(device, path, body, command)
+  local record = self.store.devices:edit(device)
+  if record.ticket >= LAST_TICKET then refusal.raise("limit", "'%s' has used up its tickets", device) end
+  record.ticket, record.has_no_commands = record.ticket + 1, nil
+  command.ticket, command.created = record.ticket, clock.wall()
+  command.message = envelope.encode_message { path = path, ticket = record.ticket, body = body }
+  self.store:after_commit(function() self.server:hurry(device) end)
+  return self.store.commands:add(record.id, command)
+end
+
+---@package
+---@param id integer
+---@param state "done"|"failed"|"expired"
+---@param outcome? string
+function Fleet:finish_command(id, state, outcome)
+  self.store.commands:finish(id, state, outcome, clock.wall())
+  self.store:after_commit(function() self.counts[state] = self.counts[state] + 1 end)
+  self:announce_command(id)
+end
+
+function Fleet:close()
+  if not resources.remove(self) then return end
+  self.closed = true
+  for _, timer in ipairs(self.timers) do timer:cancel() end
+  self.store:commit()
+  if self.rollout then self.rollout:drop_all() end
+  if self.server then self.server:close() end
+  self.store:close()
+end
+
+Fleet.__close = Fleet.close
+
+---Behind a proxy every peer looks local, so what counts is where we listen.
+---@param places m2m.Address[]
+---@return boolean
+local function are_loopback(places)
+  for _, place in ipairs(places) do
+    local host = place.host or ""
+    if not (host == "localhost" or host == "::1" or host:find "^127%.%d+%.%d+%.%d+$") then return false end
+  end
+  return true
+end
+
+---@private
+---@param options m2m.FleetOptions
+---@return m2m.Fleet
+function Fleet:start(options)
+  self.common_credentials = options.credentials and credentials.to_stored(options.credentials)
+  self.keeper, self.rollout = Keeper.new(self), Rollout.new(self)
+  function self.store.on_rollback() self.rollout:drop_all() end
+  local maps = {}
+  for i, map in ipairs(self.store.notes:shortcut_maps()) do maps[i] = shortcuts_file.parse(map.text, "") end
+  local server, message, code = m3da.listen(options.listen, {
+    store = self.keeper, rows = false, shortcuts = maps, max_connections = options.max_connections,
+    server_id = options.server_id, senders = options.senders,
+    on_batch = function(messages) return self.keeper:take_batch(messages) end,
+  })
+  if not server then refusal.raise(code, "%s", message) end
+  self.server, self.addresses, self.timers = server, server.addresses, upkeep.start(self, options.retention)
+  return self
+end
+
+---@param options m2m.FleetOptions
+---@return m2m.Fleet?
+---@return string? message
+---@return string? code
+local function open(options)
+  options = check.options("fleet.open", options, OPTIONS)
+  local is_local = are_loopback(address.check_listen("fleet.open", options.listen, envelope.ADDRESSES))
+  local store, message, code = Store.open(check.argument("fleet.open", "db", options.db, check.text))
+  if not store then return nil, message, code end
+  local self = resources.add(setmetatable({
+    store = store, subscribers = {}, timers = {}, allow_unsigned = options.allow_unsigned == true,
+    allow_unknown = options.allow_unknown or options.allow_unknown == nil and is_local,
+    max_devices = options.max_devices or limits.DEVICES, max_paths = options.max_paths or limits.PATHS,
+    counts = setmetatable({}, { __index = function() return 0 end }),
+  }, Fleet))
+  local opening <close> = resources.unfinished(self)
+  self, message, code = refusal.conclude(xpcall(self.start, refusal.trace, self, options))
+  if not self then return nil, message, code end
+  opening.resource = nil
+  -- Resources close newest first, and our last commit must come before our server goes.
+  return resources.add(self)
+end
+
+return { open = open }

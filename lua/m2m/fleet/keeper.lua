@@ -1,0 +1,186 @@
+-- The `store` that the M3DA server is given: it keeps on disk what the memory store keeps in memory,
+-- takes the devices' data, and says who gets in.
+
+local Intake = require "m2m.m3da.intake"
+local Lock = require "m2m.loop.lock"
+local MemoryStore = require "m2m.m3da.memory_store"
+local clock = require "m2m.loop.clock"
+local limits = require "m2m.fleet.limits"
+local values_of = require("m2m.fleet.values").of
+
+---@class m2m.Keeper: m2m.MemoryStore
+---@field private fleet m2m.Fleet
+---@field private store m2m.FleetStore
+local Keeper = setmetatable({}, { __index = MemoryStore })
+Keeper.__index = Keeper
+
+-- Past this, a commit does not wait for the turn to end, which bounds what is held for it.
+local VALUES_PER_COMMIT = 100000
+local UNSIGNED = {}
+
+---@param fleet m2m.Fleet
+---@return m2m.Keeper
+function Keeper.new(fleet)
+  local store = fleet.store
+  local devices = setmetatable({}, { __index = function(_, name) return store.devices:find(name) end })
+  return setmetatable({ fleet = fleet, store = store, devices = devices, locks = Lock.by_key() }, Keeper)
+end
+
+---@protected
+---@param device string
+---@return m2m.FleetRecord
+function Keeper:record_of(device)
+  return self.store.devices:edit(device)
+end
+
+---@return true?
+function Keeper:settle()
+  return (self.store:settle())
+end
+
+---@param stored m2m.StoredCredentials
+---@return m2m.Credentials
+local function for_gate(stored)
+  if stored.kind == "none" then return UNSIGNED end
+  return {
+    [stored.kind == "password" and "key" or "registration_password"] = stored.secret,
+    auth = stored.auth, cipher = stored.cipher,
+  }
+end
+
+---The first that the server asks about each envelope.
+---@param device string
+---@return m2m.Credentials? credentials nil if it may not come in
+---@return integer? status that refuses it
+function Keeper:admit(device)
+  local fleet, store = self.fleet, self.store
+  if store.history.uncommitted > VALUES_PER_COMMIT then store:commit() end
+  local record = store.devices:find(device)
+  local has_room = record ~= nil or store.devices:count() < fleet.max_devices
+  if store:is_failing() then return nil, 500 end
+  local stored = record and record.credentials or fleet.common_credentials
+  if has_room and stored then return for_gate(stored) end
+  if has_room and (fleet.allow_unknown or record and fleet.allow_unsigned) then return UNSIGNED end
+  fleet.counts.refused = fleet.counts.refused + 1
+  return nil, 403
+end
+
+---@param device string
+---@param is_new_connection? boolean
+function Keeper:note_contact(device, is_new_connection)
+  local fleet, now, record = self.fleet, clock.wall(), self.store.devices:find(device)
+  fleet.counts.envelopes = fleet.counts.envelopes + 1
+  fleet.counts.connected = fleet.counts.connected + (is_new_connection and 1 or 0)
+  if is_new_connection or not record or record.last_seen ~= now then
+    record = self:record_of(device)
+    record.first_seen, record.last_seen = record.first_seen or now, now
+    fleet:announce_device(record)
+  end
+  fleet.rollout:note_contact(device)
+end
+
+---@param device string
+function Keeper:note_parting(device)
+  local fleet, record = self.fleet, self.store.devices:find(device)
+  fleet.counts.connected = fleet.counts.connected - 1
+  if record then fleet:announce_device(record) end
+end
+
+---@private
+---@param record m2m.FleetRecord
+---@param values m2m.FleetValue[]
+---@return string? problem
+function Keeper:check_paths(record, values)
+  local history, fresh, room, last = self.store.history, nil, nil, nil
+  for i = 1, #values do
+    local path = values[i].path
+    if path ~= last and not (fresh and fresh[path] or history:has_path(record.id, path)) then
+      fresh, room = fresh or {}, (room or self.fleet.max_paths - history:count_paths(record.id)) - 1
+      fresh[path] = true
+      if room < 0 then return ("'%s' would be one more than its %d paths"):format(path, self.fleet.max_paths) end
+    end
+    last = path
+  end
+end
+
+local Unfinished = {}
+
+-- An error must not leave part of a batch to be committed without its count.
+function Unfinished:__close()
+  if self.store then self.store:fail "an internal error" end
+end
+
+---It never waits, so the batch's count joins the same commit.
+---@param messages m2m.Message[]
+---@return true?
+---@return string? message
+---@return string? code
+function Keeper:take_batch(messages)
+  local fleet, device = self.fleet, messages[1].device
+  local record = self:record_of(device)
+  local values, problem = values_of(messages, clock.wall())
+  problem = problem or self:check_paths(record, values)
+  if problem then
+    fleet.counts.over_limit = fleet.counts.over_limit + 1
+    return nil, ("%s: %s"):format(device, problem), Intake.UNACCEPTABLE
+  end
+  local unfinished <close> = setmetatable({ store = self.store }, Unfinished)
+  self.store.history:append(record.id, values)
+  for _, message in ipairs(messages) do
+    if message.path == "@sys.update" then fleet.rollout:take_report(device, message.body) end
+  end
+  self.store:after_commit(function()
+    fleet.counts.values = fleet.counts.values + #values
+    if values[1] then fleet:publish { type = "values", device = device, values = values } end
+  end)
+  unfinished.store = nil
+  return true
+end
+
+---@param device string
+---@param max_size integer
+---@return m2m.StoredCommand[]
+function Keeper:undelivered(device, max_size)
+  local record = self.store.devices:find(device)
+  if not record or record.has_no_commands then return {} end
+  local due = self.store.commands:undelivered(record.id, clock.wall(), MemoryStore.COMMANDS_PER_REPLY, max_size)
+  record.has_no_commands = not due[1]
+  return due
+end
+
+---@param commands m2m.StoredCommand[]
+function Keeper:mark_sent(commands)
+  for _, command in ipairs(commands) do
+    if command.is_new then
+      self.store.commands:mark_sent(command.id, clock.wall())
+      self.fleet:announce_command(command.id)
+    end
+  end
+end
+
+---@param commands m2m.StoredCommand[]
+function Keeper:mark_delivered(commands)
+  for _, command in ipairs(commands) do self.store.commands:mark_delivered(command.id) end
+end
+
+---@param commands m2m.StoredCommand[]
+function Keeper:split(commands)
+  for _, command in ipairs(commands) do self.store.commands:limit_company(command.id, #commands // 2) end
+end
+
+---A Response that comes after its command has expired still tells what happened.
+---@param device string
+---@param ticket integer
+---@param response m2m.Response
+function Keeper:remove_command(device, ticket, response)
+  local record, commands = self.store.devices:find(device), self.store.commands
+  if not record then return end
+  local id, of_update = commands:find_unanswered(record.id, ticket)
+  if not id then return end
+  if of_update then return self.fleet.rollout:take_response(device, id, response) end
+  local is_done = response.status == 0
+  local outcome = response.data or not is_done and "status " .. response.status or nil
+  self.fleet:finish_command(id, is_done and "done" or "failed", outcome and outcome:sub(1, limits.OUTCOME_SIZE))
+end
+
+return Keeper

@@ -1,0 +1,19 @@
+-- What bounds a fleet server. docs/fleet.md lists them.
+
+return {
+  DEVICES = 100000,
+  PATHS = 10000, -- of one device
+  VALUE_SIZE = 256 << 10,
+  COMMAND_SIZE = 256 << 10,
+  OPEN_COMMANDS = 1024, -- of one device
+  ENDED_COMMANDS = 1000, -- that are kept for one device
+  OUTCOME_SIZE = 64 << 10,
+  REASON_SIZE = 2048, -- of an update's failure
+  UPDATES = 256,
+  UPDATE_TARGETS = 10000,
+  SHORTCUT_MAPS = 64,
+  SHORTCUT_MAP_SIZE = 256 << 10,
+  PAGE = 10000,
+  PAGE_SIZE = 4 << 20,
+  BUCKETS = 10000,
+}

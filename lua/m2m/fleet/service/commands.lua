@@ -1,0 +1,111 @@
+-- The service's methods for commands.
+
+local bodies = require "m2m.m3da.body"
+local check = require "m2m.check"
+local clock = require "m2m.loop.clock"
+local envelope = require "m2m.m3da.envelope"
+local limits = require "m2m.fleet.limits"
+local paging = require "m2m.fleet.paging"
+local paths = require "m2m.tree.path"
+local refusal = require "m2m.fleet.refusal"
+
+---@class m2m.Fleet
+local Fleet = {}
+
+local DEFAULT_TTL, MAX_TTL = 7 * 86400, 3650 * 86400
+
+local PATH = check.expect("levels of letters, digits, _ and -, with dots between", function(path)
+  return path == "" or paths.is_valid(path)
+end)
+local SEND = {
+  key = envelope.DEVICE_ID,
+  ttl = check.expect("a number of seconds above 0, and at most ten years", function(ttl)
+    return type(ttl) == "number" and ttl > 0 and ttl <= MAX_TTL
+  end),
+}
+local read_options = paging.options { state = check.one_of("queued", "sent", "done", "failed", "expired") }
+
+---@param path any
+---@param body any
+local function check_message(path, body)
+  refusal.unless("path", path, PATH)
+  if body ~= nil then refusal.unless("body", body, check.table) end
+  local bytes, problem = envelope.encode_message { path = path, body = body }
+  if bytes and #bytes > limits.COMMAND_SIZE then
+    refusal.raise("limit", "a command is at most %d bytes", limits.COMMAND_SIZE)
+  end
+  problem = problem or body and bodies.find_problem(body)
+  if problem then refusal.raise("invalid", "%s", problem) end
+end
+
+---When the queue is full, the oldest that was delivered and never answered gives way.
+---@param fleet m2m.Fleet
+---@param record m2m.FleetRecord
+local function make_room(fleet, record)
+  local count, delivered = fleet.store.commands:count_open(record.id)
+  if count >= limits.OPEN_COMMANDS then
+    if not delivered then refusal.raise("limit", "%d commands are waiting for '%s'", count, record.name) end
+    fleet:finish_command(delivered, "expired", "the device never answered; it may have run")
+  end
+  fleet.store.commands:prune(record.id, limits.ENDED_COMMANDS)
+end
+
+---Queues a write or a command, also for a device that has never connected.
+---@param id string
+---@param path string
+---@param body? table
+---@param options? {ttl?: number, key?: string} a second call with the same key gives the first command
+---@return m2m.FleetCommand
+function Fleet:send(id, path, body, options)
+  options = refusal.options(options, SEND)
+  check_message(path, body)
+  local record, commands = self:ensure_record(id), self.store.commands
+  local command = options.key and commands:find_by_key(record.id, options.key)
+  if not command then
+    make_room(self, record)
+    local expires = clock.wall() + math.ceil(options.ttl or DEFAULT_TTL)
+    local command_id = self:enqueue(id, path, body, { key = options.key, expires = expires })
+    command = commands:find(command_id)
+    self:announce_command(command_id)
+  end
+  self.store:sync()
+  return command
+end
+
+---@param command? m2m.FleetCommand
+---@param id integer
+---@return m2m.FleetCommand
+local function must_exist(command, id)
+  return command or refusal.raise("not_found", "there is no command %d", id)
+end
+
+---@param id integer
+---@return m2m.FleetCommand
+function Fleet:command(id)
+  return must_exist(self.store.commands:read(refusal.unless("id", id, paging.ID)), id)
+end
+
+---@param id string
+---@param options? {state?: string, after?: string, limit?: integer}
+---@return m2m.FleetCommand[] commands the newest first
+---@return string? next
+function Fleet:commands(id, options)
+  local wanted, limit = read_options(options)
+  local commands, after =
+    self.store.commands:page(self:read_record(id).id, wanted.state, paging.integer(wanted.after), limit)
+  return commands, after and tostring(after)
+end
+
+---Only a command that is still queued can be cancelled. It has then failed, with the reason "cancelled".
+---@param id integer
+---@return m2m.FleetCommand
+function Fleet:cancel(id)
+  local command = self.store.commands:find(refusal.unless("id", id, paging.ID))
+  local is_queued = command and command.state == "queued"
+  if is_queued then self:finish_command(id, "failed", "cancelled") end
+  self.store:sync()
+  if is_queued then return self:command(id) end
+  return refusal.raise("conflict", "command %d is not queued, but %s", id, must_exist(command, id).state)
+end
+
+return Fleet

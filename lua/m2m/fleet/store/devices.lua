@@ -1,0 +1,161 @@
+-- The devices' records. Those in use are held in memory, and each that changes is written once a commit.
+
+local first = require("m2m.fleet.store.database").first
+
+---@class m2m.StoredCredentials
+---@field kind "none"|"password"|"registration"
+---@field secret? string the key that a password stands for, or the registration password
+---@field auth? string
+---@field cipher? string
+
+---@class m2m.FleetRecord: m2m.DeviceRecord
+---@field id integer
+---@field name string
+---@field first_seen? integer
+---@field last_seen? integer
+---@field ticket integer the last that was drawn
+---@field credentials? m2m.StoredCredentials
+---@field has_no_commands? boolean to deliver; if unset, it may have
+
+---@class m2m.StoredDevices
+---@field private database m2m.FleetDatabase
+---@field private held table<string, m2m.FleetRecord>
+---@field private held_count integer
+---@field private changed table<m2m.FleetRecord, true>
+---@field private total? integer
+local Devices = {}
+Devices.__index = Devices
+
+local MAX_HELD = 50000
+local EPOCH = ">c8 I4 i8"
+
+local COLUMNS = [[id, name, first_seen, last_seen, ticket, epochs, nonce, sms_nonce, phone, key,
+  key_is_confirmed, kind, secret, auth, cipher]]
+local FIND = ("SELECT %s FROM devices WHERE name = ?"):format(COLUMNS)
+local ADD = "INSERT INTO devices (name, ticket) SELECT ?, ticket FROM floors RETURNING " .. COLUMNS
+
+---@param database m2m.FleetDatabase
+---@return m2m.StoredDevices
+function Devices.new(database)
+  return setmetatable({ database = database, held = {}, held_count = 0, changed = {} }, Devices)
+end
+
+---@param row any[]
+---@return m2m.FleetRecord
+local function to_record(row)
+  local epochs, packed = {}, row[6] or ""
+  for position = 1, #packed, EPOCH:packsize() do
+    local epoch, count, seen = EPOCH:unpack(packed, position)
+    epochs[#epochs + 1] = { epoch = epoch, count = count, seen = seen }
+  end
+  return {
+    id = row[1], name = row[2], first_seen = row[3], last_seen = row[4], ticket = row[5], epochs = epochs,
+    nonces = { nonce = row[7], ["SMS nonce"] = row[8] }, phone = row[9], key = row[10],
+    key_is_confirmed = row[11] == 1 or nil,
+    credentials = row[12] and { kind = row[12], secret = row[13], auth = row[14], cipher = row[15] },
+  }
+end
+
+---@private
+---@param row? any[]
+---@return m2m.FleetRecord?
+function Devices:hold(row)
+  if not row then return nil end
+  local record = to_record(row)
+  self.held[record.name], self.held_count = record, self.held_count + 1
+  if self.held_count > MAX_HELD then self.database:join() end -- its commit lets them go
+  return record
+end
+
+---A record is good until the next wait.
+---@param name string
+---@return m2m.FleetRecord?
+function Devices:find(name)
+  return self.held[name] or self:hold(self.database:peek(FIND, name)[1])
+end
+
+---Adds the device if it is new. What the caller then changes in the record is stored.
+---@param name string
+---@return m2m.FleetRecord
+function Devices:edit(name)
+  local record = self:find(name)
+  if not record then
+    self.total = self:count() + 1
+    record = self:hold(self.database:write(ADD, name)[1] or { 0, name, nil, nil, 0 })
+  end
+  self.database:join()
+  self.changed[record] = true
+  return record
+end
+
+---@return integer
+function Devices:count()
+  self.total = self.total or first(self.database:peek "SELECT count(name) FROM devices")
+  return self.total or 0
+end
+
+---@param name string
+---@param credentials? m2m.StoredCredentials
+function Devices:set_credentials(name, credentials)
+  local record, fields = self:edit(name), credentials or {}
+  record.credentials = credentials
+  self.database:write("UPDATE devices SET kind = ?, secret = ?, auth = ?, cipher = ? WHERE id = ?",
+    fields.kind, fields.secret, fields.auth, fields.cipher, record.id)
+end
+
+function Devices:flush()
+  for record in pairs(self.changed) do
+    local epochs = ""
+    for _, entry in ipairs(record.epochs) do
+      epochs = epochs .. EPOCH:pack(entry.epoch, entry.count, entry.seen)
+    end
+    self.database:write([[UPDATE devices SET first_seen = ?, last_seen = ?, ticket = ?, epochs = ?,
+        nonce = ?, sms_nonce = ?, phone = ?, key = ?, key_is_confirmed = ? WHERE id = ?]],
+      record.first_seen, record.last_seen, record.ticket, epochs, record.nonces.nonce,
+      record.nonces["SMS nonce"], record.phone, record.key, record.key_is_confirmed and 1, record.id)
+  end
+  self.changed = {}
+  if self.held_count > MAX_HELD then self.held, self.held_count = {}, 0 end
+end
+
+function Devices:forget_all()
+  self.held, self.held_count, self.changed, self.total = {}, 0, {}, nil
+end
+
+---Takes away its name and secrets, which hides all that is its own until that has been cleared away.
+---@param record m2m.FleetRecord
+function Devices:remove(record)
+  self.held[record.name], self.changed[record], self.total = nil, nil, self:count() - 1
+  self.database:write("UPDATE floors SET ticket = max(ticket, ?)", record.ticket)
+  self.database:write("REPLACE INTO devices (id, ticket) VALUES (?, 0)", record.id)
+end
+
+---@return integer? id of a removed device that has yet to be cleared away
+function Devices:next_removed()
+  return first(self.database:peek "SELECT id FROM devices WHERE name IS NULL LIMIT 1")
+end
+
+---@param id integer of a removed device that has nothing left
+function Devices:clear(id)
+  self.database:write("DELETE FROM devices WHERE id = ?", id)
+end
+
+---Synced.
+---@param name string
+---@return m2m.FleetRecord?
+function Devices:read(name)
+  local row = self.database:read(FIND, name)[1]
+  return row and to_record(row)
+end
+
+---Synced.
+---@param after string
+---@param limit integer
+---@return string[] names in order
+function Devices:names(after, limit)
+  local names = self.database:read("SELECT name FROM devices WHERE name > ? ORDER BY name LIMIT ?", after, limit)
+  for i, row in ipairs(names) do names[i] = row[1] end
+  return names
+end
+
+return Devices

@@ -1,0 +1,282 @@
+-- The values that devices have sent. Each path of a device is a series, kept together in order of time.
+
+local codec = require("m2m.core").bysant
+local first = require("m2m.fleet.store.database").first
+
+---@class m2m.FleetValue
+---@field path string
+---@field time number
+---@field value any
+
+---A place in a series. Values of one time are told apart by their arrival.
+---@alias m2m.HistoryKey {time: number, arrival: integer}
+
+---@class m2m.StoredHistory
+---@field uncommitted integer values
+---@field private database m2m.FleetDatabase
+---@field private series table<integer, table<string, integer>> by device and path
+---@field private series_held integer
+---@field private arrival? integer the latest
+local History = {}
+History.__index = History
+
+local MAX_SERIES_HELD = 500000
+local TRUE, FALSE = codec.encode(true), codec.encode(false)
+local LAST_ARRIVAL = "SELECT max(arrival, coalesce((SELECT max(arrival) FROM history), 0)) FROM floors"
+
+---@param database m2m.FleetDatabase
+---@return m2m.StoredHistory
+function History.new(database)
+  return setmetatable({ database = database, series = {}, series_held = 0, uncommitted = 0 }, History)
+end
+
+function History:forget_all()
+  self.series, self.series_held, self.arrival = {}, 0, nil
+end
+
+---@param value any
+---@return number|string stored
+local function pack(value)
+  return type(value) == "number" and value - value == 0 and value or assert(codec.encode(value))
+end
+
+---@param stored number|string
+---@return any value
+local function unpack(stored)
+  if type(stored) == "number" then return stored end
+  return (codec.decode(stored, 1))
+end
+
+---@private
+---@param device integer
+---@param path string
+---@return integer? series
+function History:find_series(device, path)
+  local known = self.series[device]
+  if known and known[path] then return known[path] end
+  local id = first(self.database:peek("SELECT id FROM series WHERE device = ? AND path = ?", device, path))
+  if not id then return nil end
+  if self.series_held >= MAX_SERIES_HELD then self.series, self.series_held = {}, 0 end
+  self.series[device] = self.series[device] or {}
+  -- A long path counts for more, so that the memory is bounded too.
+  self.series[device][path], self.series_held = id, self.series_held + 1 + #path // 64
+  return id
+end
+
+---@param device integer
+---@param path string
+---@return boolean
+function History:has_path(device, path)
+  return self:find_series(device, path) ~= nil
+end
+
+---@param device integer
+---@return integer
+function History:count_paths(device)
+  return first(self.database:peek("SELECT count(*) FROM series WHERE device = ?", device)) or 0
+end
+
+---@param device integer
+---@param values m2m.FleetValue[]
+function History:append(device, values)
+  local database, path, series = self.database, nil, nil
+  local arrival = self.arrival or first(database:peek(LAST_ARRIVAL)) or 0
+  for i = 1, #values do
+    local entry = values[i]
+    if entry.path ~= path then
+      path = entry.path
+      series = self:find_series(device, path)
+        or first(database:write("INSERT INTO series (device, path) VALUES (?, ?) RETURNING id", device, path))
+    end
+    database:write("INSERT INTO history VALUES (?, ?, ?, ?)", series, entry.time, arrival + i, pack(entry.value))
+  end
+  self.arrival, self.uncommitted = arrival + #values, self.uncommitted + #values
+end
+
+---Deletes the oldest values of a series, and keeps the newest of them aside as its latest.
+---@private
+---@param series integer
+---@param before number
+---@param limit integer
+---@return integer deleted
+function History:trim(series, before, limit)
+  local database = self.database
+  local keys = database:peek([[SELECT time, arrival, length(value) FROM history WHERE series = ? AND time < ?
+    ORDER BY time, arrival LIMIT ?]], series, before, limit)
+  local work, last = 0, nil
+  for _, key in ipairs(keys) do
+    if work >= limit then break end
+    work, last = work + 1 + key[3] // 4096, key
+  end
+  if not last then return 0 end
+  database:write(("UPDATE floors SET arrival = (%s)"):format(LAST_ARRIVAL))
+  database:write([[UPDATE series SET kept_time = ?2,
+      kept_value = (SELECT value FROM history WHERE series = ?1 AND time = ?2 AND arrival = ?3)
+    WHERE id = ?1 AND coalesce(kept_time, ?2) <= ?2]], series, last[1], last[2])
+  database:write("DELETE FROM history WHERE series = ? AND (time, arrival) <= (?, ?)", series, last[1], last[2])
+  return work
+end
+
+---Does a slice of a sweep through all series.
+---@param before number a time
+---@param from integer 0, or what the last slice gave
+---@param limit integer of work, in values
+---@return integer? from nil once the sweep is over
+function History:expire(before, from, limit)
+  local rows = self.database:peek("SELECT id FROM series WHERE id >= ? ORDER BY id LIMIT 256", from)
+  for _, row in ipairs(rows) do
+    local work = self:trim(row[1], before, limit)
+    limit = limit - work - (work > 0 and 8 or 0)
+    if limit <= 0 then return row[1] end
+  end
+  return rows[1] and rows[#rows][1] + 1
+end
+
+---Deletes a slice of what a removed device has left.
+---@param device integer
+---@param limit integer of work, in values
+---@return boolean is_done
+function History:clear(device, limit)
+  self.series[device] = nil
+  while limit > 0 do
+    local series = first(self.database:peek("SELECT id FROM series WHERE device = ? LIMIT 1", device))
+    if not series then return true end
+    local work = self:trim(series, math.huge, limit)
+    if work < limit then self.database:write("DELETE FROM series WHERE id = ?", series) end
+    limit = limit - work - 8
+  end
+  return false
+end
+
+---Synced.
+---@param device integer
+---@param path string
+---@return integer? series
+function History:series_of(device, path)
+  return first(self.database:read("SELECT id FROM series WHERE device = ? AND path = ?", device, path))
+end
+
+---Synced.
+---@param device integer
+---@return boolean
+function History:has_any(device)
+  return self.database:read("SELECT 1 FROM series WHERE device = ? LIMIT 1", device)[1] ~= nil
+end
+
+---Synced.
+---@param device integer
+---@param series integer
+---@return string? path
+function History:path_of(device, series)
+  return first(self.database:read("SELECT path FROM series WHERE id = ? AND device = ?", series, device))
+end
+
+---Synced.
+---@param device integer
+---@param from string
+---@param limit integer
+---@return {series: integer, path: string}[] paths in order, from that one on
+function History:paths(device, from, limit)
+  local rows = self.database:read("SELECT id, path FROM series WHERE device = ? AND path >= ? ORDER BY path LIMIT ?",
+    device, from, limit)
+  for i, row in ipairs(rows) do rows[i] = { series = row[1], path = row[2] } end
+  return rows
+end
+
+---Synced. It outlasts retention.
+---@param series integer
+---@param to number
+---@return number? time of the newest value up to then
+---@return any value
+---@return integer? size as it is stored
+function History:newest(series, to)
+  local row = self.database:read([[SELECT time, value, 1 FROM (SELECT time, value FROM history
+      WHERE series = ?1 AND time <= ?2 ORDER BY time DESC, arrival DESC LIMIT 1)
+    UNION ALL SELECT kept_time, kept_value, 0 FROM series WHERE id = ?1 AND kept_time <= ?2
+    ORDER BY 1 DESC, 3 DESC LIMIT 1]], series, to)[1]
+  if not row then return nil end
+  return row[1], unpack(row[2]), type(row[2]) == "string" and #row[2] or 8
+end
+
+local RANGES = {
+  asc = [[SELECT time, arrival, value FROM history WHERE series = ? AND (time, arrival) > (?, ?) AND time <= ?
+    ORDER BY time, arrival LIMIT ?]],
+  desc = [[SELECT time, arrival, value FROM history WHERE series = ? AND (time, arrival) < (?, ?) AND time >= ?
+    ORDER BY time DESC, arrival DESC LIMIT ?]],
+}
+
+---Synced.
+---@param series integer
+---@param order "asc"|"desc"
+---@param after m2m.HistoryKey
+---@param last_time number
+---@param limit integer
+---@return {time: number, value: any}[] values fewer than the limit if they are large
+---@return m2m.HistoryKey? last of them, if more follow
+function History:range(series, order, after, last_time, limit)
+  local rows = self.database:read(RANGES[order], series, after.time, after.arrival, last_time, limit + 1)
+  local values = {}
+  for i = 1, math.min(#rows, limit) do values[i] = { time = rows[i][1], value = unpack(rows[i][3]) } end
+  local last = (rows.is_cut or #rows > limit) and rows[#values]
+  return values, last and { time = last[1], arrival = last[2] } or nil
+end
+
+---Synced.
+---@param series integer
+---@return number? oldest time
+---@return number? newest
+function History:span(series)
+  return table.unpack(self.database:read([[SELECT (SELECT min(time) FROM history WHERE series = ?1),
+    (SELECT max(time) FROM history WHERE series = ?1)]], series)[1], 1, 2)
+end
+
+---Synced. Sums up a slice of a series. A boolean counts as 0 or 1, and what is no number is left out.
+---@param series integer
+---@param after m2m.HistoryKey
+---@param grid {from: number, to: number, width: number, buckets: integer}
+---@param limit integer of values
+---@return {bucket: integer, count: integer, min: number, max: number, mean: number}[] from bucket 0
+---@return m2m.HistoryKey? last of the slice, if more may follow
+function History:summarize(series, after, grid, limit)
+  local database = self.database
+  local last = database:read([[SELECT time, arrival FROM history WHERE series = ?
+      AND (time, arrival) > (?, ?) AND time <= ? ORDER BY time, arrival LIMIT 1 OFFSET ?]],
+    series, after.time, after.arrival, grid.to, limit - 1)[1]
+  local bound = last or { grid.to, math.maxinteger }
+  local rows = database:read([[SELECT bucket, count(*), min(n), max(n), avg(n) FROM (
+      SELECT min(CAST((time - ?) / ? AS INTEGER), ?) AS bucket,
+        CASE WHEN typeof(value) != 'blob' THEN value WHEN length(value) > 1 THEN NULL
+          WHEN value = ? THEN 1 WHEN value = ? THEN 0 END AS n
+      FROM history WHERE series = ? AND (time, arrival) > (?, ?) AND (time, arrival) <= (?, ?))
+    WHERE n IS NOT NULL GROUP BY bucket ORDER BY bucket]],
+    grid.from, grid.width, grid.buckets - 1, TRUE, FALSE, series, after.time, after.arrival, bound[1], bound[2])
+  for i, row in ipairs(rows) do
+    rows[i] = { bucket = row[1], count = row[2], min = row[3], max = row[4], mean = row[5] or 0 }
+  end
+  return rows, last and { time = last[1], arrival = last[2] }
+end
+
+---Synced.
+---@param after integer
+---@param limit integer
+---@return {cursor: integer, device: string, path: string, time: number, value: any}[] values
+---@return integer? last arrival that was looked at, which may be of a removed device
+function History:arrivals(after, limit)
+  local rows = self.database:read([[SELECT arrival, name, path, time, value FROM history
+      CROSS JOIN series ON series.id = series CROSS JOIN devices ON devices.id = device
+    WHERE arrival > ? ORDER BY arrival LIMIT ?]], after, limit)
+  local values = {}
+  for _, row in ipairs(rows) do
+    values[#values + 1] = row[2]
+      and { cursor = row[1], device = row[2], path = row[3], time = row[4], value = unpack(row[5]) }
+  end
+  return values, rows[1] and rows[#rows][1]
+end
+
+---Synced.
+---@return integer
+function History:last_arrival()
+  return first(self.database:read(LAST_ARRIVAL))
+end
+
+return History

@@ -1,0 +1,52 @@
+-- The format of the fleet's database. Names and other text are blobs, since a peer may send any bytes.
+
+local schema = { APPLICATION_ID = 0x6d326d46 } -- "m2mF"
+
+-- Entry n takes a database from format n - 1 to format n. A released entry never changes.
+schema.MIGRATIONS = {
+  {
+    -- A device with no name has been removed, and waits for its history to be cleared away.
+    [[CREATE TABLE devices (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, name BLOB UNIQUE, first_seen INTEGER, last_seen INTEGER,
+        ticket INTEGER NOT NULL, epochs BLOB, nonce BLOB, sms_nonce BLOB, phone BLOB, key BLOB,
+        key_is_confirmed INTEGER, kind BLOB, secret BLOB, auth BLOB, cipher BLOB)]],
+    -- `kept_time` and `kept_value` are the newest value that retention has taken from the history.
+    [[CREATE TABLE series (
+        id INTEGER PRIMARY KEY, device INTEGER NOT NULL, path BLOB NOT NULL, kept_time NUMERIC, kept_value,
+        UNIQUE (device, path))]],
+    -- A value is a finite number, or else a blob of Bysant. `arrival` counts all values as they come.
+    [[CREATE TABLE history (
+        series INTEGER NOT NULL, time NUMERIC NOT NULL, arrival INTEGER NOT NULL, value NOT NULL,
+        PRIMARY KEY (series, time, arrival)) WITHOUT ROWID]],
+    "CREATE INDEX history_by_arrival ON history (arrival)",
+    -- `stage` is 0 queued, 1 sent, 2 delivered, 3 done, 4 failed or 5 expired.
+    [[CREATE TABLE commands (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, device INTEGER NOT NULL, ticket INTEGER NOT NULL,
+        stage INTEGER NOT NULL, of_update INTEGER NOT NULL, key BLOB, max_count INTEGER,
+        created INTEGER NOT NULL, updated INTEGER NOT NULL, expires NUMERIC, outcome BLOB,
+        message BLOB NOT NULL, UNIQUE (device, ticket))]],
+    "CREATE UNIQUE INDEX commands_by_key ON commands (device, key) WHERE key IS NOT NULL",
+    "CREATE INDEX commands_by_stage ON commands (device, of_update, stage)",
+    "CREATE INDEX commands_to_deliver ON commands (device, ticket) WHERE stage < 2",
+    "CREATE INDEX commands_to_expire ON commands (expires) WHERE stage < 3",
+    [[CREATE TABLE updates (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, version INTEGER NOT NULL, name BLOB NOT NULL,
+        created INTEGER NOT NULL, package BLOB NOT NULL)]],
+    [[CREATE TABLE targets (
+        of_update INTEGER NOT NULL, device BLOB NOT NULL, state BLOB NOT NULL, reason BLOB,
+        is_open INTEGER NOT NULL, may_have_installed INTEGER NOT NULL DEFAULT 0,
+        PRIMARY KEY (of_update, device)) WITHOUT ROWID]],
+    "CREATE INDEX targets_by_device ON targets (device, of_update)",
+    "CREATE INDEX targets_open ON targets (of_update) WHERE is_open",
+    "CREATE TABLE shortcut_maps (version INTEGER PRIMARY KEY, text BLOB NOT NULL)",
+    "CREATE TABLE bookmarks (name BLOB PRIMARY KEY, value BLOB NOT NULL)",
+    -- The highest that were used by rows which have since been deleted. Tickets start at random, so
+    -- that a device which has known another database is unlikely to see one again.
+    "CREATE TABLE floors (arrival INTEGER NOT NULL, ticket INTEGER NOT NULL)",
+    "INSERT INTO floors VALUES (0, random() & 0x3ffffff)",
+  },
+}
+
+schema.FORMAT = #schema.MIGRATIONS
+
+return schema

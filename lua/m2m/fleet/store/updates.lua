@@ -1,0 +1,134 @@
+-- Script updates: each one's package, and how far it has come on each of its devices, its targets.
+
+local first = require("m2m.fleet.store.database").first
+
+---@alias m2m.TargetState "queued"|"sending"|"trial"|"confirmed"|"rolled_back"|"failed"
+
+---@class m2m.FleetUpdate
+---@field id integer
+---@field version integer
+---@field name string
+---@field created integer
+---@field devices {device: string, state: m2m.TargetState, reason: string?}[]
+
+---@class m2m.UpdateTarget
+---@field update integer
+---@field device string
+---@field version integer
+---@field state m2m.TargetState
+---@field may_have_installed boolean
+
+---@class m2m.StoredUpdates
+---@field private database m2m.FleetDatabase
+local Updates = {}
+Updates.__index = Updates
+
+local IS_OPEN = { queued = 1, sending = 1 }
+
+---@param database m2m.FleetDatabase
+---@return m2m.StoredUpdates
+function Updates.new(database)
+  return setmetatable({ database = database }, Updates)
+end
+
+---@param header m2m.PackageHeader
+---@param package string
+---@param now integer
+---@return integer? id
+function Updates:add(header, package, now)
+  return first(self.database:write(
+    "INSERT INTO updates (version, name, created, package) VALUES (?, ?, ?, ?) RETURNING id",
+    header.version, header.name, now, package))
+end
+
+---@param update integer
+---@param device string
+---@param state m2m.TargetState
+---@param reason? string
+function Updates:set_state(update, device, state, reason)
+  self.database:write([[INSERT INTO targets (of_update, device, state, reason, is_open) VALUES (?1, ?2, ?3, ?4, ?5)
+    ON CONFLICT DO UPDATE SET state = ?3, reason = ?4, is_open = ?5]],
+    update, device, state, reason, IS_OPEN[state] or 0)
+end
+
+---@param update integer
+---@param device string
+function Updates:mark_installing(update, device)
+  self.database:write("UPDATE targets SET may_have_installed = 1 WHERE of_update = ? AND device = ?",
+    update, device)
+end
+
+---@param device string
+---@param limit integer
+---@return m2m.UpdateTarget[] targets the newest first
+function Updates:targets_of(device, limit)
+  local targets = {}
+  for i, row in ipairs(self.database:peek([[SELECT id, version, state, may_have_installed FROM targets
+    CROSS JOIN updates ON id = of_update WHERE device = ? ORDER BY of_update DESC LIMIT ?]], device, limit)) do
+    targets[i] =
+      { update = row[1], device = device, version = row[2], state = row[3], may_have_installed = row[4] == 1 }
+  end
+  return targets
+end
+
+---@param id integer
+---@return string?
+function Updates:package(id)
+  return first(self.database:peek("SELECT package FROM updates WHERE id = ?", id))
+end
+
+---@return integer count
+---@return integer? oldest that has nothing left to send
+function Updates:count()
+  local row = self.database:peek([[SELECT count(*), (SELECT min(id) FROM updates WHERE NOT EXISTS
+    (SELECT 1 FROM targets INDEXED BY targets_open WHERE of_update = id AND is_open)) FROM updates]])[1] or { 0 }
+  return row[1], row[2]
+end
+
+---@param id integer
+function Updates:delete(id)
+  self.database:write("DELETE FROM targets WHERE of_update = ?", id)
+  self.database:write("DELETE FROM updates WHERE id = ?", id)
+end
+
+---@param device string
+function Updates:forget(device)
+  self.database:write("DELETE FROM targets WHERE device = ?", device)
+end
+
+---Synced.
+---@return table<string, true> devices that have yet to be sent an update
+function Updates:awaiting()
+  local devices, after = {}, ""
+  repeat
+    local rows = self.database:read("SELECT device FROM targets WHERE is_open AND +device > ? ORDER BY +device", after)
+    for _, row in ipairs(rows) do devices[row[1]], after = true, row[1] end
+  until not rows.is_cut
+  return devices
+end
+
+---Synced.
+---@param id integer
+---@return m2m.FleetUpdate?
+function Updates:read(id)
+  local row = self.database:read("SELECT version, name, created FROM updates WHERE id = ?", id)[1]
+  if not row then return nil end
+  local devices, after = {}, ""
+  repeat
+    local rows = self.database:read(
+      "SELECT device, state, reason FROM targets WHERE of_update = ? AND device > ? ORDER BY device", id, after)
+    for _, target in ipairs(rows) do
+      devices[#devices + 1], after = { device = target[1], state = target[2], reason = target[3] }, target[1]
+    end
+  until not rows.is_cut
+  return { id = id, version = row[1], name = row[2], created = row[3], devices = devices }
+end
+
+---Synced.
+---@param id integer
+---@return integer? id of the newest that is older
+function Updates:before(id)
+  return first(self.database:read("SELECT max(id) FROM updates WHERE id < ?", id))
+end
+
+return Updates
