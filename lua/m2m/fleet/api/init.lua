@@ -1,0 +1,153 @@
+-- The fleet server's HTTP side: starts it, and takes each request to a route or to the console.
+
+local Access = require "m2m.fleet.api.access"
+local Server = require "m2m.fleet.http"
+local failure = require "m2m.net.failure"
+local inputs = require "m2m.fleet.api.inputs"
+local log = require "m2m.log"
+local options = require "m2m.fleet.api.options"
+local reply = require "m2m.fleet.api.reply"
+local resolve = require "m2m.net.resolve"
+local router = require "m2m.fleet.api.router"
+local target = require "m2m.fleet.http.target"
+local task = require "m2m.loop.task"
+
+---@class m2m.HttpApi
+---@field address string
+---@field fleet m2m.Fleet
+---@field server m2m.HttpServer
+---@field counts {requests: integer, refusals: integer, streams: integer}
+---@field private access m2m.HttpAccess
+local Api = {}
+Api.__index = Api
+
+local MAX_PEM = 1 << 20
+local STRONG_TOKEN = 16
+local CHALLENGE = { ["WWW-Authenticate"] = "Bearer" }
+
+---@private
+---@param exchange m2m.HttpExchange
+---@param message string
+---@param code string
+---@param headers? table<string, string>
+function Api:refuse(exchange, message, code, headers)
+  self.counts.refusals = self.counts.refusals + 1
+  log.limited("%s: refused a request: %s", self.address, message:sub(1, 200))
+  reply.fail(exchange, message, code, headers)
+end
+
+---@param exchange m2m.HttpExchange
+---@param methods string[]
+local function refuse_method(exchange, methods)
+  local allowed = table.concat(methods, ", ")
+  reply.fail(exchange, "this route takes only " .. allowed, "method", { Allow = allowed })
+end
+
+---The console's files hold no data, so they need no token.
+---@param exchange m2m.HttpExchange
+---@param path string
+local function serve_console(exchange, path)
+  local bytes, media = require("m2m.fleet.console").asset(path)
+  if not bytes then return reply.fail(exchange, "no such route: see /api/v1/openapi.json", "not_found") end
+  if exchange:only_reads() then return reply.send(exchange, 200, media, bytes) end
+  refuse_method(exchange, { "GET", "HEAD" })
+end
+
+---@private
+---@param exchange m2m.HttpExchange
+function Api:serve(exchange)
+  local path = target.split(exchange.target)
+  local routes = router.find(path)
+  local route, is_page = routes[exchange.method], next(routes) == nil
+  local refusal = self.access:check_site(exchange, is_page)
+  if refusal then return self:refuse(exchange, refusal, "forbidden") end
+  if is_page then return serve_console(exchange, path) end
+  refusal = not (route and route.open) and self.access:check_token(exchange)
+  if refusal then return self:refuse(exchange, refusal, "unauthorized", CHALLENGE) end
+  if not route then return refuse_method(exchange, inputs.names(routes)) end
+  local done, message, code = router.run(self, route, exchange)
+  if not done and not exchange.ended then reply.fail(exchange, message, code) end
+end
+
+---@private
+---@param exchange m2m.HttpExchange
+function Api:handle(exchange)
+  self.counts.requests = self.counts.requests + 1
+  task.try("an HTTP request", self.serve, self, exchange)
+  if not exchange.answered then reply.fail(exchange, "the server failed: its log has the cause", "failed") end
+end
+
+function Api:close()
+  self.server:close()
+end
+
+Api.__close = Api.close
+
+---@param path string
+---@param label string that it must have, at the end of a BEGIN line
+---@return string? pem
+---@return string? message
+local function read_pem(path, label)
+  local file <close>, problem = io.open(path, "rb")
+  if not file then return nil, problem end
+  local content, cause = file:read(MAX_PEM)
+  if not content then return nil, ("%s: %s"):format(path, cause or "it is empty") end
+  if content:find "ENCRYPTED" then return nil, path .. ": the key must have no passphrase" end
+  if content:find("BEGIN [%u ]*" .. label) then return content end
+  return nil, ("%s: it holds no %s in PEM"):format(path, label:lower())
+end
+
+---@param args table
+---@return {certificate: string, key: string}? tls nil for plain HTTP
+---@return string? message
+local function read_tls(args)
+  if not (args.tls_cert or args.tls_key) then return nil end
+  if not (args.tls_cert and args.tls_key) then return nil, "HTTPS needs both --tls-cert and --tls-key" end
+  local certificate, message = read_pem(args.tls_cert, "CERTIFICATE")
+  local key
+  if certificate then key, message = read_pem(args.tls_key, "PRIVATE KEY") end
+  return key and { certificate = certificate, key = key }, message
+end
+
+---@param settings table as for `Access.new`
+local function warn_of_risks(settings)
+  if settings.sites[1] and not settings.token then
+    log.warn "--http-host with no token: whoever reaches the proxy controls every device"
+  end
+  if settings.on_loopback then return end
+  if not settings.secure then log.warn "the token crosses the network as plain text: see --tls-cert" end
+  if #settings.token < STRONG_TOKEN then log.warn "the token is short enough to guess" end
+end
+
+---@param fleet m2m.Fleet
+---@param args {http: string, http_host?: string[], token?: string, token_file?: string,
+---  tls_cert?: string, tls_key?: string}
+---@return m2m.HttpApi?
+---@return string? message
+function Api.start(fleet, args)
+  local where = assert(options.address(args.http))
+  local tls, message = read_tls(args)
+  if message then return nil, message end
+  -- What counts is the address that is bound, whatever the name looks like.
+  local addresses, cause = resolve.addresses(where.host)
+  if not addresses then return nil, ("cannot listen on %s: %s"):format(args.http, failure.explain(cause)) end
+  local settings = {
+    token = options.token(args), on_loopback = Access.is_loopback(addresses[1]), secure = tls ~= nil,
+    host = where.host, sites = args.http_host or {},
+  }
+  if not (settings.token or settings.on_loopback) then
+    return nil, ("%s is not loopback, so HTTP needs a token: give --token-file, --token or $%s")
+      :format(args.http, options.VARIABLE)
+  end
+  local self = setmetatable({
+    fleet = fleet, access = Access.new(settings), counts = { requests = 0, refusals = 0, streams = 0 },
+  }, Api)
+  where.host = addresses[1]
+  self.server, message = Server.open(where, tls, function(exchange) self:handle(exchange) end)
+  if not self.server then return nil, message end
+  self.address = self.server.address
+  warn_of_risks(settings)
+  return self
+end
+
+return Api

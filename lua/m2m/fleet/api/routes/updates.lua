@@ -1,0 +1,53 @@
+-- Routes for what a whole fleet shares: script updates and shortcut maps.
+
+local inputs = require "m2m.fleet.api.inputs"
+local limits = require "m2m.fleet.limits"
+local paging = require "m2m.fleet.api.paging"
+local schemas = require "m2m.fleet.api.schemas"
+
+-- Room for the largest package in base64, and the ids.
+local MAX_UPDATE_BODY = 4 << 20
+
+---@type m2m.HttpRoute[]
+return {
+  {
+    name = "listUpdates", method = "GET", path = "/api/v1/updates", summary = "List updates, newest first.",
+    query = paging.query(), returns = schemas.page "Update",
+    run = function(fleet, call) return paging.page(fleet:updates(call.query)) end,
+  },
+  {
+    name = "startUpdate", method = "POST", path = "/api/v1/updates",
+    summary = "Send a signed script to some devices.",
+    body = inputs.object {
+      package = inputs.required(inputs.base64, "What `m2m sign` wrote."),
+      devices = inputs.required(inputs.list(inputs.bytes, limits.UPDATE_TARGETS), "Their ids."),
+    },
+    max_body = MAX_UPDATE_BODY, status = 201, returns = schemas.ref "Update",
+    run = function(fleet, call) return fleet:start_update(call.body.package, call.body.devices) end,
+  },
+  {
+    name = "getUpdate", method = "GET", path = "/api/v1/updates/{number}",
+    summary = "Get an update, with its outcome on each device.",
+    returns = schemas.ref "Update",
+    run = function(fleet, call) return fleet:update(call.number) end,
+  },
+  {
+    name = "listShortcutMaps", method = "GET", path = "/api/v1/shortcuts", summary = "List shortcut maps.",
+    returns = schemas.page "ShortcutMap",
+    run = function(fleet) return paging.page(fleet:shortcut_maps()) end,
+  },
+  {
+    name = "addShortcutMap", method = "POST", path = "/api/v1/shortcuts", summary = "Add a shortcut map.",
+    body = inputs.object { text = inputs.required(inputs.text, "What `m2m m3da shortcuts` printed.") },
+    status = 201, returns = schemas.object { version = { type = "integer" } },
+    run = function(fleet, call)
+      local version, message, code = fleet:add_shortcut_map(call.body.text)
+      return version and { version = version }, message, code
+    end,
+  },
+  {
+    name = "removeShortcutMap", method = "DELETE", path = "/api/v1/shortcuts/{number}",
+    summary = "Remove a shortcut map.",
+    run = function(fleet, call) return fleet:remove_shortcut_map(call.number) end,
+  },
+}
