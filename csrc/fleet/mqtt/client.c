@@ -1,9 +1,7 @@
 /* The private Lua module m2m.fleet.sys.mqtt: one MQTT 5 connection through libmosquitto, for a
  * caller that polls. No call blocks, and only `write` sends a packet, acknowledgements included. */
-#define _POSIX_C_SOURCE 200809L /* NOLINT(bugprone-reserved-identifier,cert-dcl*) */
-
 #include <errno.h>
-#include <fcntl.h>
+#include <sys/epoll.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -18,7 +16,9 @@ typedef struct {
     struct mosquitto *handle;
     mqtt_trust *trust;
     mqtt_events events;
-    int socket; /* a duplicate: the library closes its own while the loop may still poll it */
+    /* The loop polls this, not the socket: the library closes that when it likes, and luv would
+     * print its errors. */
+    int epoll;
 } client;
 
 typedef struct {
@@ -72,16 +72,11 @@ static int check_handshake(const client *self) {
         return MOSQ_ERR_SUCCESS;
     }
     char byte;
-    ssize_t peeked = recv(self->socket, &byte, 1, MSG_PEEK);
+    ssize_t peeked = recv(mosquitto_socket(self->handle), &byte, 1, MSG_PEEK);
     if (peeked == 0) {
         errno = BIO_number_written(SSL_get_wbio(ssl)) ? EPIPE : ECONNREFUSED;
     }
     return peeked > 0 || errno == EAGAIN ? MOSQ_ERR_SUCCESS : MOSQ_ERR_ERRNO;
-}
-
-static bool has_buffered(const client *self) {
-    SSL *ssl = mosquitto_ssl_get(self->handle);
-    return ssl && SSL_pending(ssl) > 0;
 }
 
 static int read_packets(client *self) {
@@ -119,18 +114,21 @@ static int write_packets(lua_State *L) {
     return push_outcome(L, self, result, 0);
 }
 
-/* interest() gives what to poll for, "r" or "rw"; or nil, if `read` has more already. */
-static int interest(lua_State *L) {
+/* watch() makes `fileno()` readable whenever `read` or `write` can go on. It gives true if they
+ * already can. */
+static int watch(lua_State *L) {
     client *self = check_open(L);
     SSL *ssl = mosquitto_ssl_get(self->handle);
     bool is_shaking_hands = ssl && !SSL_is_init_finished(ssl);
     bool writes = is_shaking_hands ? SSL_want_write(ssl) : mosquitto_want_write(self->handle);
-    lua_pushstring(L, has_buffered(self) ? NULL : writes ? "rw" : "r");
+    struct epoll_event wanted = {.events = writes ? EPOLLIN | EPOLLOUT : EPOLLIN};
+    bool is_gone = epoll_ctl(self->epoll, EPOLL_CTL_MOD, mosquitto_socket(self->handle), &wanted);
+    lua_pushboolean(L, is_gone || (ssl && SSL_pending(ssl) > 0));
     return 1;
 }
 
 static int fileno_of(lua_State *L) {
-    lua_pushinteger(L, check_open(L)->socket);
+    lua_pushinteger(L, check_open(L)->epoll);
     return 1;
 }
 
@@ -156,17 +154,19 @@ static int subscribe(lua_State *L) {
     return push_outcome(L, self, result, id);
 }
 
+static void release(client *self) {
+    mosquitto_destroy(self->handle);
+    self->handle = NULL;
+    mqtt_clear_events(&self->events);
+    if (self->epoll >= 0) {
+        close(self->epoll);
+        self->epoll = -1;
+    }
+}
+
 /* It sends no DISCONNECT, so the broker publishes the will. */
 static int close_client(lua_State *L) {
-    client *self = luaL_checkudata(L, 1, CLIENT);
-    if (self->handle) {
-        mosquitto_destroy(self->handle);
-        self->handle = NULL;
-        mqtt_clear_events(&self->events);
-        if (self->socket >= 0) {
-            close(self->socket);
-        }
-    }
+    release(luaL_checkudata(L, 1, CLIENT));
     return 0;
 }
 
@@ -207,7 +207,6 @@ static int configure(client *self, const settings *wanted) {
 }
 
 static int start(client *self, const settings *wanted) {
-    self->socket = -1;
     self->handle = mosquitto_new(wanted->id, false, &self->events);
     int result = self->handle ? configure(self, wanted) : MOSQ_ERR_ERRNO;
     result = result ? result
@@ -216,8 +215,11 @@ static int start(client *self, const settings *wanted) {
     if (result != MOSQ_ERR_SUCCESS) {
         return result;
     }
-    self->socket = fcntl(mosquitto_socket(self->handle), F_DUPFD_CLOEXEC, 0);
-    return self->socket < 0 ? MOSQ_ERR_ERRNO : MOSQ_ERR_SUCCESS;
+    struct epoll_event nothing = {0};
+    self->epoll = epoll_create1(EPOLL_CLOEXEC);
+    bool failed = self->epoll < 0 ||
+                  epoll_ctl(self->epoll, EPOLL_CTL_ADD, mosquitto_socket(self->handle), &nothing);
+    return failed ? MOSQ_ERR_ERRNO : MOSQ_ERR_SUCCESS;
 }
 
 /* The value stays on the stack. */
@@ -238,7 +240,7 @@ static int count_field(lua_State *L, const char *name) {
 /* connect(settings, trust) starts to connect, and to resume the session of `settings.id`. */
 static int connect_client(lua_State *L) {
     static const luaL_Reg methods[] = {
-        {"read", read_events},   {"write", write_packets}, {"interest", interest},
+        {"read", read_events},   {"write", write_packets}, {"watch", watch},
         {"fileno", fileno_of},   {"publish", publish},     {"subscribe", subscribe},
         {"close", close_client}, {"__gc", close_client},   {NULL, NULL}};
     luaL_checktype(L, 1, LUA_TTABLE);
@@ -256,6 +258,7 @@ static int connect_client(lua_State *L) {
                        .max_packet = count_field(L, "max_packet")};
     size_t max_payload = (size_t)count_field(L, "max_payload");
     client *self = m2m_new_object(L, sizeof *self, 1, CLIENT, methods);
+    self->epoll = -1;
     self->trust = trust;
     self->events.max_payload = max_payload;
     lua_pushvalue(L, 2);
@@ -264,8 +267,7 @@ static int connect_client(lua_State *L) {
     if (result == MOSQ_ERR_SUCCESS) {
         return 1;
     }
-    mosquitto_destroy(self->handle);
-    self->handle = NULL;
+    release(self);
     errno = cause;
     return push_failure(L, self, result);
 }

@@ -1,5 +1,5 @@
--- How far the broker has acknowledged the feed. It is saved at most once a second, and only if it
--- has moved.
+-- What the bridge keeps on disk: how far the broker has acknowledged the feed, and whether it should
+-- have a session. The first is saved at most once a second, and only if it has moved.
 
 local log = require "m2m.log"
 local task = require "m2m.loop.task"
@@ -7,7 +7,7 @@ local timers = require "m2m.loop.timers"
 
 ---@class m2m.mqtt.Bookmark
 ---@field cursor integer
----@field is_new boolean no bridge of this name has run before
+---@field has_session boolean a broker has given the bridge a session
 ---@field private fleet m2m.Fleet
 ---@field private name string
 ---@field private timer? m2m.Timer while a save is due
@@ -31,7 +31,14 @@ function Bookmark.open(fleet, name)
     if cursor then message = select(2, fleet:set_bookmark(name, tostring(cursor))) end
     if message then return nil, message end
   end
-  return setmetatable({ fleet = fleet, name = name, cursor = cursor, is_new = not saved }, Bookmark)
+  local has_session = fleet:bookmark("session " .. name) ~= nil
+  return setmetatable({ fleet = fleet, name = name, cursor = cursor, has_session = has_session }, Bookmark)
+end
+
+---It waits, the first time.
+function Bookmark:note_session()
+  if not self.has_session then self.fleet:set_bookmark("session " .. self.name, "begun") end
+  self.has_session = true
 end
 
 ---@private

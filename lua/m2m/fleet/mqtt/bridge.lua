@@ -27,7 +27,6 @@ local timers = require "m2m.loop.timers"
 ---@field private bookmark m2m.mqtt.Bookmark
 ---@field private parts m2m.mqtt.Parts
 ---@field private connection? m2m.mqtt.Connection
----@field private had_session boolean
 ---@field private complaint? string the last that was logged, while the broker is away
 ---@field private subscription m2m.Resource
 ---@field private task m2m.Task
@@ -82,11 +81,12 @@ function Bridge:resume(connection)
   parts.readings:rewind()
   parts.news:rewind()
   parts.presence:rewind()
-  if self.had_session and not connection.resumed then
+  if self.bookmark.has_session and not connection.resumed then
     log.warn "MQTT: the broker has lost the bridge's session, and any commands that waited in it"
     parts.news:notify({ type = "session_lost" }, { "type" })
   end
-  self.connection, self.had_session = connection, true
+  self.connection = connection
+  self.bookmark:note_session()
 end
 
 ---Waits for as long as one connection lasts.
@@ -140,7 +140,7 @@ function Bridge.open(fleet, settings)
   if not bookmark then return nil, "cannot start the MQTT bridge: " .. problem end
   local self = setmetatable({
     settings = settings, broker = address.format(settings.where), trust = trust, bookmark = bookmark,
-    parts = assemble(fleet, settings.prefix, bookmark), had_session = not bookmark.is_new,
+    parts = assemble(fleet, settings.prefix, bookmark),
   }, Bridge)
   self.subscription = fleet:subscribe(function(event) self:hear(event) end)
   self.task = spawn(self.run, self)

@@ -70,7 +70,7 @@ function Commands:queue(target, message)
   if not wanted then return nil, problem, "invalid", key end
   if not self:admit() then return nil, ("over %d commands a second"):format(PER_SECOND), "limit", key end
   local command, reason, code =
-    self.fleet:send(target.device, wanted.path, wanted.body or {}, { ttl = wanted.ttl, key = key })
+    self.fleet:send(target.device, wanted.path, wanted.body, { ttl = wanted.ttl, key = key })
   return command, reason, code, key
 end
 

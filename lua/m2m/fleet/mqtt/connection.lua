@@ -64,15 +64,12 @@ end
 ---Returns once the socket is ready, `wake` is called, or the time is up.
 ---@param timeout number
 function Connection:wait(timeout)
-  local interest, ready = self.client:interest(), Future.new()
-  self.ready = ready
+  local is_ready = self.client:watch() or self.early
+  self.ready = Future.new()
+  self.poll:start("r", function() self:wake() end)
+  self.ready:wait(is_ready and 0 or timeout)
   -- Left running, the poll would spin while its task waits for something else.
-  local function on_ready()
-    self.poll:stop()
-    ready:resolve()
-  end
-  if interest then self.poll:start(interest, on_ready) end
-  ready:wait(interest and not self.early and timeout or 0)
+  self.poll:stop()
 end
 
 function Connection:wake()

@@ -15,7 +15,7 @@ local options = {}
 ---@field ca? string
 
 local PASSWORD_VARIABLE = "M2M_MQTT_PASSWORD"
-local MAX_NAME, MAX_PASSWORD = 256, 65535
+local MAX_NAME, MAX_PASSWORD = 200, 65535
 
 local PASSWORD = check.expect(("1 to %d bytes, none of them NUL"):format(MAX_PASSWORD), function(secret)
   return secret ~= "" and #secret <= MAX_PASSWORD and not secret:find "\0"
