@@ -6,7 +6,10 @@ local demo = { summary = "Show one device on all three protocols, on loopback." 
 
 local TIME_LIMIT = 9
 
-function demo.declare() end
+---@param command table
+function demo.declare(command)
+  command:flag("--console", "Instead, run the fleet server's web console on simulated devices, until Ctrl-C.")
+end
 
 ---@param path string
 local function remove_directory(path)
@@ -16,17 +19,25 @@ local function remove_directory(path)
 end
 
 ---@return integer status
-function demo.run()
-  local uv, m2m = require "luv", require "m2m"
+local function tell_story()
+  local story = require("m2m").spawn(require "m2m.cli.demo.story")
+  local told, message = story:join(TIME_LIMIT)
+  story:cancel()
+  return told and terminal.SUCCESS or terminal.fail("the demo failed: " .. message)
+end
+
+---@param args table
+---@return integer status
+function demo.run(args)
+  local uv, resources = require "luv", require "m2m.loop.resources"
   local state, problem = uv.fs_mkdtemp(uv.os_tmpdir() .. "/m2m-demo-XXXXXX")
   if not state then return terminal.fail("cannot make a temporary directory: " .. problem) end
   require("m2m.store.directory").chosen = state
-  local story = m2m.spawn(require "m2m.cli.demo.story")
-  local told, message = story:join(TIME_LIMIT)
-  story:cancel()
-  require("m2m.loop.resources").close_all()
-  remove_directory(state)
-  return told and terminal.SUCCESS or terminal.fail("the demo failed: " .. message)
+  -- As the oldest resource it is closed last, also when a signal ends the program.
+  resources.add { close = function(self) return resources.remove(self) and remove_directory(state) end }
+  local status = args.console and require "m2m.cli.demo.console"(state) or tell_story()
+  resources.close_all()
+  return status
 end
 
 return demo
