@@ -44,7 +44,8 @@ function randomKey() {
 function commandRow({ path, body, created }, onCancel) {
   const [state, detail, age] = [element("span"), element("p", { class: "muted" }), element("time", { class: "muted" })];
   const cancel = button("Cancel", onCancel);
-  const what = element("p", { class: "value" }, textOf(path), " ", element("span", { class: "muted" }, valueText(body, BODY_ROOM)));
+  const what = element("p", { class: "value" },
+    textOf(path), " ", element("span", { class: "muted" }, valueText(body, BODY_ROOM)));
   cancel.setAttribute("aria-label", `Cancel ${what.textContent}`);
   setAge(age, created);
   return {
@@ -93,7 +94,8 @@ export function commandsCard(device) {
       followed.set(outcome, command.id);
       take(recent.find(({ id }) => id === command.id) ?? command); // its events may have come first
     } catch (error) {
-      tell(outcome, "failed", explain(error) + (error instanceof Failure ? "" : " Send it again: it will not run twice."));
+      const advice = error instanceof Failure ? "" : " Send it again: it will not run twice.";
+      tell(outcome, "failed", explain(error) + advice);
     }
   }
 

@@ -33,13 +33,24 @@ function deviceRow({ id }) {
 /** @param {AbortSignal} signal */
 function searchBox(signal) {
   const input = element("input", { type: "search", "aria-label": "Search devices", placeholder: "Search devices" });
-  let timer = 0;
+  let [timer, submitted] = [0, ""];
+  function submit() {
+    submitted = keyOf(input.value);
+    location.replace(withQuery("#/", { search: submitted }));
+  }
   input.addEventListener("input", () => {
     clearTimeout(timer);
-    timer = setTimeout(() => location.replace(withQuery("#/", { search: keyOf(input.value) })), TYPING_PAUSE_MS);
+    timer = setTimeout(submit, TYPING_PAUSE_MS);
   });
   signal.addEventListener("abort", () => clearTimeout(timer));
-  return input;
+  return {
+    node: input,
+    /** @param {string} sought from the address; if it came from here, the user may have typed on */
+    show(sought) {
+      if (sought !== submitted) input.value = labelOf(sought);
+      submitted = sought;
+    },
+  };
 }
 
 /**
@@ -59,14 +70,15 @@ export function devicesPage(signal) {
    * @param {AbortSignal} attempt
    */
   async function load({ search: sought, after }, attempt) {
-    const { items, next } = await call(withQuery("devices", { search: sought, after, limit: PAGE_SIZE }), { signal: attempt });
+    const path = withQuery("devices", { search: sought, after, limit: PAGE_SIZE });
+    const { items, next } = await call(path, { signal: attempt });
     const isFleetEmpty = items.length === 0 && !sought && !after;
     if (!isFleetEmpty) help.replaceChildren();
     else if (!help.firstChild) help.append(welcome((await call("info", { signal: attempt })).addresses));
     showRows(items);
     pages.show(next);
     list.hidden = items.length === 0;
-    search.hidden = isFleetEmpty;
+    search.node.hidden = isFleetEmpty;
     const scope = `${sought ? ` matching “${labelOf(sought)}”` : ""}${after || next ? " on this page" : ""}`;
     setText(summary, isFleetEmpty ? "None yet" : counted(items.length, "device") + scope);
   }
@@ -74,11 +86,12 @@ export function devicesPage(signal) {
   return {
     title: "Devices",
     nodes: [
-      element("header", { class: "title" }, element("div", {}, element("h1", { tabindex: "-1" }, "Devices"), summary), search),
+      element("header", { class: "title" },
+        element("div", {}, element("h1", { tabindex: "-1" }, "Devices"), summary), search.node),
       list, pages.node, help,
     ],
     show(query) {
-      if (document.activeElement !== search || !search.value) search.value = labelOf(query.search ?? "");
+      search.show(query.search ?? "");
       keepPolling(nextSignal(), (attempt) => load(query, attempt));
     },
   };

@@ -20,6 +20,7 @@ const ROWS = { order: "desc", limit: "50" };
 const REFRESH_PERIOD = 1;
 // However slow a query is, a console spends at most a tenth of its time on repeating it.
 const REST_PER_WORK = 10;
+const NO_VALUES = "There are no values in this range.";
 const NO_LIBRARY = "Plots need Chart.js. Install the package libjs-chart.js on the server.";
 
 /** @param {Bucket[]} buckets at least one */
@@ -87,7 +88,7 @@ export function historyCard(device, signal) {
     rows.node.hidden = buckets.length > 0 || newest.items.length === 0;
     views.hidden = !hasNumbers;
     setText(summary, buckets.length > 0 ? summarise(buckets) : "");
-    setText(note, newest.items.length === 0 ? "There are no values in this range." : wantsPlot && !Chart ? NO_LIBRARY : "");
+    setText(note, newest.items.length === 0 ? NO_VALUES : wantsPlot && !Chart ? NO_LIBRARY : "");
     if (buckets.length > 0) chart.draw(Chart, buckets, range, `Plot of ${labelOf(path)}: ${summarise(buckets)}`);
     else if (!isPaging) rows.show(newest);
   }
@@ -102,7 +103,7 @@ export function historyCard(device, signal) {
         await load(path, query, attempt).catch((error) => {
           if (attempt.aborted) return;
           complain(error);
-          hasNews = true;
+          hasNews = error.status !== 400; // anything else may pass
         });
       }
       await sleep(Math.max(REFRESH_PERIOD, REST_PER_WORK * (performance.now() - start) / 1000), attempt);

@@ -13,7 +13,8 @@ export function historyTable(loadOlder) {
     node.focus({ preventScroll: true }); // the button goes with the last page
     loadOlder(cursor);
   });
-  const node = element("div", { class: "rows", tabindex: "0", role: "group", "aria-label": "Values, newest first", hidden: true },
+  const node = element("div",
+    { class: "rows", tabindex: "0", role: "group", "aria-label": "Values, newest first", hidden: true },
     table(["Time", "Value"], body), older);
 
   /** @param {Rows} rows */

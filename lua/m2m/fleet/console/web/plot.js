@@ -6,7 +6,7 @@ import { tickText, ticksBetween } from "./time_axis.js";
 
 /** @typedef {import("./api.js").Bucket} Bucket */
 
-const TICK_WIDTH = 90;
+const TICK_WIDTH = 75;
 const FEW_POINTS = 40;
 
 /** @type {Promise<any> | undefined} */
@@ -66,7 +66,9 @@ function options(buckets, { from, to }) {
       axis.ticks = ticksBetween(from, to, Math.max(3, axis.chart.width / TICK_WIDTH)).map((value) => ({ value }));
     },
   };
-  const y = { grace: "5%", ticks: { ...ticks, maxTicksLimit: 6 }, grid: { color: colour("--line"), drawBorder: false } };
+  const y = {
+    grace: "5%", ticks: { ...ticks, maxTicksLimit: 8 }, grid: { color: colour("--line"), drawBorder: false },
+  };
   const tooltip = {
     displayColors: false,
     filter: (/** @type {any} */ item) => item.datasetIndex === 0,

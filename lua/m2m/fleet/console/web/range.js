@@ -33,10 +33,13 @@ function localText(time) {
 }
 
 function customForm() {
-  const [from, to] = [0, 1].map(() => element("input", { type: "datetime-local", required: true, min: "1970-01-02T00:00" }));
+  const moment = { type: "datetime-local", required: true, min: "1970-01-02T00:00", max: "9999-01-01T00:00" };
+  const [from, to] = [element("input", moment), element("input", moment)];
   const node = element("form", { class: "fields", hidden: true },
     element("label", {}, "From", from), element("label", {}, "To", to), element("button", {}, "Show"));
-  node.addEventListener("input", () => to.setCustomValidity(to.value > from.value ? "" : "The end must be after the start."));
+  node.addEventListener("input", () => {
+    to.setCustomValidity(to.value > from.value ? "" : "The end must be after the start.");
+  });
   node.addEventListener("submit", (event) => {
     event.preventDefault();
     const [start, end] = [from, to].map((input) => String(Date.parse(input.value) / 1000));

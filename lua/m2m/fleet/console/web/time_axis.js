@@ -35,5 +35,6 @@ export function tickText(time, span) {
   const date = new Date(time * 1000);
   if (date.getSeconds() !== 0) return date.toLocaleTimeString();
   if (date.getHours() + date.getMinutes() > 0) return date.toLocaleTimeString(undefined, { timeStyle: "short" });
-  return date.toLocaleDateString(undefined, { year: span > 300 * DAY ? "numeric" : undefined, month: "short", day: "numeric" });
+  const year = span > 300 * DAY ? "numeric" : undefined;
+  return date.toLocaleDateString(undefined, { year, month: "short", day: "numeric" });
 }

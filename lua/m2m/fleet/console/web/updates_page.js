@@ -36,10 +36,11 @@ function updateCard({ version, name, created }) {
   const [age, summary, rows] = [element("time", { class: "muted" }), element("summary"), element("tbody")];
   const counts = STATES.map((state) => element("span", { class: "badge", "data-state": state }));
   const showRows = keyedList(rows, (/** @type {Target} */ target) => keyOf(target.device), targetRow);
+  const title = name ? `${textOf(name)}, version ${version}` : `Version ${version}`;
   setAge(age, created);
   return {
     node: element("section", { class: "card update" },
-      element("header", {}, element("h2", {}, name ? `${textOf(name)}, version ${version}` : `Version ${version}`), age),
+      element("header", {}, element("h2", {}, title), age),
       element("p", { class: "facts" }, ...counts),
       element("details", {}, summary, table(["Device", "State", "Reason"], rows))),
     /** @param {Update} update */
@@ -64,8 +65,9 @@ export function updatesPage(signal) {
   const showCards = keyedList(list, (/** @type {Update} */ update) => String(update.id), updateCard);
   const none = element("section", { class: "card", hidden: true },
     element("h2", {}, "No updates yet"),
-    element("p", {}, "Sign a script with ", element("code", {}, "m2m sign"), ", and send the package to chosen devices with ",
-      element("code", {}, "POST /api/v1/updates"), ". Each device's outcome then shows here."));
+    element("p", {}, "Sign a script with ", element("code", {}, "m2m sign"),
+      ", and send the package to chosen devices with ", element("code", {}, "POST /api/v1/updates"),
+      ". Each device's outcome then shows here."));
   return {
     title: "Updates",
     nodes: [element("h1", { tabindex: "-1" }, "Updates"), none, list, pages.node],

@@ -42,6 +42,14 @@ function rank({ name, below }) {
   return below ? 1 + Number(name.startsWith("%40")) : 0;
 }
 
+/**
+ * @param {Entry} a
+ * @param {Entry} b
+ */
+function compare(a, b) {
+  return rank(a) - rank(b) || ORDER.compare(a.name, b.name);
+}
+
 export function valueTree() {
   /** @type {string | undefined} */
   let selected;
@@ -79,7 +87,7 @@ export function valueTree() {
       (entry) => (entry.below ? branchRow(entry) : leafRow(entry)));
     return {
       node,
-      show: (entries) => showRows([...entries.values()].sort((a, b) => rank(a) - rank(b) || ORDER.compare(a.name, b.name))),
+      show: (entries) => showRows([...entries.values()].sort(compare)),
     };
   }
 

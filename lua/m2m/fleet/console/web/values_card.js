@@ -2,6 +2,7 @@
 
 import { call, devicePath, explain } from "./api.js";
 import { button, card, element, setText } from "./dom.js";
+import { counted, now } from "./format.js";
 import { isNumber } from "./json.js";
 import { successive } from "./live.js";
 import { keyOf } from "./names.js";
@@ -13,6 +14,17 @@ import { valueTree } from "./value_tree.js";
 const MAX_SHOWN = 500;
 const FILTER_FROM = 20;
 const REDRAW_MS = 100;
+const DAY = 86400;
+
+/**
+ * As on the server: the latest by its own time wins, unless that is over a day ahead.
+ * @param {Reading} reading
+ * @param {Reading} known
+ */
+function replaces(reading, known) {
+  const [isAhead, wasAhead] = [reading, known].map(({ time }) => time > now() + DAY);
+  return isAhead === wasAhead ? reading.time >= known.time : wasAhead;
+}
 
 /**
  * @param {string} device its key
@@ -39,7 +51,7 @@ export function valuesCard(device, signal, send) {
     tree.show(readings, selected);
     if (readings.size >= FILTER_FROM) filter.hidden = false;
     const none = filter.value ? "No path starts with that." : "This device has sent no values yet.";
-    setText(note, isCut ? `Only ${MAX_SHOWN} values are shown. Type the start of a path to see others.`
+    setText(note, isCut ? `Showing ${counted(readings.size, "value")}. Type the start of a path to see others.`
       : readings.size === 0 ? none : "");
   }
 
@@ -48,7 +60,7 @@ export function valuesCard(device, signal, send) {
     for (const reading of arrived) {
       const path = keyOf(reading.path);
       const known = readings.get(path);
-      if (!path.startsWith(keyOf(filter.value)) || (known && known.time > reading.time)) continue;
+      if (!path.startsWith(keyOf(filter.value)) || (known && !replaces(reading, known))) continue;
       if (known || readings.size < MAX_SHOWN) readings.set(path, reading);
       else isCut = true;
     }
