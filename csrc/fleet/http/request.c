@@ -10,6 +10,8 @@ enum {
     BLOCK_SIZE = 32 << 10,
     /* No response can be queued halfway through a body, so one that goes on is cut off. */
     MAX_EXCESS = 8 << 20,
+    /* Version 0.9.75 never answers a request whose parameters use up its memory. */
+    MAX_PARAMETERS = 100,
 };
 
 static bool append(http_bytes *to, const char *bytes, size_t size) {
@@ -59,12 +61,23 @@ void http_drop(http_peer *peer) {
     http_resume(peer);
 }
 
+static size_t count_parameters(const char *target) {
+    size_t count = 0;
+    for (const char *at = strchr(target, '?'); at; at = strchr(at + 1, '&')) {
+        count++;
+    }
+    return count;
+}
+
 void *http_on_target(void *unused, const char *target, struct MHD_Connection *connection) {
     (void)unused;
     http_peer *peer =
         MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
     http_clear(&peer->request);
     peer->request.target = strdup(target ? target : "");
+    if (!peer->request.target || count_parameters(peer->request.target) > MAX_PARAMETERS) {
+        http_drop(peer);
+    }
     return peer;
 }
 
@@ -107,7 +120,7 @@ enum MHD_Result http_on_request(void *unused, struct MHD_Connection *connection,
     (void)unused, (void)url, (void)version;
     http_peer *peer = *context;
     http_request *request = &peer->request;
-    if (peer->dropped || !request->target) {
+    if (peer->dropped) {
         return MHD_NO;
     }
     switch (request->stage) {

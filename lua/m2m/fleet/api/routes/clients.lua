@@ -3,6 +3,7 @@
 local bysant = require "m2m.bysant"
 local inputs = require "m2m.fleet.api.inputs"
 local paging = require "m2m.fleet.api.paging"
+local paths = require "m2m.tree.path"
 local schemas = require "m2m.fleet.api.schemas"
 local timers = require "m2m.loop.timers"
 
@@ -61,7 +62,9 @@ local function group(settings)
   local messages, bodies = {}, {}
   for _, setting in ipairs(settings) do
     local path, key = setting.key:match "^(.+)%.([^.]+)$"
-    if not path then return nil, ("the key '%s' must be a path, a dot and a name"):format(setting.key) end
+    if not paths.is_valid(path) then
+      return nil, ("the key '%s' must be a path, a dot and a name"):format(setting.key)
+    end
     if not bodies[path] then
       bodies[path] = bysant.map()
       messages[#messages + 1] = { path = path, body = bodies[path] }
