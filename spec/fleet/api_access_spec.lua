@@ -109,18 +109,8 @@ describe("a page on another site", function()
 end)
 
 describe("HTTPS", function()
-  local function new_pair()
-    local folder = support.folder()
-    assert.equal(0, (process.start {
-      "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes", "-subj", "/CN=fleet",
-      "-addext", "subjectAltName=IP:127.0.0.1", "-out", "cert.pem", "-keyout", "key.pem",
-      cwd = folder, env = { LD_PRELOAD = false },
-    }:wait()))
-    return folder .. "/cert.pem", folder .. "/key.pem"
-  end
-
   it("serves requests, large bodies and streams, and nothing in plain text", function()
-    local certificate, key = new_pair()
+    local certificate, key = http.certificate()
     local server = fleets.start { "--tls-cert", certificate, "--tls-key", key, "--token", "s3cret" }
     local function curl(target, ...)
       return process.start {
@@ -142,11 +132,11 @@ describe("HTTPS", function()
   end)
 
   it("says what is wrong with its files", function()
-    local certificate, key = new_pair()
+    local certificate, key = http.certificate()
     local function refusal(...) return refusal_to_start("--http", "127.0.0.1:0", ...) end
     assert.matches("needs both", refusal("--tls-cert", certificate))
     assert.matches("No such file", refusal("--tls-cert", certificate, "--tls-key", key .. ".gone"))
     assert.matches("holds no certificate", refusal("--tls-cert", key, "--tls-key", certificate))
-    assert.matches("do not match", refusal("--tls-cert", certificate, "--tls-key", (select(2, new_pair()))))
+    assert.matches("do not match", refusal("--tls-cert", certificate, "--tls-key", (select(2, http.certificate()))))
   end)
 end)

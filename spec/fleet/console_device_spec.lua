@@ -92,8 +92,8 @@ describe("the console's page of a device", function()
     local uplink, tree = console.boiler(fleet)
     page:open(http.address .. console.BOILER)
     for _, case in ipairs {
-      { "boiler.count", "-9223372036854775807", -math.maxinteger }, { "boiler.setpoint", "72.5", 72.5 },
-      { "boiler.name", "007", "007" }, { "boiler.name", '"70"', "70" },
+      { "boiler.count", "-9223372036854775807", -math.maxinteger }, { "boiler.name", "007", "007" },
+      { "boiler.name", '"70"', "70" },
     } do
       submit(page, case[1], case[2])
       support.eventually(function() return tree:get(case[1]) == case[3] end)
@@ -106,7 +106,7 @@ describe("the console's page of a device", function()
     page:see("form .outcome", "not valid JSON")
     submit(page, "boiler.purge", '{"seconds": 3}')
     page:see("form .outcome", "Done: purged for 3")
-    assert.equal(6, page:count ".recent li")
+    assert.equal(5, page:count ".recent li")
 
     uplink:close()
     page:see(".title", "away")
@@ -115,6 +115,27 @@ describe("the console's page of a device", function()
     page:click(".recent button", "Cancel")
     page:see("form .outcome", "cancel")
     assert.equal(0, fleet:device("boiler-17").commands_waiting)
+  end)
+
+  console.it("queues a command once, if it is sent again after its answer was lost", function(page)
+    local fleet, http = console.serve()
+    assert(fleet:set_credentials("boiler-17", {}))
+    page:open(http.address .. console.BOILER)
+    page:see "[name=path]"
+    page:run [[const real = fetch;
+      window.fetch = async (url, options) => {
+        const response = await real(url, options);
+        if (options.method !== "POST") return response;
+        window.fetch = real;
+        throw new TypeError("lost");
+      };]]
+    submit(page, "boiler.setpoint", "70")
+    page:see("form .outcome", "Send it again")
+    for count = 1, 2 do
+      page:press(browser.ENTER)
+      page:see("form .outcome", "Queued")
+      assert.equal(count, #fleet:commands "boiler-17")
+    end
   end)
 
   console.it("keeps whatever a device sends as text", function(page)

@@ -2,11 +2,13 @@ local Future = require "m2m.loop.future"
 local Server = require "m2m.fleet.http"
 local http = require "spec.support.http"
 local m2m = require "m2m"
+local process = require "spec.support.process"
+local read = require("spec.support.updates").read
 local support = require "spec.support"
 local uv = require "luv"
 
-local function open(handler)
-  return assert(Server.open({ scheme = "tcp", host = "127.0.0.1", port = 0 }, nil, handler))
+local function open(handler, tls)
+  return assert(Server.open({ scheme = "tcp", host = "127.0.0.1", port = 0 }, tls, handler))
 end
 
 local function echo(exchange)
@@ -162,6 +164,25 @@ describe("the HTTP server", function()
     support.advance(61)
     assert.is_true(stopped)
     assert.equal(0, server.count)
+  end)
+
+  it("sleeps while TLS handshakes wait, and still moves large bodies for others", function()
+    local certificate, key = http.certificate()
+    local server = open(function(exchange)
+      exchange:respond(200, {}, exchange:read(4 << 20))
+    end, { certificate = read(certificate), key = read(key) })
+    http.connect(server.address)
+    http.connect(server.address).stream:send "\x16\x03\x01"
+    await_count(server, 2)
+    assert_idle(server)
+    local body = support.file("body", ("0123456789"):rep(400000))
+    assert.equal(0, (process.start {
+      "curl", "-sS", "--noproxy", "*", "--cacert", certificate, "--data-binary", "@" .. body, "-o", body .. ".echo",
+      "-H", "Padding: " .. ("x"):rep(30000), server.address, env = { LD_PRELOAD = false },
+    }:wait()))
+    assert.is_true(read(body) == read(body .. ".echo"))
+    await_count(server, 2)
+    assert_idle(server)
   end)
 
   it("makes room by dropping idle connections, and refuses only when all are in use", function()

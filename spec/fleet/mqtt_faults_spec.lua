@@ -132,7 +132,7 @@ describe("the MQTT bridge's connection", function()
     broker:start()
     bridges.hurry(function() return #listener:received "/values/" >= 500 end)
     assert.same(support.range(1, 500), bridges.values(listener:payloads "/values/"))
-    assert.equal(1, #listener:received "away/outcome$")
+    listener:expect("away/outcome$", { state = "failed", reason = "cancelled" })
     assert.same({}, listener:received "^m2m/notices")
   end)
 

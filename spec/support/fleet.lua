@@ -35,6 +35,32 @@ function fleets.report(fleet, id, path, body)
   return uplink
 end
 
+--- Sends one envelope as a bare peer would, on a connection of its own. Gives the reply and the peer.
+function fleets.post(fleet, id, messages, batch)
+  local peer = require("spec.support.raw").connect(fleet.m3da or fleet.addresses[1])
+  peer:send_envelope { header = { id = id, batch = batch }, messages = messages }
+  return peer:take_envelope(), peer
+end
+
+--- The values of a path, oldest first, through all its pages.
+function fleets.values(fleet, id, path)
+  local values, after = {}, nil
+  repeat
+    local page
+    page, after = fleet:history(id, path, { after = after, limit = 1000 })
+    for _, entry in ipairs(assert(page, after)) do values[#values + 1] = entry.value end
+  until not after
+  return values
+end
+
+--- As `support.eventually`, with the clock hurried, since devices and chores go by the second.
+function fleets.eventually(condition)
+  return support.eventually(function()
+    support.advance(0.05)
+    return condition()
+  end, 40)
+end
+
 --- Runs `m2m fleet` with these arguments, and free ports and a new database for those that they lack.
 --- The process has `m3da`, `http` and `db`. The list may have `env`.
 function fleets.start(arguments)

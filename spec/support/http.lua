@@ -1,7 +1,9 @@
 -- An HTTP client on a bare socket, which sends exactly what a test tells it to.
 
 local json = require "m2m.json"
+local process = require "spec.support.process"
 local raw = require "spec.support.raw"
+local support = require "spec.support"
 
 local http = {}
 
@@ -10,6 +12,17 @@ function http.serve(fleet, args)
   args = args or {}
   args.http = args.http or "127.0.0.1:0"
   return assert(require("m2m.fleet.api").start(fleet, args))
+end
+
+--- The files of a new certificate for 127.0.0.1, and of its key.
+function http.certificate()
+  local folder = support.folder()
+  assert(0 == process.start {
+    "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes", "-subj", "/CN=fleet",
+    "-addext", "subjectAltName=IP:127.0.0.1", "-out", "cert.pem", "-keyout", "key.pem",
+    cwd = folder, env = { LD_PRELOAD = false },
+  }:wait())
+  return folder .. "/cert.pem", folder .. "/key.pem"
 end
 
 function http.escape(bytes)

@@ -53,6 +53,8 @@ typedef struct http_peer {
     int socket;
     unsigned events;
     bool suspended, dropped;
+    bool has_spoken; /* a request has begun, so any TLS handshake is over */
+    bool stirred;    /* a callback has run for it since the last look */
     http_request request;
 } http_peer;
 
@@ -61,6 +63,8 @@ typedef struct {
     int poller; /* an epoll of the library's own, and of the sockets that are watched */
     http_peer *peers;
     int64_t last_id;
+    bool secure;
+    unsigned quiet_runs; /* in a row, with no event on a socket and no callback */
     char complaint[200]; /* the library's first */
 } http_server;
 

@@ -73,6 +73,7 @@ void *http_on_target(void *unused, const char *target, struct MHD_Connection *co
     (void)unused;
     http_peer *peer =
         MHD_get_connection_info(connection, MHD_CONNECTION_INFO_SOCKET_CONTEXT)->socket_context;
+    peer->has_spoken = peer->stirred = true;
     http_clear(&peer->request);
     peer->request.target = strdup(target ? target : "");
     if (!peer->request.target || count_parameters(peer->request.target) > MAX_PARAMETERS) {
@@ -120,6 +121,7 @@ enum MHD_Result http_on_request(void *unused, struct MHD_Connection *connection,
     (void)unused, (void)url, (void)version;
     http_peer *peer = *context;
     http_request *request = &peer->request;
+    peer->stirred = true;
     if (peer->dropped) {
         return MHD_NO;
     }
@@ -149,6 +151,7 @@ void http_on_completed(void *unused, struct MHD_Connection *connection, void **c
     if (peer) {
         http_clear(&peer->request);
         peer->events = HTTP_DONE;
+        peer->stirred = true;
     }
 }
 
@@ -164,6 +167,7 @@ static ssize_t read_output(void *context, uint64_t position, char *buffer, size_
     http_peer *peer = context;
     http_bytes *output = &peer->request.output;
     size_t size = output->size - output->taken;
+    peer->stirred = true;
     if (peer->dropped) {
         return MHD_CONTENT_READER_END_WITH_ERROR;
     }
@@ -186,12 +190,11 @@ bool http_respond(http_peer *peer, unsigned status, const char *body, size_t siz
     request->stage = HTTP_RESPONDING;
     request->status = status;
     request->streaming = !body;
-    request->response =
-        body ? MHD_create_response_from_buffer(size, (void *)body, MHD_RESPMEM_MUST_COPY)
-             : MHD_create_response_from_callback(MHD_SIZE_UNKNOWN, BLOCK_SIZE, read_output, peer,
-                                                 NULL);
-    http_resume(peer);
-    return request->response != NULL;
+    request->finished = body != NULL;
+    /* A whole body goes through the callback too, so that its progress shows. */
+    request->response = MHD_create_response_from_callback(body ? size : MHD_SIZE_UNKNOWN,
+                                                          BLOCK_SIZE, read_output, peer, NULL);
+    return http_write(peer, body, size) && request->response;
 }
 
 bool http_write(http_peer *peer, const char *bytes, size_t size) {

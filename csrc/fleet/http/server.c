@@ -14,7 +14,7 @@
 
 #define TLS_VERSIONS "NORMAL:-VERS-TLS1.0:-VERS-TLS1.1"
 
-enum { HANGUPS_PER_RUN = 16 };
+enum { HANGUPS_PER_RUN = 16, MAX_QUIET_RUNS = 16 };
 
 static void on_complaint(void *context, const char *format, va_list values) {
     http_server *server = context;
@@ -58,6 +58,7 @@ bool http_start(http_server *server, size_t header_memory, const char *certifica
                                    {MHD_OPTION_HTTPS_MEM_KEY, 0, (void *)key},
                                    {MHD_OPTION_HTTPS_PRIORITIES, 0, TLS_VERSIONS},
                                    {MHD_OPTION_END, 0, NULL}};
+    server->secure = key != NULL;
     if (!key) {
         tls[0].option = MHD_OPTION_END;
     }
@@ -137,6 +138,19 @@ void http_watch(const http_server *server, http_peer *peer) {
     (void)epoll_ctl(server->poller, EPOLL_CTL_ADD, peer->socket, &hangup);
 }
 
+/* While a TLS handshake waits for its client, version 0.9.75 always claims to have work in hand.
+ * Real work soon comes to a callback, and the client's next bytes will wake the poller. */
+static bool is_spinning(http_server *server, bool stirred) {
+    bool shaking_hands = false;
+    for (http_peer *peer = server->peers; peer; peer = peer->next) {
+        shaking_hands = shaking_hands || (server->secure && !peer->has_spoken);
+        stirred = stirred || peer->stirred;
+        peer->stirred = false;
+    }
+    server->quiet_runs = stirred || !shaking_hands ? 0 : server->quiet_runs + 1;
+    return server->quiet_runs >= MAX_QUIET_RUNS;
+}
+
 bool http_run(http_server *server) {
     struct epoll_event ready[HANGUPS_PER_RUN];
     int count = epoll_wait(server->poller, ready, HANGUPS_PER_RUN, 0);
@@ -149,5 +163,5 @@ bool http_run(http_server *server) {
     MHD_run(server->daemon);
     /* The library has no timeouts of its own, so it names one only when it has work in hand. */
     MHD_UNSIGNED_LONG_LONG timeout;
-    return MHD_get_timeout(server->daemon, &timeout) == MHD_YES;
+    return !is_spinning(server, count > 0) && MHD_get_timeout(server->daemon, &timeout) == MHD_YES;
 }

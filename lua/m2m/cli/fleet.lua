@@ -10,7 +10,8 @@ local PARTS = { "m2m.fleet.api", "m2m.fleet.mqtt" }
 local PASSWORD, REGISTRATION = "M2M_FLEET_PASSWORD", "M2M_FLEET_REGISTRATION_PASSWORD"
 local DEFAULT_LISTEN = { "tcp://127.0.0.1", "udp://127.0.0.1" }
 local UNITS = { [""] = 1, s = 1, m = 60, h = 3600, d = 86400, w = 7 * 86400, y = 365 * 86400 }
-local MISSING = "the fleet server is not installed: install the rock m2m-fleet, or run `make fleet` in a checkout"
+local MISSING =
+  "the fleet server is not installed: install the rock m2m-fleet, or run `make fleet` in a checkout"
 
 ---@return boolean
 local function is_installed()
@@ -34,17 +35,18 @@ function fleet.declare(command)
     return command:handle_options(false):argument("options", MISSING):args "*"
   end
   local count = arguments.integer("a number", 1, 10000000)
-  command:option("--listen", "Where devices connect; may be repeated. (default: TCP and UDP on 127.0.0.1:44900)")
+  command:option("--listen", "Where devices connect; may be repeated. (default: TCP and UDP on loopback)")
     :argname "<address>":count "*":convert(arguments.address "m2m.m3da.envelope")
   command:option("--db", "The SQLite file. (default: fleet.db in the state directory)"):argname "<file>"
   command:option("--retention", "Remove history that is older, as in 90d. (default: keep it all)")
     :argname "<duration>":convert(to_duration)
   command:flag("--allow-unknown", "Off loopback too, let in any device that has no credentials, unsigned.")
   command:flag("--allow-unsigned", "Let in such a device only if the server knows it already.")
-  arguments.declare_secret(command, "password", PASSWORD, "For every device that has no credentials of its own.")
-  arguments.declare_secret(command, "registration-password", REGISTRATION, "Provision such devices with this.")
+  arguments.declare_secret(command, "password", PASSWORD, "For each device with no credentials of its own.")
+  arguments.declare_secret(command, "registration-password", REGISTRATION, "Provision such devices.")
   command:option("--server-id", "The server's id, which its key is made from.", "AIRVANTAGE"):argname "<id>"
-  command:option("--sender", "Take unsigned SMS from this number; may be repeated."):argname "<number>":count "*"
+  command:option("--sender", "Take unsigned SMS from this number; may be repeated.")
+    :argname "<number>":count "*"
   command:option("--max-devices", "(default: 100000)"):argname "<n>":convert(count)
   command:option("--max-paths", "For each device. (default: 10000)"):argname "<n>":convert(count)
   command:option("--max-connections", "For each address. (default: 20000)"):argname "<n>":convert(count)

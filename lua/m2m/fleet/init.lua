@@ -103,7 +103,8 @@ function Fleet:announce_device(record)
   if self.closed or not next(self.subscribers) then return end
   self.store:after_commit(function()
     self:publish {
-      type = "device", device = record.name, connected = self:is_connected(record), last_seen = record.last_seen,
+      type = "device", device = record.name, connected = self:is_connected(record),
+      last_seen = record.last_seen,
     }
   end)
 end

@@ -97,7 +97,7 @@ function Keeper:check_paths(record, values)
     if path ~= last and not (fresh and fresh[path] or history:has_path(record.id, path)) then
       fresh, room = fresh or {}, (room or self.fleet.max_paths - history:count_paths(record.id)) - 1
       fresh[path] = true
-      if room < 0 then return ("'%s' would be one more than its %d paths"):format(path, self.fleet.max_paths) end
+      if room < 0 then return ("'%s' is over its limit of %d paths"):format(path, self.fleet.max_paths) end
     end
     last = path
   end
@@ -143,7 +143,8 @@ end
 function Keeper:undelivered(device, max_size)
   local record = self.store.devices:find(device)
   if not record or record.has_no_commands then return {} end
-  local due = self.store.commands:undelivered(record.id, clock.wall(), MemoryStore.COMMANDS_PER_REPLY, max_size)
+  local due =
+    self.store.commands:undelivered(record.id, clock.wall(), MemoryStore.COMMANDS_PER_REPLY, max_size)
   record.has_no_commands = not due[1]
   return due
 end
@@ -180,7 +181,8 @@ function Keeper:remove_command(device, ticket, response)
   if of_update then return self.fleet.rollout:take_response(device, id, response) end
   local is_done = response.status == 0
   local outcome = response.data or not is_done and "status " .. response.status or nil
-  self.fleet:finish_command(id, is_done and "done" or "failed", outcome and outcome:sub(1, limits.OUTCOME_SIZE))
+  outcome = outcome and outcome:sub(1, limits.OUTCOME_SIZE)
+  self.fleet:finish_command(id, is_done and "done" or "failed", outcome)
 end
 
 return Keeper

@@ -17,8 +17,8 @@ end
 ---@param expectation m2m.Expectation
 ---@return T value
 function refusal.unless(name, value, expectation)
-  if not expectation.test(value) then refusal.raise("invalid", "'%s' must be %s", name, expectation.wanted) end
-  return value
+  if expectation.test(value) then return value end
+  return refusal.raise("invalid", "'%s' must be %s", name, expectation.wanted)
 end
 
 ---@param options any

@@ -103,7 +103,9 @@ function Rollout:set_state(target, state, reason)
   target.state = state
   self.store.updates:set_state(target.update, device, state, reason)
   self.store:after_commit(function()
-    self.fleet:publish { type = "update", device = device, update = target.update, state = state, reason = reason }
+    self.fleet:publish {
+      type = "update", device = device, update = target.update, state = state, reason = reason,
+    }
     if state ~= "queued" then return end
     self.awaiting[device] = self.awaiting[device] or true
     if self.fleet.server:connection_of(device) then self:note_contact(device) end
@@ -204,12 +206,13 @@ end
 function Rollout:take_report(device, body)
   for row = 1, type(body.state) == "table" and math.min(#body.state, limits.UPDATES) or 1 do
     local version, state, reason = cell(body.version, row), cell(body.state, row), cell(body.reason, row)
+    if type(reason) ~= "string" then reason = nil end
     local is_outcome = state == "confirmed" or state == "rolled_back"
     for _, target in ipairs(is_outcome and self.store.updates:targets_of(device, 8) or {}) do
       -- A version that was rolled back may be sent again, and that news is not of the new attempt.
       local is_about_it = target.may_have_installed or state == "confirmed" and IS_OPEN[target.state]
       if target.version == version and is_about_it then
-        if target.state ~= state then self:set_state(target, state, type(reason) == "string" and reason or nil) end
+        if target.state ~= state then self:set_state(target, state, reason) end
         break
       end
     end
@@ -220,7 +223,9 @@ end
 ---@param update integer
 function Rollout:add_target(device, update)
   local earlier = self.store.updates:targets_of(device, 1)[1]
-  if earlier and IS_OPEN[earlier.state] then self:set_state(earlier, "failed", "a later update replaced it") end
+  if earlier and IS_OPEN[earlier.state] then
+    self:set_state(earlier, "failed", "a later update replaced it")
+  end
   self:set_state({ update = update, device = device }, "queued")
 end
 

@@ -23,8 +23,8 @@ local function expire_commands(fleet)
   repeat
     local overdue = fleet.store.commands:overdue(clock.wall(), COMMANDS_PER_SLICE)
     for _, command in ipairs(overdue) do
-      fleet:finish_command(command.id, "expired",
-        command.has_left and "the device never answered; it may have run" or "the device did not come in time")
+      fleet:finish_command(command.id, "expired", command.has_left
+        and "the device never answered; it may have run" or "the device did not come in time")
     end
   until not (overdue[1] and rest(fleet))
 end

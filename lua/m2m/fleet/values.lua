@@ -36,7 +36,9 @@ local function add_message(message, now, into)
     if key ~= time_key then
       local path = paths.join(message.path, key)
       if rows > 0 and is_list(value) and #value == rows then
-        for row = 1, rows do into[count + row] = { path = path, time = times[row] or now, value = value[row] } end
+        for row = 1, rows do
+          into[count + row] = { path = path, time = times[row] or now, value = value[row] }
+        end
         count, is_used = count + rows, true
       else
         count, is_used = count + 1, is_used or time ~= nil
@@ -45,12 +47,13 @@ local function add_message(message, now, into)
     end
   end
   if stamp == nil then return end
-  for row = 1, is_used and rows or 0 do
-    if not times[row] then
-      into[#into + 1] = { path = paths.join(message.path, time_key), time = now, value = stamp[row] }
-    end
+  local function keep(value)
+    into[#into + 1] = { path = paths.join(message.path, time_key), time = now, value = value }
   end
-  if not is_used then into[#into + 1] = { path = paths.join(message.path, time_key), time = now, value = stamp } end
+  if not is_used then return keep(stamp) end
+  for row = 1, rows do
+    if not times[row] then keep(stamp[row]) end
+  end
 end
 
 ---@param value any

@@ -51,14 +51,13 @@ local function take_line(map, names, line)
   return names
 end
 
----@param path string
+---@param bytes string
+---@param path string names them in a message
 ---@return table? map with `version`, `envelope`, `paths` and `keys`
 ---@return string? message
 ---@return string? code
-function shortcuts_file.read(path)
-  local file <close>, problem = io.open(path, "rb")
-  if not file then return nil, problem, "not_found" end
-  local text = require("m2m.sheet.encoding").decode(file:read "a" or "")
+function shortcuts_file.parse(bytes, path)
+  local text, problem = require("m2m.sheet.encoding").decode(bytes), nil
   local map, names, count = { envelope = {}, paths = {}, keys = {} }, false, 0
   for line in text:gmatch "[^\n]*" do
     count = count + 1
@@ -68,6 +67,16 @@ function shortcuts_file.read(path)
   if names then return nil, path .. ": it ends inside a namespace", "malformed" end
   if not map.version then return nil, path .. ": it has no line 'version N'", "malformed" end
   return map
+end
+
+---@param path string
+---@return table? map as `parse` gives it
+---@return string? message
+---@return string? code
+function shortcuts_file.read(path)
+  local file <close>, problem = io.open(path, "rb")
+  if not file then return nil, problem, "not_found" end
+  return shortcuts_file.parse(file:read "a" or "", path)
 end
 
 return shortcuts_file

@@ -1,5 +1,7 @@
 -- m2m demo --console: a fleet server and a few simulated devices, on loopback, until a signal comes.
 
+local interrupt = require "m2m.loop.interrupt"
+local loop = require "m2m.loop"
 local resources = require "m2m.loop.resources"
 local service = require "m2m.cli.service"
 local terminal = require "m2m.cli.terminal"
@@ -29,6 +31,7 @@ return function(folder)
     return terminal.fail "the console is part of the fleet server: install the rock m2m-fleet"
   end
   service.prepare()
+  interrupt.on_signal("SIGHUP", loop.stop) -- a closed terminal must not leave the data behind
   local fleet, problem = require("m2m.fleet").open {
     db = folder .. "/fleet.db", listen = { "tcp://127.0.0.1:0" },
   }

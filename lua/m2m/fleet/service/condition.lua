@@ -16,7 +16,7 @@ function Fleet:metrics()
     { "database_bytes", self.store:size(), "Size of the database." },
     { "envelopes_total", counts.envelopes, "Envelopes that were let in." },
     { "envelopes_refused_total", counts.refused, "Envelopes from devices that are not allowed." },
-    { "envelopes_over_limit_total", counts.over_limit, "Envelopes with too many paths or too large a value." },
+    { "envelopes_over_limit_total", counts.over_limit, "Envelopes with too many paths or a huge value." },
     { "values_total", counts.values, "Values that were stored." },
     { "commands_done_total", counts.done, "Commands that succeeded." },
     { "commands_failed_total", counts.failed, "Commands that failed or were cancelled." },

@@ -42,7 +42,8 @@ function Fleet:device(id)
   return describe(self, self:read_record(id))
 end
 
----@param options? {search?: string, after?: string, limit?: integer} `search` is any part of an id, in any case
+---@param options? {search?: string, after?: string, limit?: integer} `search` is any part of an id,
+---in any case
 ---@return m2m.FleetDevice[] devices in the order of their ids
 ---@return string? next
 function Fleet:devices(options)

@@ -64,7 +64,9 @@ end
 ---@param range {from: number?, to: number?}
 ---@return integer? series nil if the device has never sent that path
 local function series_of(fleet, id, path, range)
-  if range.from and range.to and range.from > range.to then refusal.raise("invalid", "'from' is after 'to'") end
+  if range.from and range.to and range.from > range.to then
+    refusal.raise("invalid", "'from' is after 'to'")
+  end
   return fleet.store.history:series_of(fleet:read_record(id).id, refusal.unless("path", path, check.string))
 end
 
@@ -101,7 +103,8 @@ end
 local function merge(buckets, part, time)
   local last = buckets[#buckets]
   if not last or last.time ~= time then
-    buckets[#buckets + 1] = { time = time, count = part.count, min = part.min, max = part.max, mean = part.mean }
+    buckets[#buckets + 1] =
+      { time = time, count = part.count, min = part.min, max = part.max, mean = part.mean }
     return
   end
   local count = last.count + part.count
@@ -124,8 +127,9 @@ function Fleet:downsample(id, path, options)
   grid.buckets = math.tointeger(grid.buckets)
   grid.width = math.max((grid.to + 0.0 - grid.from) / grid.buckets, 1e-6)
   if grid.width == math.huge then refusal.raise("invalid", "the range is too wide") end
-  local after, parts = { time = grid.from, arrival = 0 }, nil
+  local after = { time = grid.from, arrival = 0 }
   while after do
+    local parts
     parts, after = history:summarize(series, after, grid, VALUES_PER_SLICE)
     for _, part in ipairs(parts) do
       local time = grid.from + part.bucket * grid.width

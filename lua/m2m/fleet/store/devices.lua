@@ -153,7 +153,8 @@ end
 ---@param limit integer
 ---@return string[] names in order
 function Devices:names(after, limit)
-  local names = self.database:read("SELECT name FROM devices WHERE name > ? ORDER BY name LIMIT ?", after, limit)
+  local names =
+    self.database:read("SELECT name FROM devices WHERE name > ? ORDER BY name LIMIT ?", after, limit)
   for i, row in ipairs(names) do names[i] = row[1] end
   return names
 end

@@ -88,7 +88,8 @@ function History:append(device, values)
       series = self:find_series(device, path)
         or first(database:write("INSERT INTO series (device, path) VALUES (?, ?) RETURNING id", device, path))
     end
-    database:write("INSERT INTO history VALUES (?, ?, ?, ?)", series, entry.time, arrival + i, pack(entry.value))
+    database:write("INSERT INTO history VALUES (?, ?, ?, ?)",
+      series, entry.time, arrival + i, pack(entry.value))
   end
   self.arrival, self.uncommitted = arrival + #values, self.uncommitted + #values
 end
@@ -113,7 +114,8 @@ function History:trim(series, before, limit)
   database:write([[UPDATE series SET kept_time = ?2,
       kept_value = (SELECT value FROM history WHERE series = ?1 AND time = ?2 AND arrival = ?3)
     WHERE id = ?1 AND coalesce(kept_time, ?2) <= ?2]], series, last[1], last[2])
-  database:write("DELETE FROM history WHERE series = ? AND (time, arrival) <= (?, ?)", series, last[1], last[2])
+  database:write("DELETE FROM history WHERE series = ? AND (time, arrival) <= (?, ?)",
+    series, last[1], last[2])
   return work
 end
 
@@ -177,8 +179,8 @@ end
 ---@param limit integer
 ---@return {series: integer, path: string}[] paths in order, from that one on
 function History:paths(device, from, limit)
-  local rows = self.database:read("SELECT id, path FROM series WHERE device = ? AND path >= ? ORDER BY path LIMIT ?",
-    device, from, limit)
+  local rows = self.database:read(
+    "SELECT id, path FROM series WHERE device = ? AND path >= ? ORDER BY path LIMIT ?", device, from, limit)
   for i, row in ipairs(rows) do rows[i] = { series = row[1], path = row[2] } end
   return rows
 end
@@ -199,10 +201,10 @@ function History:newest(series, to)
 end
 
 local RANGES = {
-  asc = [[SELECT time, arrival, value FROM history WHERE series = ? AND (time, arrival) > (?, ?) AND time <= ?
-    ORDER BY time, arrival LIMIT ?]],
-  desc = [[SELECT time, arrival, value FROM history WHERE series = ? AND (time, arrival) < (?, ?) AND time >= ?
-    ORDER BY time DESC, arrival DESC LIMIT ?]],
+  asc = [[SELECT time, arrival, value FROM history WHERE series = ? AND (time, arrival) > (?, ?)
+    AND time <= ? ORDER BY time, arrival LIMIT ?]],
+  desc = [[SELECT time, arrival, value FROM history WHERE series = ? AND (time, arrival) < (?, ?)
+    AND time >= ? ORDER BY time DESC, arrival DESC LIMIT ?]],
 }
 
 ---Synced.
@@ -249,7 +251,8 @@ function History:summarize(series, after, grid, limit)
           WHEN value = ? THEN 1 WHEN value = ? THEN 0 END AS n
       FROM history WHERE series = ? AND (time, arrival) > (?, ?) AND (time, arrival) <= (?, ?))
     WHERE n IS NOT NULL GROUP BY bucket ORDER BY bucket]],
-    grid.from, grid.width, grid.buckets - 1, TRUE, FALSE, series, after.time, after.arrival, bound[1], bound[2])
+    grid.from, grid.width, grid.buckets - 1, TRUE, FALSE,
+    series, after.time, after.arrival, bound[1], bound[2])
   for i, row in ipairs(rows) do
     rows[i] = { bucket = row[1], count = row[2], min = row[3], max = row[4], mean = row[5] or 0 }
   end

@@ -31,7 +31,8 @@ end
 function Notes:shortcut_maps()
   local maps = {}
   repeat
-    local rows = self.database:read("SELECT version, text FROM shortcut_maps WHERE version > ? ORDER BY version",
+    local rows = self.database:read(
+      "SELECT version, text FROM shortcut_maps WHERE version > ? ORDER BY version",
       maps[1] and maps[#maps].version or -1)
     for _, row in ipairs(rows) do maps[#maps + 1] = { version = row[1], text = row[2] } end
   until not rows.is_cut

@@ -46,8 +46,8 @@ end
 ---@param state m2m.TargetState
 ---@param reason? string
 function Updates:set_state(update, device, state, reason)
-  self.database:write([[INSERT INTO targets (of_update, device, state, reason, is_open) VALUES (?1, ?2, ?3, ?4, ?5)
-    ON CONFLICT DO UPDATE SET state = ?3, reason = ?4, is_open = ?5]],
+  self.database:write([[INSERT INTO targets (of_update, device, state, reason, is_open)
+    VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT DO UPDATE SET state = ?3, reason = ?4, is_open = ?5]],
     update, device, state, reason, IS_OPEN[state] or 0)
 end
 
@@ -63,8 +63,9 @@ end
 ---@return m2m.UpdateTarget[] targets the newest first
 function Updates:targets_of(device, limit)
   local targets = {}
-  for i, row in ipairs(self.database:peek([[SELECT id, version, state, may_have_installed FROM targets
-    CROSS JOIN updates ON id = of_update WHERE device = ? ORDER BY of_update DESC LIMIT ?]], device, limit)) do
+  local rows = self.database:peek([[SELECT id, version, state, may_have_installed FROM targets
+    CROSS JOIN updates ON id = of_update WHERE device = ? ORDER BY of_update DESC LIMIT ?]], device, limit)
+  for i, row in ipairs(rows) do
     targets[i] =
       { update = row[1], device = device, version = row[2], state = row[3], may_have_installed = row[4] == 1 }
   end
@@ -81,8 +82,8 @@ end
 ---@return integer? oldest that has nothing left to send
 function Updates:count()
   local row = self.database:peek([[SELECT count(*), (SELECT min(id) FROM updates WHERE NOT EXISTS
-    (SELECT 1 FROM targets INDEXED BY targets_open WHERE of_update = id AND is_open)) FROM updates]])[1] or { 0 }
-  return row[1], row[2]
+    (SELECT 1 FROM targets INDEXED BY targets_open WHERE of_update = id AND is_open)) FROM updates]])[1]
+  return row and row[1] or 0, row and row[2]
 end
 
 ---@param id integer
@@ -101,7 +102,9 @@ end
 function Updates:awaiting()
   local devices, after = {}, ""
   repeat
-    local rows = self.database:read("SELECT device FROM targets WHERE is_open AND +device > ? ORDER BY +device", after)
+    local rows = self.database:read(
+      "SELECT device FROM targets INDEXED BY targets_open WHERE is_open AND +device > ? ORDER BY +device",
+      after)
     for _, row in ipairs(rows) do devices[row[1]], after = true, row[1] end
   until not rows.is_cut
   return devices
@@ -116,7 +119,8 @@ function Updates:read(id)
   local devices, after = {}, ""
   repeat
     local rows = self.database:read(
-      "SELECT device, state, reason FROM targets WHERE of_update = ? AND device > ? ORDER BY device", id, after)
+      "SELECT device, state, reason FROM targets WHERE of_update = ? AND device > ? ORDER BY device",
+      id, after)
     for _, target in ipairs(rows) do
       devices[#devices + 1], after = { device = target[1], state = target[2], reason = target[3] }, target[1]
     end

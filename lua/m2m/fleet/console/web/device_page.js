@@ -67,6 +67,8 @@ export function devicePage(device, signal) {
   const cards = element("div", { class: "device", hidden: true }, values.node, history.node, commands.node);
   /** @type {string | undefined} */
   let firstPath;
+  /** @type {string | undefined} */
+  let namedPath;
 
   function choose() {
     const { query } = currentRoute();
@@ -124,10 +126,12 @@ export function devicePage(device, signal) {
   return {
     title: labelOf(device),
     nodes: [title.node, notice, cards],
-    show() {
+    show({ path }) {
+      const isNew = path && path !== namedPath;
+      namedPath = path;
       if (cards.hidden) return;
       choose();
-      if (values.node.contains(document.activeElement)) history.reveal();
+      if (isNew) history.reveal();
     },
   };
 }

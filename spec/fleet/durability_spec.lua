@@ -1,0 +1,155 @@
+local Disk = require "spec.support.disk"
+local fleets = require "spec.support.fleet"
+local m2m = require "m2m"
+local process = require "spec.support.process"
+local raw = require "spec.support.raw"
+local sqlite = require "m2m.sys.sqlite"
+local support = require "spec.support"
+local updates = require "spec.support.updates"
+local uv = require "luv"
+
+local function batch(count) return string.pack(">c8I4", "an epoch", count) end
+local function reading(value) return { { path = "m", body = { v = value } } } end
+
+describe("a fleet server", function()
+  local function start_on(disk, address)
+    uv.fs_mkdir(disk.state, 448)
+    return fleets.start { "--db", disk.state .. "/state.db", "--listen", address or "tcp://127.0.0.1:0", env = disk.env }
+  end
+
+  it("holds every record of 100 agents exactly once, though it is killed 20 times", function()
+    local db, agents, pushed, runs = support.folder() .. "/fleet.db", {}, 0, {}
+    local fleet = fleets.open { db = db, listen = { raw.vacant_address() } }
+    for i = 1, 100 do
+      local id, password = "agent" .. i, i % 2 == 0 and "pw" .. i or nil
+      m2m.spawn(fleet.set_credentials, fleet, id, { password = password })
+      for n = 1, 3 do m2m.spawn(fleet.send, fleet, id, "count", {}, { key = "key" .. n }) end
+      local tree = m2m.tree { count = { command = function() runs[i] = (runs[i] or 0) + 1 end } }
+      agents[i] = fleets.device(fleet, id, tree, { password = password, max_backoff = 0.05, durability = "memory" })
+    end
+    fleet:close()
+    local function accepted()
+      local sum = 0
+      for _, agent in ipairs(agents) do sum = sum + agent:stats().accepted end
+      return sum
+    end
+    local function start() return fleets.start { "--db", db, "--listen", fleet.addresses[1] } end
+    math.randomseed(20)
+    for _ = 1, 20 do
+      local server, goal = start(), accepted() + math.random(300)
+      support.eventually(function()
+        pushed = pushed + 1
+        for _, agent in ipairs(agents) do assert(agent:push("m", { n = pushed })) end
+        return accepted() >= goal
+      end, 30)
+      server:stop "sigkill"
+    end
+    local server = start()
+    for _, agent in ipairs(agents) do assert(agent:flush(30)) end
+    assert.equal(0, (server:stop()))
+    fleet = fleets.open { db = db }
+    for i = 1, 100 do
+      assert.same(support.range(1, pushed), fleets.values(fleet, "agent" .. i, "m.n"))
+      assert.same({ 3, 3 }, { runs[i], #fleet:commands("agent" .. i, { state = "done" }) })
+    end
+  end)
+
+  it("has synced the data and its batch count before it says 200", function()
+    local disk = Disk.new()
+    local server = start_on(disk)
+    assert.equal(200, fleets.post(server, "dev", reading(1), batch(1)).header.status)
+    server:stop "sigkill"
+    disk:cut_power()
+    local fleet = fleets.open { db = server.db }
+    assert.same({ 1 }, fleets.values(fleet, "dev", "m.v"))
+    for count = 1, 2 do assert.equal(200, fleets.post(fleet, "dev", reading(count), batch(count)).header.status) end
+    assert.same({ 1, 2 }, fleets.values(fleet, "dev", "m.v"))
+  end)
+
+  it("lets many devices share a commit", function()
+    local fleet, peers = fleets.open(), {}
+    for i = 1, 50 do peers[i] = select(2, fleets.post(fleet, "dev" .. i, {})) end
+    local before = fleet.store:condition().commits
+    for _, peer in ipairs(peers) do peer:send_envelope { messages = reading(1) } end
+    for _, peer in ipairs(peers) do assert.equal(200, peer:take_envelope().header.status) end
+    assert.is_true(fleet.store:condition().commits - before <= 5)
+  end)
+
+  it("says 500 while its disk is full, forgets what it could not store, and recovers", function()
+    local disk = Disk.new()
+    local server = start_on(disk)
+    assert.equal(200, fleets.post(server, "dev", reading(1), batch(1)).header.status)
+    disk:set_full(true)
+    for _, id in ipairs { "dev", "dev", "new" } do
+      assert.equal(500, fleets.post(server, id, reading(2), batch(2)).header.status)
+    end
+    server:await("err", "cannot write to .*full")
+    disk:set_full(false)
+    for _, id in ipairs { "dev", "new" } do assert.equal(200, fleets.post(server, id, reading(2), batch(2)).header.status) end
+    server:stop "sigkill"
+    local fleet = fleets.open { db = server.db }
+    assert.same({ { 1, 2 }, { 2 } }, { fleets.values(fleet, "dev", "m.v"), fleets.values(fleet, "new", "m.v") })
+  end)
+
+  it("lets nothing of a failed commit reach a signed device or a subscriber, and says that it is unwell", function()
+    local fleet, runs, events = fleets.open(), 0, {}
+    assert(fleet:set_credentials("dev", { password = "pw" }))
+    local tree = m2m.tree { go = { command = function() runs = runs + 1 end } }
+    local device = fleets.device(fleet, "dev", tree, { password = "pw", max_backoff = 0.05 })
+    fleets.report(fleet, "dev", "m", { v = 1 })
+    fleet:subscribe(function(event) events[event.type] = true end)
+    local database = fleet.store.database
+    local before_commit = database.before_commit
+    function database.before_commit() database:write "no such statement" end
+    support.fails("storage", fleet:send("dev", "go"))
+    assert(device:push("m", { v = 2 }))
+    support.eventually(function() return support.take_log():find "status 500" end)
+    support.fails("storage", fleet:health())
+    assert.same({ 1, {} }, { device:stats().accepted, events })
+    database.before_commit = before_commit
+    assert(device:flush(20))
+    assert.same({ { 1, 2 }, 0, true }, { fleets.values(fleet, "dev", "m.v"), runs, fleet:health() })
+  end)
+
+  describe("and its file", function()
+    local function refusal(db)
+      local before = updates.read(db)
+      local status, _, err = process.m2m("fleet", "--db", db, "--listen", "tcp://127.0.0.1:0", "--http", "127.0.0.1:0"):wait()
+      assert.equal(1, status)
+      assert.is_true(before == updates.read(db))
+      return err
+    end
+
+    local function run(db, ...)
+      local handle = assert(sqlite.open(db))
+      for _, sql in ipairs { ... } do assert(handle:run(sql)) end
+      handle:close()
+    end
+
+    it("is for its owner alone, and for one server", function()
+      local server = fleets.start { "--db", support.file("fleet.db", "") }
+      for _, suffix in ipairs { "", "-wal", "-shm" } do assert.equal(384, uv.fs_stat(server.db .. suffix).mode & 511) end
+      assert.matches("in use by another server", refusal(server.db))
+    end)
+
+    it("is refused untouched if it is newer, or another program's", function()
+      local newer, foreign = support.folder() .. "/fleet.db", support.folder() .. "/other.db"
+      fleets.open { db = newer }:close()
+      run(newer, "PRAGMA user_version = 99")
+      run(foreign, "PRAGMA journal_mode = WAL", "CREATE TABLE t (x)")
+      assert.matches("newer m2m (format 99)", refusal(newer), 1, true)
+      assert.matches("not a database of m2m fleet", refusal(foreign))
+      assert.is_nil((uv.fs_stat(foreign .. "-wal")))
+      assert.matches("not a database of m2m fleet", refusal(support.file("notes.txt", "hello")))
+    end)
+
+    it("is in the state directory unless one is named", function()
+      local home = support.folder()
+      process.start {
+        process.M2M, "fleet", "--listen", "tcp://127.0.0.1:0", "--http", "127.0.0.1:0",
+        env = { M2M_STATE = false, XDG_STATE_HOME = home },
+      }:await("err", "listening on http")
+      assert(uv.fs_stat(home .. "/m2m/fleet/fleet.db"))
+    end)
+  end)
+end)

@@ -1,0 +1,198 @@
+local bysant = require "m2m.bysant"
+local data = require "spec.support.data"
+local fleets = require "spec.support.fleet"
+local m2m = require "m2m"
+local sqlite = require "m2m.sys.sqlite"
+local support = require "spec.support"
+
+local NOW = 1700000000
+
+describe("a fleet's history", function()
+  local fleet, db
+
+  local function post(body, id, path)
+    return fleets.post(fleet, id or "dev", { { path = path or "m", body = body } }).header.status
+  end
+
+  local function reopen(options)
+    fleet:close()
+    options.db = db
+    fleet = fleets.open(options)
+  end
+
+  local function rows_in(name)
+    local handle = assert(sqlite.open(db, true))
+    local count = assert(handle:run("SELECT count(*) FROM " .. name))[1][1]
+    handle:close()
+    return count
+  end
+
+  before_each(function()
+    support.freeze()
+    support.set_wall(NOW)
+    db = support.folder() .. "/fleet.db"
+    fleet = fleets.open { db = db }
+  end)
+
+  it("gives back every kind of value exactly, under any id and path", function()
+    local id, body = "'; --\0\255", {
+      big = (1 << 53) + 1, least = math.mininteger, sum = 0.1 + 0.2, one = 1.0, zero = -0.0, nan = 0 / 0, far = -1 / 0,
+      bytes = "\255\0", digits = "12", empty = "", no = false, null = m2m.null, map = bysant.map(), list = bysant.list(),
+      holes = { 1, m2m.null, 3 },
+    }
+    assert.equal(200, post(body, id, "\254%"))
+    reopen {}
+    local got = {}
+    for _, entry in ipairs(assert(fleet:latest(id))) do got[entry.path:match "^\254%%%.(.*)"] = entry.value end
+    assert.equal(data.describe(body), data.describe(got))
+  end)
+
+  it("keeps two values of one time, and takes the latest by time", function()
+    for i, time in ipairs { 50, 70, 70, 60.5 } do post { timestamp = time, v = i } end
+    assert.same({ { path = "m.v", time = 70, value = 3 } }, fleet:latest "dev")
+    assert.same({ 1, 4, 2, 3 }, fleets.values(fleet, "dev", "m.v"))
+  end)
+
+  it("pairs the columns that are as long as the timestamps, and keeps the others whole", function()
+    post { timestamps = { 10, 20, 30 }, a = { 1, 2, 3 }, b = { 4, 5 }, c = 6 }
+    assert.same({ { time = 10, value = 1 }, { time = 20, value = 2 }, { time = 30, value = 3 } }, fleet:history("dev", "m.a"))
+    assert.same({
+      { path = "m.a", time = 30, value = 3 }, { path = "m.b", time = NOW, value = { 4, 5 } },
+      { path = "m.c", time = NOW, value = 6 },
+    }, fleet:latest "dev")
+  end)
+
+  it("gives the time of arrival for an odd timestamp, and keeps that as a value", function()
+    post { timestamp = { 5, 0 / 0, "noon", -1, NOW * 1000, 1 / 0 }, v = support.range(1, 6) }
+    local times = {}
+    for i, entry in ipairs(fleet:history("dev", "m.v")) do times[i] = entry.time end
+    assert.same({ 5, NOW, NOW, NOW, NOW, NOW }, times)
+    assert.same({ "noon", -1, NOW * 1000, 1 / 0 }, { table.unpack(fleets.values(fleet, "dev", "m.timestamp"), 2) })
+  end)
+
+  it("does not let a time far ahead stay the latest", function()
+    post { timestamp = NOW + 1e8, v = "wrong" }
+    assert.equal("wrong", fleet:latest "dev"[1].value)
+    post { v = "right" }
+    assert.equal("right", fleet:latest "dev"[1].value)
+  end)
+
+  it("pages through a range both ways, with no gap among equal times", function()
+    local times = {}
+    for i = 1, 100 do times[i] = i // 7 end
+    post { timestamp = times, v = support.range(1, 100) }
+    for _, order in ipairs { "asc", "desc" } do
+      local got, after = {}, nil
+      repeat
+        local page
+        page, after = fleet:history("dev", "m.v", { from = 2, to = 9, order = order, limit = 4, after = after })
+        for _, entry in ipairs(page) do table.insert(got, order == "asc" and #got + 1 or 1, entry.value) end
+      until not after
+      assert.same(support.range(14, 69), got)
+    end
+  end)
+
+  it("cuts a page of large values short, and goes on from there", function()
+    for i = 1, 20 do post { v = ("x"):rep(250000 + i), ["w" .. i] = ("y"):rep(250000) } end
+    local page, after = fleet:history("dev", "m.v")
+    assert.is_true(#page < 20 and after ~= nil)
+    assert.equal(20, #fleets.values(fleet, "dev", "m.v"))
+    page, after = fleet:latest "dev"
+    assert.equal(21, #page + #fleet:latest("dev", { after = after }))
+  end)
+
+  it("pages through latest values by prefix, and through devices by search", function()
+    post { a = 1, b = { x = 2, y = 3, z = 4 }, c = 5 }
+    local page, after = fleet:latest("dev", { prefix = "m.b", limit = 2 })
+    assert.same({ "m.b.x", "m.b.y" }, { page[1].path, page[2].path })
+    assert.same({ { { path = "m.b.z", time = NOW, value = 4 } } }, { fleet:latest("dev", { prefix = "m.b", after = after }) })
+    for _, id in ipairs { "Pump%1", "pump%2", "pumps" } do post({ v = 1 }, id) end
+    page, after = fleet:devices { search = "P%", limit = 1 }
+    assert.equal("Pump%1", page[1].id)
+    page, after = fleet:devices { search = "P%", limit = 1, after = after }
+    assert.same({ {
+      id = "pump%2", first_seen = NOW, last_seen = NOW, connected = true, has_data = true, commands_waiting = 0,
+      security = { kind = "none" },
+    } }, page)
+    assert.is_nil(after)
+  end)
+
+  it("downsamples across slices, and leaves out what is no finite number", function()
+    local values = support.range(0, 9999)
+    values[1], values[2], values[3] = 0 / 0, "text", true
+    post { timestamp = support.range(0, 9999), v = values }
+    local buckets = assert(fleet:downsample("dev", "m.v", { from = 0, to = 20000, buckets = 4 }))
+    assert.same({ 2, 0, 4998, 1, 4999 }, { #buckets, buckets[1].time, buckets[1].count, buckets[1].min, buckets[1].max })
+    assert.near(7499.5, buckets[2].mean, 1e-6)
+    assert.equal(5000, fleet:downsample("dev", "m.v", { buckets = 2 })[2].count)
+    assert.same({}, fleet:downsample("dev", "other"))
+  end)
+
+  it("removes old history, but keeps the latest value, and the feed's cursors rise on", function()
+    post { timestamp = support.range(1, 5000), old = support.range(1, 5000) }
+    post { timestamp = { NOW - 5000, NOW }, v = { 1, 2 } }
+    reopen { retention = 3600 }
+    fleets.eventually(function() return #fleet:feed(0) == 1 end)
+    assert.same({ { path = "m.old", time = 5000, value = 5000 }, { path = "m.v", time = NOW, value = 2 } }, fleet:latest "dev")
+    support.advance(4000)
+    fleets.eventually(function() return #fleet:feed(0) == 0 end)
+    reopen {}
+    assert.equal(5002, fleet:feed_end())
+    post { timestamp = 1, old = "older" }
+    assert.same({ { cursor = 5003, device = "dev", path = "m.old", time = 1, value = "older" } }, fleet:feed(5002))
+    assert.equal(5000, fleet:latest "dev"[1].value)
+  end)
+
+  it("hides a removed device at once, and clears it away even across a restart", function()
+    post { timestamp = support.range(1, 5000), v = support.range(1, 5000) }
+    post({ v = 1 }, "other")
+    local command = assert(fleet:send("dev", "go"))
+    assert(fleet:remove_device "dev")
+    support.fails("not_found", fleet:device "dev")
+    support.fails("not_found", fleet:command(command.id))
+    assert.equal("other", fleet:feed(0, 10)[1].device)
+    reopen {}
+    post { v = "again" }
+    fleets.eventually(function() return rows_in "devices" == 2 end)
+    assert.same({ 2, 2, 0 }, { rows_in "history", rows_in "series", rows_in "commands" })
+    assert.same({ "again" }, fleets.values(fleet, "dev", "m.v"))
+  end)
+
+  it("refuses with 400, and stores nothing of, an envelope past the limit on paths or on a value", function()
+    reopen { max_paths = 2 }
+    assert.same({ 200, 400, 400, 200 },
+      { post { a = 1 }, post { a = 2, b = 2, c = 2 }, post { a = ("x"):rep(262145) }, post { a = 3, b = 3 } })
+    assert.same({ 1, 3 }, fleets.values(fleet, "dev", "m.a"))
+    assert.matches("limit of 2 paths.*'m.a' is over 262144 bytes", support.take_log())
+  end)
+
+  it("tells subscribers of values and devices, once they can be read", function()
+    local events = {}
+    local subscription = fleet:subscribe(function(event) events[#events + 1] = { event, fleet:feed_end() } end)
+    select(2, fleets.post(fleet, "dev", { { path = "m", body = { v = 1 } } })):close()
+    support.eventually(function() return events[3] end)
+    subscription:close()
+    post { v = 2 }
+    assert.same({
+      { { type = "device", device = "dev", connected = true, last_seen = NOW }, 1 },
+      { { type = "values", device = "dev", values = { { path = "m.v", time = NOW, value = 1 } } }, 1 },
+      { { type = "device", device = "dev", connected = false, last_seen = NOW }, 1 },
+    }, events)
+  end)
+
+  it("answers bad arguments with a failure, not an error", function()
+    post { v = 1 }
+    for _, options in ipairs {
+      { after = "zz" }, { after = ("F"):rep(32) }, { limit = 0 }, { from = 0 / 0 }, { from = 2, to = 1 }, { order = "up" },
+      { other = 1 }, 7,
+    } do
+      support.fails("invalid", fleet:history("dev", "m.v", options))
+    end
+    support.fails("invalid", fleet:latest("dev", { after = "99" }))
+    support.fails("invalid", fleet:downsample("dev", "m.v", { from = -1.7e308, to = 1.7e308 }))
+    support.fails("invalid", fleet:device "")
+    support.fails("not_found", fleet:latest "nobody")
+    fleet:close()
+    support.fails("closed", fleet:devices())
+  end)
+end)
