@@ -1,7 +1,11 @@
 -- Runs each test file whose path holds one of the arguments, or all of them: *_test.lua with
 -- luaunit and *_spec.lua with busted. Each has a process of its own, and reports in TAP.
 
-local AT_ONCE, TIME_LIMIT = 2, 180
+local uv = require "luv"
+
+-- Most tests spend their time waiting, so more run at once than there are processors.
+local AT_ONCE = tonumber(os.getenv "JOBS") or #uv.cpu_info() + 1
+local TIME_LIMIT = 180
 
 local function find_files()
   local files = {}
@@ -14,38 +18,64 @@ local function find_files()
   return files
 end
 
-local function start(path)
-  local runner = path:find "_test%.lua$" and "" or "spec/support/busted.lua --no-auto-insulate"
-  return assert(io.popen(("timeout %d %s %s %s --output %s 2>&1")
-    :format(TIME_LIMIT, arg[-1], runner, path, runner == "" and "tap" or "TAP")))
+local function arguments_for(path)
+  if path:find "_test%.lua$" then return { path, "--output", "tap" } end
+  return { "spec/support/busted.lua", "--no-auto-insulate", path, "--output", "TAP" }
 end
 
 local totals = { passed = 0, failed = 0, skipped = 0 }
 
-local function finish(path, pipe)
+local function report(path, output, succeeded, seconds)
   local counts, details = { passed = 0, failed = 0, skipped = 0 }, {}
-  for line in pipe:lines() do
+  for line in output:gmatch "[^\n]+" do
     local outcome = line:find "^not ok" and "failed" or line:find "^ok.*# SKIP" and "skipped"
       or line:find "^ok" and "passed"
     if outcome then counts[outcome] = counts[outcome] + 1 end
     if outcome ~= "passed" then details[#details + 1] = "    " .. line end
   end
   -- A crash, a leak or a file with no tests is a failure too.
-  if not pipe:close() or counts.passed + counts.skipped == 0 then
-    counts.failed = math.max(counts.failed, 1)
-  end
-  print(("%-4s %-44s %4d"):format(counts.failed > 0 and "FAIL" or "ok", path, counts.passed))
+  if not succeeded or counts.passed + counts.skipped == 0 then counts.failed = math.max(counts.failed, 1) end
+  if seconds >= TIME_LIMIT then details[#details + 1] = "    It was stopped at the time limit." end
+  print(("%-4s %-44s %4d %5.1f s"):format(counts.failed > 0 and "FAIL" or "ok", path, counts.passed, seconds))
   if counts.failed + counts.skipped > 0 then print(table.concat(details, "\n")) end
   for outcome, count in pairs(counts) do totals[outcome] = totals[outcome] + count end
 end
 
-local files, pipes = find_files(), {}
-for i, path in ipairs(files) do
-  for next_up = i, math.min(i + AT_ONCE - 1, #files) do
-    pipes[next_up] = pipes[next_up] or start(files[next_up])
-  end
-  finish(path, pipes[i])
+local files, groups = find_files(), {}
+
+-- Each file leads a process group, so that what it leaves behind can be ended with it.
+local function run_next()
+  local path = table.remove(files, 1)
+  if not path then return end
+  local output, name = assert(uv.fs_mkstemp(uv.os_tmpdir() .. "/m2m-test-XXXXXX"))
+  local options = { args = arguments_for(path), stdio = { nil, output, output }, detached = true }
+  local timer, started, child, pid = uv.new_timer(), uv.hrtime(), nil, nil
+  assert(uv.fs_unlink(name))
+  child, pid = assert(uv.spawn(arg[-1], options, function(status, signal)
+    uv.kill(-pid, "sigkill")
+    groups[pid] = nil
+    local text = assert(uv.fs_read(output, uv.fs_fstat(output).size, 0))
+    report(path, text, status == 0 and signal == 0, (uv.hrtime() - started) / 1e9)
+    uv.fs_close(output)
+    timer:close()
+    child:close(run_next)
+  end))
+  groups[pid] = true
+  timer:start(TIME_LIMIT * 1000, 0, function() uv.kill(-pid, "sigkill") end)
 end
+
+for _, name in ipairs { "sigint", "sigterm", "sighup" } do
+  local signal = uv.new_signal()
+  signal:start(name, function()
+    for pid in pairs(groups) do uv.kill(-pid, "sigkill") end
+    os.exit(false)
+  end)
+  signal:unref()
+end
+
+io.stdout:setvbuf "line"
+for _ = 1, AT_ONCE do run_next() end
+uv.run()
 if totals.skipped > 0 then print(("%d skipped"):format(totals.skipped)) end
 print(("%d passed, %d failed"):format(totals.passed, totals.failed))
 os.exit(totals.failed == 0 and totals.passed > 0)

@@ -32,8 +32,8 @@ describe("installing", function()
       printf '#!/bin/sh\necho "apt-get $*"\n' >"$1/apt-get"
       printf '#!/bin/sh\necho sudo; "$@"\n' >"$1/sudo"
       printf '#!/bin/sh\necho $USER_ID\n' >"$1/id"
-      cp "$1/id" "$1/clang-format"; cp "$1/id" "$1/clang-tidy"
-      chmod +x "$1/apt-get" "$1/sudo" "$1/id" "$1"/clang-*
+      chmod +x "$1/apt-get" "$1/sudo" "$1/id"
+      for tool in clang-format clang-tidy tsc; do cp "$1/id" "$1/$tool"; done
       echo "$SYSTEM" >"$1/os-release"
       PATH=$1 OS_RELEASE=$1/os-release tools/packages lint]]
 

@@ -71,7 +71,8 @@ describe("a fleet's commands", function()
     assert.same({}, fleets.post(fleet, "away", {}).messages)
     assert.same({ "expired", "the device did not come in time" }, { ended(away).state, ended(away).reason })
     assert.matches("it may have run", ended(mute).reason)
-    peer:send_envelope { header = { id = "mute" }, responses = { { ticket = reply.messages[1].ticket, status = 0, data = "ok" } } }
+    local response = { ticket = reply.messages[1].ticket, status = 0, data = "ok" }
+    peer:send_envelope { header = { id = "mute" }, responses = { response } }
     peer:take_envelope()
     assert.same({ "done", "ok" }, { ended(mute).state, ended(mute).result })
   end)

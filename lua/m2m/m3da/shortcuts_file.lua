@@ -57,9 +57,10 @@ end
 ---@return string? message
 ---@return string? code
 function shortcuts_file.parse(bytes, path)
-  local text, problem = require("m2m.sheet.encoding").decode(bytes), nil
+  local text = require("m2m.sheet.encoding").decode(bytes)
   local map, names, count = { envelope = {}, paths = {}, keys = {} }, false, 0
   for line in text:gmatch "[^\n]*" do
+    local problem
     count = count + 1
     names, problem = take_line(map, names, line:gsub("\u{A0}", " "):match "^%s*([^#]-)%s*%f[#\0]" or "")
     if problem then return nil, ("%s:%d: %s"):format(path, count, problem), "malformed" end
