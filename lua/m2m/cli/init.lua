@@ -21,6 +21,16 @@ local function refuse_usage(parser, message)
   terminal.refuse("%s", (message:gsub("\nDid you mean", ". Did you mean")))
 end
 
+---Loading the others would take a fifth of an agent's start.
+---@param arguments string[]
+---@return string[] names the one that comes first, else all
+local function commands_for(arguments)
+  for _, name in ipairs(COMMANDS) do
+    if name == arguments[1] then return { name } end
+  end
+  return COMMANDS
+end
+
 ---@param arguments string[]
 ---@return table args
 local function parse(arguments)
@@ -34,17 +44,12 @@ local function parse(arguments)
     terminal.say("m2m %s", require("m2m").version)
     os.exit(0, true)
   end)
-  for _, name in ipairs(COMMANDS) do
+  for _, name in ipairs(commands_for(arguments)) do
     local command = require("m2m.cli." .. name)
     command.declare(parser:command(name, command.summary))
   end
   local args = parser:parse(table.move(arguments, 1, #arguments, 1, {}))
-  -- An agent runs for years, and never needs these again.
-  package.loaded.argparse = nil
-  for _, name in ipairs(COMMANDS) do
-    if name ~= args.command then package.loaded["m2m.cli." .. name] = nil end
-  end
-  package.loaded["m2m.cli.remote"] = nil
+  package.loaded.argparse = nil -- an agent runs for years, and never needs it again
   return args
 end
 
