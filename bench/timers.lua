@@ -48,7 +48,11 @@ end
 local function rate(work, count)
   return function()
     local delays, timers = draw_delays(count), draw_delays(count)
-    return count / harness.time(function() work(delays, timers) end)
+    return count / harness.time(function()
+      work(delays, timers)
+      timers = nil
+      collectgarbage() -- neither has freed a timer until this
+    end)
   end
 end
 

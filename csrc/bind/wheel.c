@@ -8,17 +8,50 @@
 #define ANCHORS lua_upvalueindex(2) /* keeps pending timers from being collected */
 #define TIMER_CLASS lua_upvalueindex(3)
 
+/* Only `after` has these. */
+#define CLOCK lua_upvalueindex(4)
+#define REFUSE lua_upvalueindex(5)
+#define NOW_KEY lua_upvalueindex(6)
+
 enum { UPVALUES = 3, TICKS_PER_SECOND = 1000 };
+
+/* Each free anchor holds the number of the next. This is luaL_ref's scheme, with the head of the
+ * list in C, which halves its cost. */
+typedef struct {
+    m2m_wheel wheel;
+    lua_Integer free_anchor; /* 0 if all that were ever used are in use */
+} anchored_wheel;
 
 /* Its one user value is what `pop` hands back. */
 typedef struct {
     m2m_timer timer;
-    int anchor;
+    lua_Integer anchor;
 } anchored_timer;
 
+/* For the timer on top of the stack, which is not yet in the wheel. */
+static lua_Integer take_anchor(lua_State *L, anchored_wheel *owner) {
+    lua_Integer anchor = owner->free_anchor;
+    if (anchor) {
+        lua_rawgeti(L, ANCHORS, anchor);
+        owner->free_anchor = lua_tointeger(L, -1);
+        lua_copy(L, -2, -1);
+    } else {
+        anchor = (lua_Integer)owner->wheel.count + 1;
+        lua_pushvalue(L, -1);
+    }
+    lua_rawseti(L, ANCHORS, anchor);
+    return anchor;
+}
+
+static void free_anchor(lua_State *L, anchored_wheel *owner, lua_Integer anchor) {
+    lua_pushinteger(L, owner->free_anchor);
+    lua_rawseti(L, ANCHORS, anchor);
+    owner->free_anchor = anchor;
+}
+
 /* Deadlines round up and the present rounds down, so no timer is early. */
-static uint64_t check_ticks(lua_State *L, int index, bool round_up) {
-    double ticks = luaL_checknumber(L, index) * TICKS_PER_SECOND;
+static uint64_t to_ticks(double seconds, bool round_up) {
+    double ticks = seconds * TICKS_PER_SECOND;
     if (!(ticks > 0)) {
         return 0;
     }
@@ -29,19 +62,50 @@ static uint64_t check_ticks(lua_State *L, int index, bool round_up) {
     return whole + (round_up && (double)whole < ticks);
 }
 
-/* add(deadline, value) gives a timer. */
-static int add(lua_State *L) {
-    uint64_t deadline = check_ticks(L, 1, true);
-    luaL_checkany(L, 2);
+/* For the value at index 2. */
+static int push_timer(lua_State *L, double deadline) {
     anchored_timer *added = lua_newuserdatauv(L, sizeof *added, 1);
     added->timer.next = NULL;
     lua_pushvalue(L, 2);
     lua_setiuservalue(L, -2, 1);
     lua_pushvalue(L, TIMER_CLASS);
     lua_setmetatable(L, -2);
-    lua_pushvalue(L, -1);
-    added->anchor = luaL_ref(L, ANCHORS);
-    m2m_wheel_add(lua_touserdata(L, WHEEL), &added->timer, deadline);
+    anchored_wheel *owner = lua_touserdata(L, WHEEL);
+    added->anchor = take_anchor(L, owner);
+    m2m_wheel_add(&owner->wheel, &added->timer, to_ticks(deadline, true));
+    return 1;
+}
+
+/* add(deadline, value) gives a timer. */
+static int add(lua_State *L) {
+    luaL_checkany(L, 2);
+    return push_timer(L, luaL_checknumber(L, 1));
+}
+
+static int after(lua_State *L) {
+    double seconds = lua_type(L, 1) == LUA_TNUMBER ? lua_tonumber(L, 1) : -1;
+    if (!(seconds >= 0) || !lua_isfunction(L, 2)) {
+        lua_pushvalue(L, REFUSE);
+        lua_insert(L, 1);
+        lua_call(L, lua_gettop(L) - 1, 0);
+        return 0;
+    }
+    lua_pushvalue(L, NOW_KEY);
+    lua_gettable(L, CLOCK);
+    lua_call(L, 0, 1);
+    return push_timer(L, lua_tonumber(L, -1) + seconds);
+}
+
+/* relative(clock, refuse) gives after(seconds, fn), which adds a timer from clock.now() on, and
+ * passes any other arguments to `refuse`. */
+static int relative(lua_State *L) {
+    for (int i = 1; i <= UPVALUES; i++) {
+        lua_pushvalue(L, lua_upvalueindex(i));
+    }
+    lua_pushvalue(L, 1);
+    lua_pushvalue(L, 2);
+    lua_pushliteral(L, "now");
+    lua_pushcclosure(L, after, UPVALUES + 3);
     return 1;
 }
 
@@ -53,8 +117,9 @@ static int cancel(lua_State *L) {
     }
     bool pending = m2m_timer_pending(&cancelled->timer);
     if (pending) {
-        m2m_wheel_cancel(lua_touserdata(L, WHEEL), &cancelled->timer);
-        luaL_unref(L, ANCHORS, cancelled->anchor);
+        anchored_wheel *owner = lua_touserdata(L, WHEEL);
+        m2m_wheel_cancel(&owner->wheel, &cancelled->timer);
+        free_anchor(L, owner, cancelled->anchor);
     }
     lua_pushboolean(L, pending);
     return 1;
@@ -62,14 +127,15 @@ static int cancel(lua_State *L) {
 
 /* pop(now) gives the value of a timer that is due, or nil. */
 static int pop(lua_State *L) {
-    m2m_timer *due = m2m_wheel_pop(lua_touserdata(L, WHEEL), check_ticks(L, 1, false));
+    anchored_wheel *owner = lua_touserdata(L, WHEEL);
+    m2m_timer *due = m2m_wheel_pop(&owner->wheel, to_ticks(luaL_checknumber(L, 1), false));
     if (!due) {
         luaL_pushfail(L);
         return 1;
     }
-    int anchor = ((anchored_timer *)due)->anchor;
+    lua_Integer anchor = ((anchored_timer *)due)->anchor;
     lua_rawgeti(L, ANCHORS, anchor);
-    luaL_unref(L, ANCHORS, anchor);
+    free_anchor(L, owner, anchor);
     lua_getiuservalue(L, -1, 1);
     return 1;
 }
@@ -77,7 +143,7 @@ static int pop(lua_State *L) {
 /* next() gives the time at which to pop, or nil. It is a shade past the tick, so that rounding
  * cannot leave a pop at that very time short of it. */
 static int next(lua_State *L) {
-    const m2m_wheel *wheel = lua_touserdata(L, WHEEL);
+    const m2m_wheel *wheel = &((anchored_wheel *)lua_touserdata(L, WHEEL))->wheel;
     if (wheel->count) {
         lua_pushnumber(L, ((double)m2m_wheel_next(wheel) + 0.01) / TICKS_PER_SECOND);
     } else {
@@ -87,7 +153,7 @@ static int next(lua_State *L) {
 }
 
 static int count(lua_State *L) {
-    const m2m_wheel *wheel = lua_touserdata(L, WHEEL);
+    const m2m_wheel *wheel = &((anchored_wheel *)lua_touserdata(L, WHEEL))->wheel;
     lua_pushinteger(L, (lua_Integer)wheel->count);
     return 1;
 }
@@ -102,10 +168,10 @@ static void set_closures(lua_State *L, const luaL_Reg *functions) {
 int m2m_new_wheel(lua_State *L) {
     static const luaL_Reg methods[] = {
         {"cancel", cancel}, {"close", cancel}, {"__close", cancel}, {NULL, NULL}};
-    static const luaL_Reg functions[] = {
-        {"add", add}, {"pop", pop}, {"next", next}, {"count", count}, {NULL, NULL}};
+    static const luaL_Reg functions[] = {{"add", add},   {"relative", relative}, {"pop", pop},
+                                         {"next", next}, {"count", count},       {NULL, NULL}};
     lua_settop(L, 0);
-    memset(lua_newuserdatauv(L, sizeof(m2m_wheel), 0), 0, sizeof(m2m_wheel));
+    memset(lua_newuserdatauv(L, sizeof(anchored_wheel), 0), 0, sizeof(anchored_wheel));
     lua_newtable(L);
     lua_newtable(L);
     set_closures(L, methods);

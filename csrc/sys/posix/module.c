@@ -5,6 +5,7 @@
 #include <signal.h>
 #include <sys/file.h>
 #include <termios.h>
+#include <time.h>
 #include <unistd.h>
 
 #define DESCRIPTOR "m2m.descriptor"
@@ -95,9 +96,18 @@ static int terminal_modes(lua_State *L) {
     return 1;
 }
 
+/* now() gives seconds on libuv's monotonic clock, at half the cost of asking luv from Lua. */
+static int now(lua_State *L) {
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    lua_pushnumber(L, (lua_Number)time.tv_sec + (lua_Number)time.tv_nsec * 1e-9);
+    return 1;
+}
+
 M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
     static const luaL_Reg functions[] = {{"catch_once", catch_once},
                                          {"lock", lock},
+                                         {"now", now},
                                          {"peer", m2m_peer_of},
                                          {"peer_name", m2m_peer_name},
                                          {"serial_bauds", m2m_serial_bauds},

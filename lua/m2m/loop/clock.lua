@@ -1,15 +1,13 @@
 -- The clocks. Callers look these functions up at each use, so that a test can replace them.
 
+local posix = require "m2m.sys.posix"
 local uv = require "luv"
-
-local hrtime = uv.hrtime
 
 local clock = {}
 
----@return number seconds that only ever move forward, from an arbitrary start
-function clock.now()
-  return hrtime() / 1e9
-end
+---Seconds that only ever move forward, from an arbitrary start.
+---@type fun(): number
+clock.now = posix.now
 
 clock.started = clock.now()
 

@@ -29,6 +29,10 @@ loop.hosted = false
 ---@type fun(deadline: number, fn: fun()): m2m.Timer
 loop.at = wheel.add
 
+---Makes a function that does the same so many seconds from now.
+---@type fun(clock: table, refuse: fun(seconds: any, fn: any)): fun(seconds: number, fn: fun()): m2m.Timer
+loop.relative = wheel.relative
+
 local function fire_timers()
   local now = clock.now()
   for _ = 1, TIMERS_PER_TURN do

@@ -6,8 +6,6 @@ local clock = require "m2m.loop.clock"
 local loop = require "m2m.loop"
 local task = require "m2m.loop.task"
 
-local type = type
-
 local timers = {}
 
 ---@param seconds number
@@ -15,16 +13,11 @@ function timers.sleep(seconds)
   Future.new():wait(check.argument("m2m.sleep", "seconds", seconds, check.seconds))
 end
 
----@param seconds number
----@param fn fun()
----@return m2m.Timer
-function timers.after(seconds, fn)
-  if not (type(seconds) == "number" and seconds >= 0 and type(fn) == "function") then
-    check.argument("m2m.after", "seconds", seconds, check.seconds)
-    check.argument("m2m.after", "fn", fn, check.func)
-  end
-  return loop.at(clock.now() + seconds, fn)
-end
+---@type fun(seconds: number, fn: fun()): m2m.Timer
+timers.after = loop.relative(clock, function(seconds, fn)
+  check.argument("m2m.after", "seconds", seconds, check.seconds)
+  check.argument("m2m.after", "fn", fn, check.func)
+end)
 
 ---@class m2m.Interval
 ---@field private timer m2m.Timer
