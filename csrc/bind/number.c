@@ -3,24 +3,32 @@
 
 #include "bind.h"
 
+enum { MAX_PREFIX = 16 };
+
 static m2m_precision check_precision(lua_State *L, int index) {
     return luaL_optinteger(L, index, 64) == 32 ? M2M_FLOAT32 : M2M_FLOAT64;
 }
 
 static int format(lua_State *L, m2m_number_style style) {
-    uint8_t text[M2M_NUMBER_MAX_TEXT];
-    size_t size = lua_isinteger(L, 1)
-                      ? m2m_format_integer(text, lua_tointeger(L, 1))
-                      : m2m_format_real(text, luaL_checknumber(L, 1), check_precision(L, 2), style);
+    uint8_t text[MAX_PREFIX + M2M_NUMBER_MAX_TEXT];
+    m2m_slice prefix = lua_gettop(L) < 3 ? M2M_LITERAL("") : m2m_check_slice(L, 3);
+    luaL_argcheck(L, prefix.size <= MAX_PREFIX, 3, "too long");
+    uint8_t *at = m2m_put_slice(text, prefix);
+    size_t size = 0;
+    if (lua_isinteger(L, 1)) {
+        size = m2m_format_integer(at, lua_tointeger(L, 1));
+    } else if (lua_type(L, 1) == LUA_TNUMBER) {
+        size = m2m_format_real(at, lua_tonumber(L, 1), check_precision(L, 2), style);
+    }
     if (size) {
-        m2m_push_bytes(L, text, size);
+        m2m_push_bytes(L, text, prefix.size + size);
     } else {
         luaL_pushfail(L);
     }
     return 1;
 }
 
-/* terse(number, bits) and literal(number, bits) give text, or nil unless the number is finite. */
+/* terse(value, bits, prefix) and literal(...) give text, or nil unless it is a finite number. */
 static int format_terse(lua_State *L) {
     return format(L, M2M_NUMBER_TERSE);
 }

@@ -46,6 +46,12 @@ static inline void store_word(uint8_t *out, uint32_t word) {
 #define GROUPS 2
 #include "xtea_kernel.h"
 
+/* A short frame has a few blocks, and three take no longer than one. */
+#define KERNEL run_triples
+#define LANES uint32_t
+#define GROUPS 3
+#include "xtea_kernel.h"
+
 #if HAS_VECTORS
 typedef uint32_t four_lanes __attribute__((vector_size(16)));
 #define KERNEL run_vector
@@ -97,11 +103,12 @@ static void run(const m2m_xtea *cipher, bool decrypt, uint8_t *out, const uint8_
 #if HAS_VECTORS
         {M2M_XTEA_VECTOR, run_vector},
 #endif
+        {M2M_XTEA_PORTABLE, run_triples},
         {M2M_XTEA_PORTABLE, run_pairs},
         {M2M_XTEA_PORTABLE, run_single},
     };
     size_t done = 0;
-    for (size_t i = 0; i < sizeof kernels / sizeof *kernels; i++) {
+    for (size_t i = 0; done < blocks; i++) {
         if (kernels[i].path <= cipher->path) {
             size_t offset = done * M2M_XTEA_BLOCK;
             done += kernels[i].run(cipher->round_keys, decrypt, out + offset, in + offset,

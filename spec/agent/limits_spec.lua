@@ -60,6 +60,19 @@ describe("a handler that never waits", function()
     assert.same({ 0, "waited\n", "" }, { agent.process:wait() })
   end)
 
+  it("is told apart from many short ones whose requests come in one batch", function()
+    local agent, client = with_handler(
+      "local stop = m2m.now() + 0.02 while m2m.now() < stop do end return 1", "--time-limit", "0.4")
+    local socket, answered = raw.udp(), 0
+    uv.kill(agent.process.pid, "sigstop")
+    for tns = 1, 30 do
+      socket:send(marathon.encode { version = "1.1", kind = "R", tns = tns, command = 1, fields = { "101" } }, client.address)
+    end
+    uv.kill(agent.process.pid, "sigcont")
+    for _ = 1, 30 do answered = answered + (marathon.decode((socket:receive())).fields[1] == "0" and 1 or 0) end
+    assert.same({ 30, "" }, { answered, agent.process.err })
+  end)
+
   it("stuck in string.find is ended by the supervisor's watchdog, and the agent serves again", function()
     local agent, client = with_handler("string.find(('a'):rep(5000), ('.-'):rep(20) .. 'b')",
       "--supervise", "--watchdog", "1", "--time-limit", "0.1")

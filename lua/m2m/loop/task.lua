@@ -120,6 +120,9 @@ local function conclude(what, succeeded, ...)
   return nil, failure.message, "failed"
 end
 
+---The halves of `try`, for a hot path that calls xpcall itself.
+task.capture, task.conclude = capture, conclude
+
 ---Calls a function here and now. Its error is logged, and becomes `nil, message, "failed"`.
 ---@param what string names the function in the log
 ---@param fn function

@@ -49,50 +49,57 @@ function Device:new_caller(transport, peer)
   return caller
 end
 
----@param self m2m.MarathonDevice
----@param transport m2m.MarathonTransport
+---May wait.
+---@private
+---@param bytes string
+---@param fields (integer|string)[] indexes and values in turn
 ---@param peer m2m.Peer
----@param head integer
----@param list (integer|string)[] the request's fields
----@param write? m2m.RecentWrite
-local function answer(self, transport, peer, head, list, write)
-  local exchange, caller = self.exchange, self.callers[peer] or self:new_caller(transport, peer)
-  self.running = self.running + 1
-  if write then
-    local codes = {}
-    for i = 1, #list // 2 do codes[i] = exchange:write(list[2 * i - 1], list[2 * i], caller) end
-    write.codes, write.time, list = codes, math.max(write.time, clock.now()), codes
-  else
-    for i = 1, #list do list[i] = exchange:read(list[i], caller) end
+---@param caller m2m.Caller
+---@param now number
+---@return string[]? codes nil for a repeat of a write that is still running
+function Device:write(bytes, fields, peer, caller, now)
+  local content = self.encrypted and bytes or bytes:match "^[^}]*"
+  local lifetime = self.exchange.entries[entries.RETRANSMIT_INTERVAL].node.value / 1000
+  local write, is_new = self.recent_writes:note(peer, content, now, lifetime)
+  if not is_new then
+    if write.codes then self.responder:count "retried" end
+    return write.codes
   end
-  self.running = self.running - 1
-  transport:send(self.responder:answer(head, list), peer)
+  local codes = {}
+  for i = 1, #fields // 2 do codes[i] = self.exchange:write(fields[2 * i - 1], fields[2 * i], caller) end
+  write.codes, write.time = codes, math.max(write.time, clock.now())
+  return codes
 end
 
----Each request runs as a task, so one that waits delays no other.
+---May wait.
 ---@param bytes string
 ---@param peer m2m.Peer
 ---@param transport m2m.MarathonTransport
 ---@param now number
-function Device:receive(bytes, peer, transport, now)
-  local head, is_write, list = self.responder:receive(bytes)
+function Device:serve(bytes, peer, transport, now)
+  local responder, exchange = self.responder, self.exchange
+  local head, is_write, list = responder:receive(bytes)
   if not head then
     return log.limited("marathon: dropped a frame from %s: %s", transport.name_of(peer), is_write)
   elseif self.running >= MAX_RUNNING then
-    self.responder:count "failed"
+    responder:count "failed"
     return log.limited("marathon: dropped a request: %d are waiting for handlers", MAX_RUNNING)
-  elseif not is_write then
-    return task.start("marathon", answer, self, transport, peer, head, list)
   end
-  local content = self.encrypted and bytes or bytes:match "^[^}]*"
-  local lifetime = self.exchange.entries[entries.RETRANSMIT_INTERVAL].node.value / 1000
-  local write, is_new = self.recent_writes:note(peer, content, now, lifetime)
-  if is_new then
-    task.start("marathon", answer, self, transport, peer, head, list, write)
-  elseif write.codes then
-    self.responder:count "retried"
-    transport:send(self.responder:answer(head, write.codes), peer)
+  local caller = self.callers[peer] or self:new_caller(transport, peer)
+  self.running = self.running + 1
+  if is_write then
+    list = self:write(bytes, list, peer, caller, now)
+  else
+    for i = 1, #list do list[i] = exchange:read(list[i], caller) end
   end
+  self.running = self.running - 1
+  if list then transport:send(responder:answer(head, list), peer) end
+end
+
+---Takes the arguments of `serve`, and runs that as a task, so a request that waits delays no other.
+---@param ... any
+function Device:receive(...)
+  task.start("marathon", self.serve, self, ...)
 end
 
 return Device

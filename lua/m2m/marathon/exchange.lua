@@ -10,6 +10,8 @@ local values = require "m2m.marathon.values"
 local Exchange = {}
 Exchange.__index = Exchange
 
+local element_of = values.element
+
 local FIRST_COUNTER, LAST_COUNTER = 10, 14
 
 ---@param entries table<integer, m2m.ExchangeEntry>
@@ -26,7 +28,7 @@ function Exchange:mirror(index, entry)
   local leaf = entry.node
   function entry.mirror()
     local value = entry.escape and values.escape(leaf.value) or leaf.value
-    local element = value ~= nil and values.element(value, leaf.type) or nil
+    local element = value ~= nil and element_of(value, leaf.type) or nil
     entry.held = false -- in case the next line runs out of memory
     self.responder:hold(index, element)
     entry.held = element ~= nil
@@ -62,7 +64,7 @@ function Exchange:read(index, caller)
   local value, problem, code = node:get(entry.path, caller)
   local element
   if entry.escape then value = values.escape(value) end
-  if value ~= nil then element, problem = values.element(value, node:type_at(entry.path)) end
+  if value ~= nil then element, problem = element_of(value, node.type or node:type_at(entry.path)) end
   if element then return element end
   -- Those two have been logged where they arose.
   if code ~= "failed" and code ~= "stale" then

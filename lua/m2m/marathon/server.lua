@@ -48,8 +48,8 @@ local function serve_udp(device, where)
     now = clock.now()
     device.responder:tick(now)
   end
-  return serve.datagrams(where, function(bytes, peer, socket) device:receive(bytes, peer, socket, now) end,
-    on_batch, device.responder)
+  return serve.datagrams(where, function(bytes, peer, socket) device:serve(bytes, peer, socket, now) end,
+    { on_batch = on_batch, fast_path = device.responder, in_tasks = true })
 end
 
 ---@param device m2m.MarathonDevice

@@ -45,6 +45,8 @@ end
 function values.element(value, value_type)
   value_type = value_type or types.of(value)
   if not value_type then return nil, "it is not a single value" end
+  local element = value_type.is_number and terse(value, value_type == F32 and 32 or 64, prefixes[value_type])
+  if element then return element end
   local text, problem = values.format(value, value_type)
   return text and prefixes[value_type] .. text, problem
 end

@@ -2,11 +2,13 @@
 -- and `fast_path`, which can be replaced.
 
 local address = require "m2m.net.address"
+local clock = require "m2m.loop.clock"
 local failure = require "m2m.net.failure"
 local jobs = require "m2m.loop.jobs"
 local posix = require "m2m.sys.posix"
 local resolve = require "m2m.net.resolve"
 local resources = require "m2m.loop.resources"
+local task = require "m2m.loop.task"
 local uv = require "luv"
 
 ---Opaque, and fit to be a key.
@@ -15,6 +17,7 @@ local uv = require "luv"
 ---@class m2m.DatagramSocket
 ---@field address string our own end
 ---@field on_datagram fun(bytes: string, peer: m2m.Peer, socket: m2m.DatagramSocket) must not wait
+---@field in_tasks? boolean `on_datagram` is called in a task, and may wait after all
 ---@field on_batch? fun() before each batch is read
 ---@field fast_path? userdata answers what it can in C; the rest goes to `on_datagram`
 ---@field private descriptor? userdata nil once closed
@@ -24,7 +27,10 @@ local uv = require "luv"
 local Socket = {}
 Socket.__index = Socket
 
-local received = {}
+-- A task takes on no more datagrams after so many seconds, so that each has nearly all its time limit.
+local TASK_SHARE = 0.001
+
+local received, latest_batch = {}, nil
 
 ---@param peer m2m.Peer
 ---@return string address
@@ -79,14 +85,29 @@ function Socket:send_now(bytes, peer)
   return not sent and failure.explain(errno) or nil
 end
 
+---Starting a task costs as much as a simple request, so one task serves datagrams until it waits.
+---@private
+---@param batch {position: integer, size: integer}
+function Socket:deliver(batch)
+  local deadline = clock.now() + TASK_SHARE
+  repeat
+    local i = batch.position
+    local bytes, peer = received[i], received[i + 1]
+    received[i], batch.position = false, i + 2
+    if self.descriptor then self.on_datagram(bytes, peer, self) end
+  until batch ~= latest_batch or batch.position > batch.size or clock.now() > deadline
+end
+
 ---@private
 function Socket:read()
   if self.on_batch then self.on_batch() end
-  local size = posix.udp_receive(self.descriptor, received, self.fast_path or nil)
-  for i = 1, size or 0, 2 do
-    local bytes, peer = received[i], received[i + 1]
-    received[i] = false
-    if self.descriptor then self.on_datagram(bytes, peer, self) end
+  local batch = { position = 1, size = 0 }
+  latest_batch = batch
+  batch.size = posix.udp_receive(self.descriptor, received, self.fast_path or nil) or 0
+  while batch.position < batch.size do
+    local next_one = batch.position + 2 -- even if the task has no memory to begin with
+    if self.in_tasks then task.start("a request", self.deliver, self, batch) else self:deliver(batch) end
+    batch.position = math.max(batch.position, next_one)
   end
 end
 

@@ -14,15 +14,18 @@ end
 ---May wait.
 ---@param where m2m.Address
 ---@param on_datagram fun(bytes: string, peer: m2m.Peer, socket: m2m.DatagramSocket)
----@param on_batch? fun()
----@param fast_path? userdata
+---@param options? {on_batch: function?, fast_path: userdata?, in_tasks: boolean?} the socket's fields
 ---@return m2m.Loan? loan of a m2m.DatagramSocket
 ---@return string? message
 ---@return string? code
-function serve.datagrams(where, on_datagram, on_batch, fast_path)
+function serve.datagrams(where, on_datagram, options)
+  options = options or {}
   return loans.take {
     key = serve.key_of(where), terms = address.format(where),
-    fields = { on_datagram = on_datagram, on_batch = on_batch or false, fast_path = fast_path or false },
+    fields = {
+      on_datagram = on_datagram, on_batch = options.on_batch or false, fast_path = options.fast_path or false,
+      in_tasks = options.in_tasks or false,
+    },
     open = function() return require("m2m.net.datagram").open(where, "serve", on_datagram) end,
   }
 end

@@ -162,18 +162,14 @@ function Leaf.new(path, options, typed_later)
   return self
 end
 
----@param _ string
----@param caller? m2m.Caller
+---@private
+---@param value any what the `get` handler gave
+---@param message? any
+---@param code? string
 ---@return m2m.Value? value
 ---@return string? message
 ---@return string? code
-function Leaf:get(_, caller)
-  local value, message, code = self.value, nil, nil
-  local handler = self.options.get
-  if not handler and value ~= nil then return value end
-  if self.options.command then return nil, self.path .. " is a command", "not_a_variable" end
-  if self.absence then return nil, self.absence.message, self.absence.code end
-  if handler then value, message, code = task.try(self.label, handler, caller) end
+function Leaf:take_reading(value, message, code)
   if value == nil then
     if message == nil then return nil, self.path .. " has no value", "no_value" end
     return nil, tostring(message), code == "failed" and code or "refused"
@@ -183,6 +179,23 @@ function Leaf:get(_, caller)
   if value ~= nil then return value end
   log.limited("a 'get' handler gave a wrong value: %s", message)
   return nil, message, "failed"
+end
+
+---@param _ string
+---@param caller? m2m.Caller
+---@return m2m.Value? value
+---@return string? message
+---@return string? code
+function Leaf:get(_, caller)
+  local handler, value_type = self.options.get, self.type
+  if not handler and self.value ~= nil then return self.value end
+  if self.absence then return nil, self.absence.message, self.absence.code end
+  if self.options.command then return nil, self.path .. " is a command", "not_a_variable" end
+  if not handler then return self:take_reading() end
+  local succeeded, value, message, code = xpcall(handler, task.capture, caller)
+  local accepted = succeeded and value_type and value_type.accept(value)
+  if accepted then return accepted end
+  return self:take_reading(task.conclude(self.label, succeeded, value, message, code))
 end
 
 ---@private
