@@ -1,6 +1,8 @@
 /* core.bysant: its null, the shapes of tables, and decoding from a whole string. */
 #include "bysant.h"
 
+#define IN_FULL lua_upvalueindex(M2M_BYSANT_UPVALUES + 1) /* only the shortcuts have it */
+
 const char *const m2m_context_names[] = {"global", "uis",    "number",  "int32",
                                          "float",  "double", "listmap", NULL};
 
@@ -60,19 +62,52 @@ m2m_bysant_context m2m_check_coding(lua_State *L, int first, m2m_bysant_limits *
     return (m2m_bysant_context)luaL_checkoption(L, first, "global", m2m_context_names);
 }
 
-/* decode(bytes, position, context, max_depth, max_values) gives a value and the next position. */
-static int decode(lua_State *L) {
-    m2m_slice input = m2m_check_slice(L, 1);
-    size_t position = m2m_check_range(L, 2, 1, (lua_Integer)input.size + 1);
+static inline int decode_at(lua_State *L, m2m_cursor in) {
     m2m_bysant_limits limits;
     m2m_bysant_context context = m2m_check_coding(L, 3, &limits);
-    m2m_cursor in = m2m_cursor_at(input, position - 1);
     lua_pushnil(L);
     m2m_status status = m2m_decode_value(L, &in, context, &limits, lua_gettop(L));
     if (status) {
         return m2m_push_fault(L, status, &in.fault, 0);
     }
     lua_pushinteger(L, (lua_Integer)m2m_cursor_offset(&in) + 1);
+    return 2;
+}
+
+/* decode(bytes, position, context, max_depth, max_values) gives a value and the next position. */
+static int decode(lua_State *L) {
+    m2m_slice input = m2m_check_slice(L, 1);
+    size_t position = m2m_check_range(L, 2, 1, (lua_Integer)input.size + 1);
+    return decode_at(L, m2m_cursor_at(input, position - 1));
+}
+
+static int decode_plainly(lua_State *L) {
+    if (lua_gettop(L) == 1 && lua_type(L, 1) == LUA_TSTRING) {
+        return decode_at(L, m2m_cursor_at(m2m_to_slice(L, 1), 0));
+    }
+    return m2m_pass_on(L, IN_FULL);
+}
+
+static int encode_plainly(lua_State *L) {
+    if (lua_gettop(L) == 1) {
+        if (m2m_bysant_encode(L) == 1) {
+            return 1;
+        }
+        lua_settop(L, 1);
+    }
+    return m2m_pass_on(L, IN_FULL);
+}
+
+/* shortcuts(encode, decode) gives two functions that do as those do. They leave to them only calls
+ * with options and misuse, since a Lua call is a tenth of the cost of a small message. */
+static int shortcuts(lua_State *L) {
+    static const lua_CFunction plain[] = {encode_plainly, decode_plainly};
+    for (int i = 0; i < 2; i++) {
+        lua_pushvalue(L, M2M_NULL);
+        lua_pushvalue(L, M2M_SHAPES);
+        lua_pushvalue(L, i + 1);
+        lua_pushcclosure(L, plain[i], M2M_BYSANT_UPVALUES + 1);
+    }
     return 2;
 }
 
@@ -165,6 +200,7 @@ void m2m_open_bysant(lua_State *L) {
                                          {"token", token},
                                          {"decode", decode},
                                          {"decode_all", decode_all},
+                                         {"shortcuts", shortcuts},
                                          {"shape", shape},
                                          {"kind", kind},
                                          {NULL, NULL}};

@@ -36,6 +36,14 @@ static inline size_t m2m_check_range(lua_State *L, int index, lua_Integer min, l
     return (size_t)value;
 }
 
+/* Calls the function at a pseudo-index with all that is on the stack, to return what it gives. */
+static inline int m2m_pass_on(lua_State *L, int function) {
+    lua_pushvalue(L, function);
+    lua_insert(L, 1);
+    lua_call(L, lua_gettop(L) - 1, LUA_MULTRET);
+    return lua_gettop(L);
+}
+
 /* Pushes the metatable of a class, making it at first use. Its entries are also its methods. */
 static inline void m2m_push_class(lua_State *L, const char *name, const luaL_Reg *methods) {
     if (luaL_newmetatable(L, name)) {

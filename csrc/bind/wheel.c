@@ -85,10 +85,7 @@ static int add(lua_State *L) {
 static int after(lua_State *L) {
     double seconds = lua_type(L, 1) == LUA_TNUMBER ? lua_tonumber(L, 1) : -1;
     if (!(seconds >= 0) || !lua_isfunction(L, 2)) {
-        lua_pushvalue(L, REFUSE);
-        lua_insert(L, 1);
-        lua_call(L, lua_gettop(L) - 1, 0);
-        return 0;
+        return m2m_pass_on(L, REFUSE);
     }
     lua_pushvalue(L, NOW_KEY);
     lua_gettable(L, CLOCK);

@@ -3,7 +3,7 @@
 local check = require "m2m.check"
 local codec = require("m2m.core").bysant
 
-local encode, decode, type = codec.encode, codec.decode, type
+local encode, decode = codec.encode, codec.decode
 
 local bysant = { null = codec.null }
 
@@ -41,13 +41,8 @@ local CLASS = { id = CLASS_ID, contexts = check.table, name = check.string, name
 ---@param options? {context?: m2m.BysantContext, max_depth?: integer}
 ---@return string bytes
 function bysant.encode(value, options)
-  local bytes, problem
-  if options == nil then
-    bytes, problem = encode(value)
-  else
-    check.options("bysant.encode", options, ENCODE)
-    bytes, problem = encode(value, options.context, options.max_depth)
-  end
+  options = check.options("bysant.encode", options, ENCODE)
+  local bytes, problem = encode(value, options.context, options.max_depth)
   return bytes or check.misuse("bysant.encode: %s", problem)
 end
 
@@ -58,13 +53,14 @@ end
 ---@return integer|string next_position or the message
 ---@return string? code "truncated", "malformed" or "limit"
 function bysant.decode(bytes, options)
-  if options == nil and type(bytes) == "string" then return decode(bytes, 1) end
   check.argument("bysant.decode", "bytes", bytes, check.string)
-  check.options("bysant.decode", options, DECODE)
+  options = check.options("bysant.decode", options, DECODE)
   local position = options.position or 1
   if position > #bytes + 1 then check.misuse "bysant.decode: 'position' is past the end" end
   return decode(bytes, position, options.context, options.max_depth, options.max_values)
 end
+
+bysant.encode, bysant.decode = codec.shortcuts(bysant.encode, bysant.decode)
 
 ---@param options? {context?: m2m.BysantContext, max_size?: integer, max_depth?: integer,
 ---  max_values?: integer}
