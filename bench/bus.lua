@@ -3,7 +3,7 @@
 local harness = require "bench.harness"
 
 -- Senders, what each keeps in flight, and messages in a round.
-local LOADS = { { 1, 64, 100000 }, { 50, 8, 100000 }, { 1, 1, 10000 }, { 50, 1, 50000 } }
+local LOADS = { { 1, 64, 100000 }, { 50, 8, 100000 }, { 1, 1, 10000 }, { 50, 1, 50000 }, { 500, 1, 50000 } }
 
 local folder <close> = harness.folder()
 local port = harness.vacant_port()

@@ -71,21 +71,42 @@ local function of_agent(measure)
   end
 end
 
----@param pid integer
----@return number KiB
-local function idle_memory(pid)
-  m2m.sleep(0.5)
-  return harness.resident(pid) / 1024
+-- What any agent on these libraries has to do, with none of m2m's Lua.
+local LIBRARIES_ALONE = [[
+  local uv, _, _ = require "luv", require "lpeg", require "m2m.core"
+  local database = assert(require("m2m.sys.sqlite").open(os.getenv "DATABASE"))
+  assert(database:run "PRAGMA journal_mode = WAL" and database:run "CREATE TABLE IF NOT EXISTS t (v)")
+  assert(database:run "INSERT INTO t VALUES (1)")
+  uv.new_udp():bind("127.0.0.1", 0)
+  uv.run "nowait"]]
+
+---@param field string
+---@return fun(pid: integer): number KiB
+local function once_idle(field)
+  return function(pid)
+    m2m.sleep(0.5)
+    return harness.resident(pid, field) / 1024
+  end
 end
 
-local ours, bare = harness.medians {
-  of_agent(idle_memory),
-  function()
-    local process <close> = harness.start "lua5.4 -e 'print() io.flush() os.execute \"exec sleep 0.6\"'"
-    return idle_memory(process.pid)
-  end,
+---@param code string
+---@param measure fun(pid: integer): number
+---@return fun(): number
+local function of_lua(code, measure)
+  return function()
+    local command = [[env DATABASE='%s/db' lua5.4 -e '%s print() io.flush() os.execute "exec sleep 0.6"']]
+    local process <close> = harness.start(command:format(folder.path, code))
+    return measure(process.pid)
+  end
+end
+
+local resident = once_idle "VmRSS"
+local ours, floor, bare, private = harness.medians {
+  of_agent(resident), of_lua(LIBRARIES_ALONE, resident), of_lua("", resident), of_agent(once_idle "RssAnon"),
 }
 harness.report("Resident memory of the idle boiler", ours, "lua5.4", bare, "KiB")
+harness.report("  of which no file backs", private, "lua5.4", bare, "KiB")
+harness.report("  of its libraries alone, in use", floor, "lua5.4", bare, "KiB")
 
 ours, bare = harness.medians {
   of_agent(function(_, started) return (m2m.now() - started) * 1e6 end),

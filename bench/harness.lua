@@ -77,9 +77,11 @@ function harness.vacant_port()
 end
 
 ---@param pid integer
+---@param field? string of /proc/PID/status; VmRSS unless given
 ---@return integer bytes
-function harness.resident(pid)
-  return 1024 * tonumber(io.lines(("/proc/%d/status"):format(pid), "a")():match "VmRSS:%s*(%d+)")
+function harness.resident(pid, field)
+  local status = io.lines(("/proc/%d/status"):format(pid), "a")()
+  return 1024 * tonumber(status:match((field or "VmRSS") .. ":%s*(%d+)"))
 end
 
 ---@class bench.Process

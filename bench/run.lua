@@ -3,6 +3,7 @@
 
 local ALL = {
   "bysant", "xtea", "timers", "marathon", "mirror", "bus", "broker", "push", "wire", "limits", "footprint",
+  "scaling", "fleet_ingest", "fleet_connections", "fleet_queries",
 }
 local RUN = [[%s -e 'io.stdout:setvbuf "line" require "bench.%s" require("m2m").run()']]
 
