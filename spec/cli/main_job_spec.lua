@@ -39,6 +39,26 @@ describe("the boiler example", function()
     assert.equal(0, agent:stop())
     assert.matches("INFO  purging for 4 s", agent.err)
   end)
+
+  it("neither wakes nor writes between its own timers", function()
+    local server = assert(m3da.listen "tcp://127.0.0.1:0")
+    local broker = assert(require("m2m.mmp").broker { listen = "tcp://127.0.0.1:0" })
+    local source = io.lines("examples/boiler.lua", "a")():gsub("every%(10,", "every(3600,")
+      :gsub("%a+://127.0.0.1:(%d+)", { ["8384"] = "udp://127.0.0.1:0", ["44900"] = server.address, ["4096"] = broker.address })
+    local agent = process.m2m("run", support.file("boiler.lua", source))
+    local function activity()
+      local function read(name) return io.lines(("/proc/%d/%s"):format(agent.pid, name), "a")() end
+      return read "status":match "\nvoluntary_ctxt_switches:%s*%d+" .. read "io":match "syscw: %d+"
+    end
+    local screen = assert(require("m2m.mmp").connect(broker.address, { name = "screen" }))
+    support.eventually(function() return screen:query { name = "boiler" } end)
+    support.eventually(function()
+      local before = activity()
+      m2m.sleep(1.5)
+      return activity() == before
+    end)
+    assert.equal(0, agent:stop())
+  end)
 end)
 
 describe("exact values", function()
