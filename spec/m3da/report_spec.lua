@@ -321,7 +321,7 @@ describe("uplink:report", function()
     local status, out, err = process.m2m("check", support.file("device.lua", [[
       local m2m = require "m2m"
       local tree = m2m.tree { ["b.level"] = { type = "f32", get = error }, ["b.t"] = 90 }
-      local uplink = assert(require("m2m.m3da").uplink(tree, { server = "tcp://127.0.0.1:1", id = "dev" }))
+      local uplink = assert(require("m2m.m3da").uplink(tree, { server = arg[1], id = "dev" }))
       uplink:report("b")
       uplink:report("b", { period = 0.001 })
       uplink:report("b", { window = 0.001, aggregate = "max" })
@@ -329,7 +329,7 @@ describe("uplink:report", function()
       m2m.cron("* * * * *", error)
       tree:set("b.t", 0)
       m2m.sleep(1)
-      m2m.run()]])):wait()
+      m2m.run()]]), "--", require("spec.support.raw").vacant_address()):wait()
     assert.same({ 0, "" }, { status, err })
     assert.matches("b.level", out, 1, true)
   end)
