@@ -47,7 +47,9 @@ int fsync(int fd) {
     return result;
 }
 
-int fdatasync(int fildes) { return fsync(fildes); }
+int fdatasync(int fildes) {
+    return fsync(fildes);
+}
 
 ssize_t pwrite64(int fd, const void *buf, size_t n, off64_t offset) {
     char path[PATH_MAX];
