@@ -3,7 +3,7 @@
 -- UTF-8 is {"hex": "..."}, and a Bysant object is {"class": ..., "fields": [...]}.
 
 local bysant = require "m2m.bysant"
-local native = require "m2m.sys.json"
+local native = require "m2m.need" "m2m.sys.json"
 local number = require("m2m.core").number
 local text = require "m2m.text"
 

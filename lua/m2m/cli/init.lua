@@ -34,10 +34,7 @@ end
 ---@param arguments string[]
 ---@return table args
 local function parse(arguments)
-  local has_argparse, argparse = pcall(require, "argparse")
-  if not has_argparse then
-    os.exit(terminal.fail "argparse is missing: install the package lua-argparse, or the rock argparse")
-  end
+  local argparse = require "m2m.need" "argparse"
   local parser = argparse("m2m", "A device agent for MarathonTP, M3DA and MMP."):command_target "command"
   parser.error = refuse_usage
   parser:flag("--version", "Show the version and exit."):action(function()
@@ -55,13 +52,21 @@ end
 
 ---@param arguments string[]
 ---@return integer status
+local function run(arguments)
+  local args = parse(arguments)
+  return require("m2m.cli." .. args.command).run(args)
+end
+
+---@param arguments string[]
+---@return integer status
 function cli.main(arguments)
   -- With a buffer by lines, the C library loses the error of a write that fails.
   io.stdout:setvbuf "full"
-  local args = parse(arguments)
-  local finished, status = xpcall(require("m2m.cli." .. args.command).run, debug.traceback, args)
+  local finished, status = xpcall(run, debug.traceback, arguments)
   if finished then return status end
   if tostring(status):find "^[^\n]*interrupted!" then return terminal.fail "interrupted" end
+  local missing = tostring(status):match "^[^\n]*: install the package [^\n]*"
+  if missing then return terminal.fail(missing) end
   io.stderr:write("m2m: ", tostring(status), "\n")
   return terminal.FAILURE
 end

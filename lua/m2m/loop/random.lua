@@ -1,6 +1,6 @@
 -- Randomness from the system. `math.random` belongs to the script, which may seed it.
 
-local uv = require "luv"
+local uv = require "m2m.need" "luv"
 
 local random = {}
 

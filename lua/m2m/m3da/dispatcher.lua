@@ -7,6 +7,7 @@ local bysant = require "m2m.bysant"
 local commands = require "m2m.m3da.commands"
 local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.log"
+local need = require "m2m.need"
 local random = require "m2m.loop.random"
 local task = require "m2m.loop.task"
 
@@ -111,7 +112,7 @@ function Dispatcher:sift(messages)
     local command, entry, problem = nil, false, nil
     if message.ticket ~= 0 then
       local hash =
-        require("m2m.sys.crypto").digest("sha256", canonical { message.path, message.body }):sub(1, 16)
+        need("m2m.sys.crypto").digest("sha256", canonical { message.path, message.body }):sub(1, 16)
       local key = hash .. message.ticket
       command = { ticket = message.ticket, hash = hash }
       entry, problem = self.journal:find(command)

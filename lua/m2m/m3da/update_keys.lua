@@ -1,6 +1,6 @@
 -- The ECDSA P-256 keys that sign updates, and their PEM files.
 
-local crypto = require "m2m.sys.crypto"
+local crypto = require "m2m.need" "m2m.sys.crypto"
 local files = require "m2m.store.files"
 local text = require "m2m.text"
 

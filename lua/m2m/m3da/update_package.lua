@@ -1,6 +1,6 @@
 -- The package that carries an update: a script, its version and its name, under one signature.
 
-local crypto = require "m2m.sys.crypto"
+local crypto = require "m2m.need" "m2m.sys.crypto"
 
 local packages = {
   MAX_SCRIPT = 1 << 20, MAX_NAME = 64,

@@ -5,6 +5,7 @@ local Future = require "m2m.loop.future"
 local clock = require "m2m.loop.clock"
 local jobs = require "m2m.loop.jobs"
 local log = require "m2m.log"
+local need = require "m2m.need"
 local resources = require "m2m.loop.resources"
 local schema = require "m2m.store.schema"
 local task = require "m2m.loop.task"
@@ -36,7 +37,7 @@ Database.on_damage = nil
 ---@return string? message
 ---@return string? code
 function Database.connect(path, read_only)
-  local handle, message, code = require("m2m.sys.sqlite").open(path, read_only)
+  local handle, message, code = need("m2m.sys.sqlite").open(path, read_only)
   if not handle then return nil, ("%s: %s"):format(path, message), code end
   -- Made now, the timer also has our resources closed before the finalizer of `handle` runs.
   local timer = resources.handle(uv.new_timer())

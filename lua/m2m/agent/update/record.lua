@@ -24,7 +24,8 @@ local FIELDS = { "floor", "version", "state", "reported", "base", "trial", "good
 ---@param bytes string
 ---@return string digits
 function record.digest(bytes)
-  return text.hex(require("m2m.sys.crypto").digest("sha256", bytes))
+  local crypto = require "m2m.need" "m2m.sys.crypto"
+  return text.hex(crypto.digest("sha256", bytes))
 end
 
 ---@return m2m.ShelfRecord

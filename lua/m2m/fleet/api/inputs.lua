@@ -93,7 +93,8 @@ inputs.bytes = {
 inputs.base64 = {
   wanted = "base64", schema = { type = "string", contentEncoding = "base64" },
   read = function(given)
-    return type(given) == "string" and require("m2m.sys.crypto").from_base64((given:gsub("%s", ""))) or nil
+    local crypto = require "m2m.need" "m2m.sys.crypto"
+    return type(given) == "string" and crypto.from_base64((given:gsub("%s", ""))) or nil
   end,
 }
 

@@ -4,7 +4,7 @@ local directory = require "m2m.store.directory"
 local posix = require "m2m.sys.posix"
 local refusal = require "m2m.fleet.refusal"
 local schema = require "m2m.fleet.store.schema"
-local sqlite = require "m2m.sys.sqlite"
+local sqlite = require "m2m.need" "m2m.sys.sqlite"
 local uv = require "luv"
 
 ---@class m2m.FleetFile

@@ -27,7 +27,7 @@ suite.OPTIONS = {
 local BLOCK = 16
 
 local function crypto()
-  return require "m2m.sys.crypto"
+  return require "m2m.need" "m2m.sys.crypto"
 end
 
 ---@param bytes string
