@@ -1,0 +1,70 @@
+# The demo, the tests, the linters and the benchmarks. Each first installs the packages that it lacks.
+
+C_FILES = $(shell find $(wildcard csrc bench examples spec fuzz) -name '*.[ch]')
+HOSTS = $(patsubst %.c,$(BUILD)/%,$(wildcard spec/host/*.c examples/embed/*.c))
+PROGRAM_FLAGS = -std=c11 $(WARNINGS) $(CPPFLAGS) $(CFLAGS) $(LDFLAGS)
+IN_PLACE = M2M_BUILD='$(abspath $(BUILD))' \
+	LUA_PATH_5_4='$(CURDIR)/lua/?.lua;$(CURDIR)/lua/?/init.lua;$(CURDIR)/?.lua;;' \
+	LUA_CPATH_5_4='$(abspath $(MODULES))/?.so;;'
+
+.PHONY: demo test sanitize cross sysroots cross-tools lint bench
+
+$(HOSTS): $(BUILD)/%: %.c $(wildcard spec/host/*.h) $(BUILD)/include/m2m.h $(BUILD)/lib/libm2m.so
+	@mkdir -p $(@D)
+	$(CC) -I$(BUILD)/include $(LUA_CFLAGS) $(PROGRAM_FLAGS) $< \
+		-L$(BUILD)/lib -Wl,-rpath,'$(abspath $(BUILD))/lib' -lm2m $(LUA_LIBS) -pthread -o $@
+
+$(BUILD)/bench/%: bench/%.c
+	@mkdir -p $(@D)
+	$(CC) -iquote csrc $(PROGRAM_FLAGS) $< -o $@
+
+$(BUILD)/examples/fan: examples/bus/fan.c $(addprefix csrc/core/,mmp.c bignum.c number_format.c number_parse.c)
+	@mkdir -p $(@D)
+	$(CC) -iquote csrc $(PROGRAM_FLAGS) $^ -o $@
+
+demo:
+	@tools/packages build
+	@$(MAKE) -s modules
+	@$(BUILD)/bin/m2m demo
+
+test:
+	@tools/packages build fleet test
+	@$(MAKE) -s all fleet-modules $(BUILD)/examples/fan $(HOSTS)
+	@$(IN_PLACE) $(TEST_ENV) $(LUA) spec/run.lua $(ONLY)
+
+# The interpreter is not built with the sanitizers, so their runtime has to be loaded before it.
+sanitize:
+	@$(MAKE) -s test BUILD=$(BUILD)/sanitize \
+		CFLAGS='-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all' \
+		TEST_ENV="M2M_SANITIZED=1 LD_PRELOAD=$$($(CC) -print-file-name=libasan.so)"
+
+# `make test` runs spec/port too, once these are there.
+cross:
+	@$(MAKE) -s sysroots
+	@$(MAKE) -s test ONLY=spec/port
+
+sysroots: $(addprefix $(BUILD)/sysroot/,armhf arm64 s390x)
+
+# Debian 13 is the first whose 32-bit ARM has a 64-bit time_t.
+$(BUILD)/sysroot/%: tools/sysroot | cross-tools
+	@echo "Unpacking Debian's packages for $* into $@" >&2
+	@tools/sysroot $(if $(filter armhf,$*),trixie,bookworm) $* $@
+
+cross-tools:
+	@tools/packages build cross
+
+lint:
+	@tools/packages build fleet lint
+	@$(MAKE) -s all fleet-modules $(patsubst %.c,$(BUILD)/lint/%,$(wildcard bench/*.c)) \
+		$(BUILD)/lint/examples/fan $(HOSTS:$(BUILD)/%=$(BUILD)/lint/%) \
+		BUILD=$(BUILD)/lint CFLAGS='-O2 -Werror'
+	luacheck --quiet .
+	tsc -p lua/m2m/fleet/console
+	clang-format --dry-run --Werror $(C_FILES)
+	printf '%s\n' $(filter %.c,$(C_FILES)) | xargs -P 2 -n 8 sh -c \
+		'clang-tidy --quiet "$$@" -- -std=c11 -iquote csrc -Icsrc/host $(LUA_CFLAGS)' sh
+
+bench:
+	@tools/packages build fleet bench
+	@$(MAKE) -s all fleet-modules $(patsubst %.c,$(BUILD)/%,$(wildcard bench/*.c))
+	@ulimit -n "$$(ulimit -H -n)"; $(IN_PLACE) $(LUA) bench/run.lua $(ONLY)

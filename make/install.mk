@@ -1,0 +1,78 @@
+# Installing: `make install` for a device, and `make install-fleet` on top of that for a server.
+
+MANUAL = $(addprefix $(BUILD)/manual/,m2m.1 m2m.bash m2m.zsh m2m.fish)
+BASH_COMPLETION = $(DATADIR)/bash-completion/completions/m2m
+ZSH_COMPLETION ?= $(DATADIR)/zsh/site-functions/_m2m
+FISH_COMPLETION = $(DATADIR)/fish/vendor_completions.d/m2m.fish
+
+.PHONY: manual manual-files install install-modules install-command install-library install-manual \
+	install-manual-files install-fleet install-fleet-modules uninstall
+
+# Each takes the file to install and where it goes.
+install_data = install -D -m 644 $(1) '$(DESTDIR)$(2)'
+install_edited = install -D -m $(3) $(1) '$(DESTDIR)$(2)' && sed $(4) $(1) >'$(DESTDIR)$(2)'
+install_unit = $(call install_edited,packaging/$(1),$(UNITDIR)/$(1),644,'s|@BINDIR@|$(BINDIR)|')
+
+# It takes arguments for `find`, in lua/.
+install_lua = cd lua && for file in $$(find $(1) -name '*.lua'); do \
+	$(call install_data,$$file,$(LUADIR))/$$file || exit; done
+
+install_native = for file in $(1); do \
+	install -D -m 755 $(MODULES)/$$file '$(DESTDIR)$(LIBDIR)'/$$file || exit; done
+
+# A cross build seldom has argparse on the machine that builds, and its device has no use for these.
+if_argparse = if $(LUA) -e 'require "argparse"' 2>/dev/null; then $(MAKE) --no-print-directory $(1); \
+	else echo "Leaving out the manual page and completion: install the package lua-argparse" >&2; fi
+
+manual:
+	+@$(call if_argparse,manual-files)
+
+manual-files: $(MANUAL)
+	@:
+
+$(MANUAL): $(BUILD)/manual/m2m.%: tools/manual.lua packaging/m2m.1.in lua/m2m/init.lua \
+		$(shell find lua/m2m/cli -name '*.lua') $(wildcard lua/m2m/fleet/*/options.lua)
+	@mkdir -p $(@D)
+	$(LUA) tools/manual.lua $* $(VERSION) >$@
+
+install: install-modules install-command install-library install-manual
+
+install-modules: modules
+	$(call install_native,$(NATIVE))
+	$(call install_lua,m2m ! -path 'm2m/fleet/*')
+
+install-command:
+	$(call install_edited,bin/m2m,$(BINDIR)/m2m,755,\
+		-e '1s|.*|#!$(INTERPRETER)|' -e 's|"/lib/lua/5.4/|"$(LIBDIR:$(PREFIX)/%=/%)/|')
+	$(call install_unit,m2m@.service)
+
+install-library: staged-library
+	$(call install_data,csrc/host/m2m.h,$(INCLUDEDIR)/m2m.h)
+	$(call install_data,$(BUILD)/staged/pkgconfig/m2m.pc,$(LIBRARYDIR)/pkgconfig/m2m.pc)
+	$(call install_data,$(BUILD)/staged/libm2m.a,$(LIBRARYDIR)/libm2m.a)
+	install -m 755 $(BUILD)/staged/$(SONAME) '$(DESTDIR)$(LIBRARYDIR)'
+	ln -sf $(SONAME) '$(DESTDIR)$(LIBRARYDIR)/libm2m.so'
+
+install-manual:
+	+@$(call if_argparse,install-manual-files)
+
+install-manual-files: $(MANUAL)
+	$(call install_data,$(BUILD)/manual/m2m.1,$(MANDIR)/man1/m2m.1)
+	$(call install_data,$(BUILD)/manual/m2m.bash,$(BASH_COMPLETION))
+	$(call install_data,$(BUILD)/manual/m2m.zsh,$(ZSH_COMPLETION))
+	$(call install_data,$(BUILD)/manual/m2m.fish,$(FISH_COMPLETION))
+
+install-fleet: install-fleet-modules
+	$(call install_unit,m2m-fleet.service)
+
+install-fleet-modules: fleet-modules
+	$(call install_native,$(FLEET_NATIVE))
+	$(call install_lua,m2m/fleet)
+	cd lua && for file in m2m/fleet/console/web/*; do \
+		$(call install_data,$$file,$(LUADIR))/$$file || exit; done
+
+uninstall:
+	rm -rf '$(DESTDIR)$(LUADIR)/m2m' '$(DESTDIR)$(LIBDIR)/m2m'
+	rm -f $(foreach file,$(BINDIR)/m2m $(INCLUDEDIR)/m2m.h $(addprefix $(LIBRARYDIR)/,$(LIBRARY_FILES)) \
+		$(UNITDIR)/m2m@.service $(UNITDIR)/m2m-fleet.service $(MANDIR)/man1/m2m.1 \
+		$(BASH_COMPLETION) $(ZSH_COMPLETION) $(FISH_COMPLETION),'$(DESTDIR)$(file)')
