@@ -115,7 +115,7 @@ end
 
 function tests.test_random_values_round_trip_whole_and_cut_at_every_byte()
   math.randomseed(4)
-  for _ = 1, 400 do
+  for _ = 1, data.rounds(400) do
     local values = { data.random_value(3), data.random_value(1) }
     local bytes = assert_round_trip(values[1]) .. assert_round_trip(values[2])
     for _, size in ipairs { 1, math.random(2, 50) } do
@@ -137,7 +137,7 @@ end
 
 function tests.test_damaged_bytes_get_the_same_verdict_whole_or_in_pieces()
   math.randomseed(6)
-  for _ = 1, 4000 do
+  for _ = 1, data.rounds(4000) do
     local bytes = data.mutate(bysant.encode(data.random_value(2)) .. "\0")
     local value, position, code = bysant.decode(bytes)
     local values, message, stream_code = decode_in_pieces(code and bytes or bytes:sub(1, position - 1), nil, 7)

@@ -87,7 +87,7 @@ function tests.test_random_frames_are_found_in_a_stream_cut_anywhere()
   math.randomseed(7)
   for _, options in ipairs { {}, { crc = true }, { password = "k" } } do
     local sent = {}
-    for i = 1, 1500 do
+    for i = 1, data.rounds(1500) do
       local original = random_frame()
       sent[i] = marathon.encode(original, options)
       lu.assertEquals(marathon.decode(sent[i], { password = options.password }), original)
@@ -101,7 +101,7 @@ end
 function tests.test_a_stream_recovers_after_noise_and_half_a_frame()
   math.randomseed(8)
   for _, options in ipairs { { crc = true }, { password = "k" } } do
-    for _ = 1, 500 do
+    for _ = 1, data.rounds(500) do
       local half, good = marathon.encode(random_frame(), options), marathon.encode(random_frame(), options)
       local noise = data.random_bytes(math.random(0, 30))
       local found = find_frames(half:sub(1, math.random(#half - 3)) .. noise .. good, options.password ~= nil, 3)
@@ -114,7 +114,7 @@ end
 
 function tests.test_damaged_frames_never_crash()
   math.randomseed(9)
-  for i = 1, 20000 do
+  for i = 1, data.rounds(20000) do
     local options = { password = i % 2 == 0 and "k" or nil }
     local decoded, message = marathon.decode(data.mutate(marathon.encode(random_frame(), options)), options)
     lu.assertTrue(decoded ~= nil or message:find " at byte %d+$" ~= nil)

@@ -46,7 +46,7 @@ end
 function tests.test_random_packets_are_found_in_a_stream_cut_anywhere()
   math.randomseed(10)
   local stream, expected = {}, {}
-  for i = 1, 500 do
+  for i = 1, data.rounds(500) do
     local payloads = {}
     for j = 1, math.random(5, 9) do payloads[j] = "p" .. data.random_bytes(math.random(40)):gsub("[\xfe\xff]", "") end
     stream[i], expected[i] = mmp.encode { type = 5, argument = 1, payloads = payloads }, { 5, 1, table.unpack(payloads) }

@@ -35,7 +35,7 @@ end
 
 function tests.test_floats_round_trip_in_the_fewest_digits()
   math.randomseed(1)
-  for i = 1, 40000 do
+  for i = 1, data.rounds(40000) do
     local bits, form = i % 2 == 0 and 32 or 64, i % 2 == 0 and "f" or "d"
     local value = i < 4000 and 2.0 ^ (i // 2 - 1074) or string.unpack(form, data.random_bytes(8))
     value = bits == 32 and to_f32(value) or value
@@ -51,7 +51,7 @@ end
 
 function tests.test_parsing_agrees_with_the_c_library()
   math.randomseed(2)
-  for i = 1, 20000 do
+  for i = 1, data.rounds(20000) do
     local digits = data.random_bytes(math.random(i % 100 == 0 and 180 or 24))
       :gsub(".", function(byte) return tostring(byte:byte() % 10) end)
     local text = ("0.%se%d"):format(digits, math.random(-330, 308))

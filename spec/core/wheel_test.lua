@@ -1,4 +1,5 @@
 local core = require "m2m.core"
+local data = require "spec.support.data"
 local lu = require "luaunit"
 
 local tests = {}
@@ -15,7 +16,7 @@ end
 local function run_against_sorted_list(seed)
   math.randomseed(seed)
   local wheel, model, now = core.wheel(), {}, 0
-  for serial = 1, 1500 do
+  for serial = 1, data.rounds(1500) do
     local choice, span = math.random(10), math.random(0, 1 << math.random(0, seed % 34))
     if choice <= 6 then
       local entry = { tick = now + span, serial = serial }

@@ -50,6 +50,11 @@ function data.describe(value)
   return ("%s{%s}"):format(kind, table.concat(parts, ","))
 end
 
+--- How often a random test goes round: less under an emulator, which is some twelve times slower.
+function data.rounds(count)
+  return os.getenv "M2M_EMULATED" and count // 20 or count
+end
+
 function data.random_bytes(count)
   local bytes = {}
   for i = 1, count do bytes[i] = string.char(math.random(0, 255)) end

@@ -1,0 +1,49 @@
+-- The tests for one other processor: it builds the modules for it, and runs Debian's own Lua for it under QEMU.
+
+local building = require "spec.support.building"
+local busted = require "busted"
+local future = require "spec.support.future"
+local support = require "spec.support"
+local uv = require "luv"
+
+local assert = busted.assert
+
+local BUILD = [[
+  make -s modules BUILD="$build" CC="clang --target=$triplet --sysroot=$root" CFLAGS="-O2 -Werror $flags" \
+    LUA_CFLAGS="-I$root/usr/include/lua5.4"]]
+
+-- libfaketime is for QEMU itself, which then gives its time to the program.
+local LUA = [[qemu-$processor -U LD_PRELOAD -L "$root" "$root/usr/bin/lua5.4" ]]
+
+--- A machine has Debian's `name` and `triplet`, QEMU's `processor`, and `traits`. It may have `flags` for the compiler.
+return function(machine)
+  local root, build = support.BUILD .. "/sysroot/" .. machine.name, support.BUILD .. "/cross/" .. machine.name
+  local env = {
+    root = root, build = build, triplet = machine.triplet, processor = machine.processor, flags = machine.flags,
+    M2M_EMULATED = "1", LUA_PATH_5_4 = "lua/?.lua;lua/?/init.lua;./?.lua;/usr/share/lua/5.4/?.lua",
+    LUA_CPATH_5_4 = ("%s/lib/lua/5.4/?.so;%s/usr/lib/%s/lua/5.4/?.so"):format(build, root, machine.triplet),
+  }
+  local function shell(script) return (building.shell(script, nil, env)) end
+  local function it(name, test) building.it(machine.name .. " " .. name, ("test -d '%s'"):format(root), test) end
+
+  it("builds with no warning, and is " .. machine.traits, function()
+    shell(BUILD)
+    assert.equal(machine.traits, shell(LUA .. [[-e '
+      io.write(8 * #string.pack("T", 0), "-bit, ", string.pack("=I2", 1) == "\1\0" and "little" or "big", "-endian, ",
+        require("m2m.core").xtea.new(("k"):rep(16), "vector") and "with" or "without", " vectors")']]))
+  end)
+
+  for name in uv.fs_scandir_next, assert(uv.fs_scandir "spec/core") do
+    if name:find "_test%.lua$" then
+      it("passes " .. name, function() assert.matches(" [1-9]%d* success", shell(LUA .. "spec/core/" .. name)) end)
+    end
+  end
+
+  it("runs the demo in 2040", function()
+    assert.matches("All checks passed.\n$", shell(future.in_year(2040) .. LUA .. '"$build/bin/m2m" demo'))
+  end)
+
+  for _, year in ipairs(future.YEARS) do
+    it("keeps time in " .. year, function() future.check(year, LUA .. '"$build/bin/m2m"', env) end)
+  end
+end
