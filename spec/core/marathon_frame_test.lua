@@ -124,6 +124,7 @@ end
 function tests.test_encoding_refuses_what_a_frame_cannot_hold()
   lu.assertErrorMsgContains("no brace or colon", marathon.encode, frame("R", 1, 2, "100", "a:b"))
   lu.assertErrorMsgContains("'tns' must be", marathon.encode, frame("R", 65536, 1))
+  lu.assertErrorMsgContains("did you mean 'fields'", marathon.encode, { kind = "R", tns = 1, command = 1, field = { "100" } })
   lu.assertEquals(select(3, marathon.encode(frame("R", 1, 2, ("x"):rep(8192)))), "too_large")
 end
 

@@ -28,6 +28,9 @@ local KIND, COMMAND = check.one_of("R", "A"), check.integer(0, 255)
 local FIELD = check.expect("strings with no brace or colon", function(field)
   return type(field) == "string" and not field:find "[{}:]"
 end)
+local PARTS = {
+  version = frame.VERSION, kind = KIND, tns = frame.INDEX, command = COMMAND, fields = check.table,
+}
 local ENCODE = { crc = check.boolean, password = frame.PASSWORD }
 local DECODE = { password = frame.PASSWORD }
 
@@ -61,10 +64,9 @@ end
 ---@return string? code
 function frame.encode(parts, options)
   local where = "marathon.encode"
-  check.argument(where, "frame", parts, check.table)
+  check.options(where, check.argument(where, "frame", parts, check.table), PARTS)
   options = check.options(where, options, ENCODE)
-  local version = check.argument(where, "version", parts.version or "1.1", frame.VERSION)
-  local fields = check.argument(where, "fields", parts.fields or {}, check.table)
+  local version, fields = parts.version or "1.1", parts.fields or {}
   for i = 1, #fields do check.argument(where, "fields", fields[i], FIELD) end
   local bytes = codec.encode(version == "1.1" and 1 or 0,
     check.argument(where, "kind", parts.kind, KIND),
