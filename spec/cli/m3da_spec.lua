@@ -22,6 +22,14 @@ describe("m2m m3da", function()
     assert.equal(line:rep(2), select(2, server:stop()))
   end)
 
+  it("serve refuses a password together with a registration password", function()
+    local status, _, err = process.start {
+      process.M2M, "m3da", "serve", "--listen", "tcp://127.0.0.1:0", "--registration-password", "r",
+      env = { M2M_M3DA_PASSWORD = "p" },
+    }:wait()
+    assert.same({ 2, true }, { status, err:find "not both" ~= nil })
+  end)
+
   it("send leaves the device's commands with the server, and exits with 2 on a bad path", function()
     local server = assert(m3da.listen "tcp://127.0.0.1:0")
     local command = server:send("d", "go")

@@ -34,8 +34,9 @@ end
 ---@return m2m.Credentials? credentials nil in the clear
 function m3da.credentials(args)
   local password = arguments.secret(args, "password", PASSWORD, check.text)
-  local registration = args.action == "serve" and not password
+  local registration = args.action == "serve"
     and arguments.secret(args, "registration_password", REGISTRATION, check.text) or nil
+  if password and registration then terminal.refuse "give a password or a registration password, not both" end
   if password or registration then
     return {
       password = password, registration_password = registration, auth = args.auth, cipher = args.cipher,
