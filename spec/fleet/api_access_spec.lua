@@ -98,7 +98,7 @@ describe("a page on another site", function()
 
   it("is told apart from programs, our own pages, tunnels and named proxies", function()
     for _, headers in ipairs {
-      {}, { Host = false }, { Origin = api.address, ["Sec-Fetch-Site"] = "same-origin" }, { Referer = api.address .. "/" },
+      {}, { Origin = api.address, ["Sec-Fetch-Site"] = "same-origin" }, { Referer = api.address .. "/" },
       { Host = "LOCALHOST:9000", Origin = "http://localhost:9000" }, { Host = "[::1]:9000", Origin = "http://[::1]:9000" },
       { Host = "fleet.example.com:443", Origin = "https://fleet.example.com" },
       { Origin = "https://fleet.example.com" }, { Origin = "https://proxy.example.com:8443" },

@@ -45,11 +45,22 @@ describe("the HTTP server", function()
     for _, expected in ipairs { "GET /a%2Fb?c=%00+d ", "POST / one", "POST / ", "PUT / two", "PUT / " } do
       assert.equal(expected, select(2, client:response()))
     end
-    for byte in ("POST / HTTP/1.1\r\nContent-Length: 2\r\n\r\nhi"):gmatch "." do
+    for byte in ("POST / HTTP/1.0\r\nContent-Length: 2\r\n\r\nhi"):gmatch "." do
       client.stream:send(byte)
       m2m.sleep(0.001)
     end
     assert.equal("POST / hi", select(2, client:response()))
+  end)
+
+  it("tells apart connections that come in one turn of the loop", function()
+    local server = open(echo)
+    local command = { "curl", "-s", "--noproxy", "*", "--parallel", "--parallel-immediate", server.address .. "/[1-8]" }
+    command.env = { LD_PRELOAD = false }
+    local curl = process.start(command)
+    uv.sleep(150)
+    local _, out = curl:wait()
+    for n = 1, 8 do assert.matches(("GET /%d "):format(n), out) end
+    await_count(server, 0)
   end)
 
   it("serves others while a handler waits, for as long as it takes", function()
@@ -217,7 +228,7 @@ describe("the HTTP server", function()
     end)
     http.connect(server.address).stream:close()
     support.settle()
-    local before, request = count_descriptors(), "POST /?a HTTP/1.1\r\nContent-Length: 2\r\n\r\nhi"
+    local before, request = count_descriptors(), "POST /?a HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nhi"
     for size = 0, #request do
       for _, pause in ipairs { false, 0.002 } do
         local stream = http.connect(server.address).stream

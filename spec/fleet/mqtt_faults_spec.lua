@@ -162,7 +162,7 @@ describe("the MQTT bridge, with a broker that is scripted", function()
     return buffer:byte() >> 4, buffer:sub(position, position + size - 1), position + size
   end
 
-  --- `judge(topic, payload)` gives a PUBACK's reason code, "hang up", or nil to keep silent.
+  --- `judge(topic, payload)` gives a PUBACK's reason code, "hang up", "garble", or nil to keep silent.
   local function serve(peer, judge)
     while not peer.closed do
       local kind, body, position = cut_packet(peer.buffer)
@@ -172,7 +172,8 @@ describe("the MQTT bridge, with a broker that is scripted", function()
       if kind == 3 then
         local topic, id, _, start = string.unpack(">s2I2B", body)
         local verdict = judge(topic, body:sub(start))
-        peer.closed = verdict == "hang up"
+        peer.closed = type(verdict) == "string"
+        if verdict == "garble" then return peer:send "\0\0" end
         if peer.closed then return peer:close() end
         if verdict then peer:send(string.pack(">BBI2B", 0x40, 3, id, verdict)) end
       end
@@ -206,12 +207,13 @@ describe("the MQTT bridge, with a broker that is scripted", function()
     assert.equal(74, seen)
   end)
 
-  it("gives up only the readings that make the broker hang up", function()
+  it("gives up only the readings that make the broker hang up, or break the protocol", function()
     local taken, skipped = {}, {}
     run(6, function(topic, payload)
       if topic:find "/notices$" then skipped[json.decode(payload).cursor] = true end
       local value = topic:find "/values/" and json.decode(payload).value
-      if value == 2 or value == 4 then return "hang up" end
+      if value == 2 then return "hang up" end
+      if value == 4 then return "garble" end
       if value then taken[value] = true end
       return 0
     end, has_passed "6")

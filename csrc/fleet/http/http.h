@@ -73,7 +73,7 @@ bool http_start(http_server *server, size_t header_memory, const char *certifica
                 const char *key);
 /* Closes every connection. It may be called twice. */
 void http_stop(http_server *server);
-/* Serves a duplicate of a connected socket. NULL on failure. */
+/* Serves a duplicate of a connected socket. NULL on failure. Either way, http_run must follow. */
 http_peer *http_adopt(http_server *server, int socket);
 /* Does what can be done without waiting, and tells whether more can. */
 bool http_run(http_server *server);

@@ -26,7 +26,7 @@ static void on_complaint(void *context, const char *format, va_list values) {
 static void on_connection(void *context, struct MHD_Connection *connection, void **socket_context,
                           enum MHD_ConnectionNotificationCode change) {
     if (change == MHD_CONNECTION_NOTIFY_STARTED) {
-        /* With no thread, this comes from inside MHD_add_connection. */
+        /* This comes only from inside http_adopt. */
         http_peer *newest = ((http_server *)context)->peers;
         newest->connection = connection;
         *socket_context = newest;
@@ -100,6 +100,19 @@ void http_stop(http_server *server) {
     }
 }
 
+/* The library closes the socket, even if it fails here. From version 1.0 on, it starts the
+ * connection only at its next run, in which that may also end. */
+static bool add_connection(http_server *server, const http_peer *peer, const struct sockaddr *from,
+                           socklen_t size) {
+    if (MHD_add_connection(server->daemon, peer->socket, from, size) != MHD_YES) {
+        return false;
+    }
+    if (!peer->connection) {
+        MHD_run(server->daemon);
+    }
+    return peer->connection != NULL;
+}
+
 http_peer *http_adopt(http_server *server, int socket) {
     struct sockaddr_storage from;
     socklen_t size = sizeof from;
@@ -114,8 +127,7 @@ http_peer *http_adopt(http_server *server, int socket) {
     }
     *peer = (http_peer){.next = server->peers, .id = ++server->last_id, .socket = copy};
     server->peers = peer;
-    /* The library closes the socket, even if it fails here. */
-    if (MHD_add_connection(server->daemon, copy, (struct sockaddr *)&from, size) == MHD_YES) {
+    if (add_connection(server, peer, (struct sockaddr *)&from, size)) {
         return peer;
     }
     server->peers = peer->next;

@@ -8,6 +8,7 @@
 #include "fleet/mqtt/mqtt.h"
 
 #define CLIENT "m2m.mqtt.client"
+#define BAD_PACKET "the broker sent a packet that MQTT forbids"
 
 enum { QOS = 1, READS_PER_CALL = 64 };
 
@@ -38,6 +39,8 @@ static void push_cause(lua_State *L, const client *self, int result, int cause) 
         lua_pushinteger(L, cause);
     } else if (result == MOSQ_ERR_KEEPALIVE) {
         lua_pushinteger(L, ETIMEDOUT);
+    } else if (result == MOSQ_ERR_PROTOCOL || result == MOSQ_ERR_MALFORMED_PACKET) {
+        lua_pushliteral(L, BAD_PACKET);
     } else {
         lua_pushstring(L, result == MOSQ_ERR_TLS ? "the TLS handshake failed"
                                                  : mosquitto_strerror(result));
@@ -114,14 +117,22 @@ static int write_packets(lua_State *L) {
     return push_outcome(L, self, result, 0);
 }
 
+/* While TLS shakes hands, the library wants to write its CONNECT and cannot. Version 2.0.11 begins
+ * the handshake as it connects, and later ones only at the first read or write. */
+static bool wants_write(struct mosquitto *handle) {
+    SSL *ssl = mosquitto_ssl_get(handle);
+    if (!ssl || SSL_is_init_finished(ssl)) {
+        return mosquitto_want_write(handle);
+    }
+    return SSL_in_before(ssl) || SSL_want_write(ssl);
+}
+
 /* watch() makes `fileno()` readable whenever `read` or `write` can go on. It gives true if they
  * already can. */
 static int watch(lua_State *L) {
     client *self = check_open(L);
     SSL *ssl = mosquitto_ssl_get(self->handle);
-    bool is_shaking_hands = ssl && !SSL_is_init_finished(ssl);
-    bool writes = is_shaking_hands ? SSL_want_write(ssl) : mosquitto_want_write(self->handle);
-    struct epoll_event wanted = {.events = writes ? EPOLLIN | EPOLLOUT : EPOLLIN};
+    struct epoll_event wanted = {.events = EPOLLIN | (wants_write(self->handle) ? EPOLLOUT : 0)};
     bool is_gone = epoll_ctl(self->epoll, EPOLL_CTL_MOD, mosquitto_socket(self->handle), &wanted);
     lua_pushboolean(L, is_gone || (ssl && SSL_pending(ssl) > 0));
     return 1;
@@ -286,5 +297,7 @@ M2M_EXPORT int luaopen_m2m_fleet_sys_mqtt(lua_State *L) {
         return luaL_error(L, "cannot start libmosquitto: %s", mosquitto_strerror(result));
     }
     luaL_newlib(L, functions);
+    lua_pushliteral(L, BAD_PACKET);
+    lua_setfield(L, -2, "BAD_PACKET");
     return 1;
 }

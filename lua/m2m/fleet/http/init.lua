@@ -130,10 +130,10 @@ function Server:accept(stream)
   local id = has_room and self.daemon:adopt(stream.handle:fileno())
   stream:abort()
   if not has_room then log.limited("%s: refused a connection: there are too many", self.address) end
+  self:run_soon()
   if not id then return end
   self.connections[id], self.count = { id = id }, self.count + 1
   self:await_request(self.connections[id])
-  self:run_soon()
 end
 
 function Server:close()

@@ -21,7 +21,7 @@ local uv = require "luv"
 ---@class m2m.mqtt.Connection
 ---@field resumed? boolean
 ---@field max_packet? integer the most that the broker takes, if it has said
----@field hung_up? boolean the broker ended it, and not we or a silence
+---@field hung_up? boolean the broker ended it or broke the protocol, as it may for a message
 ---@field private client userdata
 ---@field private poll userdata
 ---@field private ready m2m.Future
@@ -57,7 +57,8 @@ end
 ---@return string
 function Connection:ended(cause)
   local words, code = describe(cause)
-  self.hung_up = code == "closed"
+  -- Mosquitto answers a message that is too large with a code that later libmosquittos refuse.
+  self.hung_up = code == "closed" or cause == native.BAD_PACKET
   return words
 end
 
