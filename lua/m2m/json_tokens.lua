@@ -62,15 +62,17 @@ local function read_token(source, start)
 end
 
 ---@param source string
+---@param pause? m2m.JsonPause
 ---@return string? screened the same document, for json-c
 ---@return string? cause
 ---@return integer? offset
-return function(source)
+return function(source, pause)
   local valid, bad = utf8.len(source)
   if not valid then return nil, "bytes that are not UTF-8", bad - 1 end
   local position = source:find "^\u{FEFF}" and 4 or 1
   local pieces = { (" "):rep(position - 1) }
   for _ = 0, MAX_TOKENS do
+    if pause then pause() end
     local start = space:match(source, position)
     if start > #source then return table.concat(pieces) end
     local token, cause, fault = read_token(source, start)

@@ -114,6 +114,32 @@ describe("the REST API", function()
     assert.is_true(pages_at_reply < pages)
   end)
 
+  it("lets the loop turn while it reads or writes one large value", function()
+    local clock, list = require "m2m.loop.clock", support.range(1, 2000)
+    send_column("d", { list })
+    -- Each reading of the clock takes 0.1 ms, so the turns do not depend on the machine's speed.
+    local now, lead, longest, last = clock.now, 0, 0, nil
+    function clock.now()
+      lead = lead + 1e-4
+      return now() + lead
+    end
+    local turns = require("m2m.loop.resources").handle(require("luv").new_prepare())
+    turns:start(function() longest, last = math.max(longest, lead - (last or lead)), lead end)
+    finally(function()
+      clock.now = now
+      support.advance(lead)
+      turns:stop()
+    end)
+    for _, request in ipairs {
+      { "GET", "/api/v1/devices/d/values" }, { "GET", "/api/v1/devices/d/history.csv?path=s.v" }, { "GET", "/clients/d/data" },
+      { "POST", "/clients/d/data", { settings = { { key = "s.v", value = list } } } },
+    } do
+      local before = lead
+      assert.equal(200, (http.call(api.address, table.unpack(request))))
+      assert.is_true(lead - before > 0.2 and longest < 0.02, request[2])
+    end
+  end)
+
   it("cuts off an export that fails halfway", function()
     send_column("d", support.range(1, 300))
     local history = fleet.history

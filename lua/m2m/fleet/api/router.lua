@@ -1,7 +1,9 @@
 -- The table of routes: finds a request's, reads what it takes, and runs it.
 
+local breather = require("m2m.fleet.paging").breather
 local inputs = require "m2m.fleet.api.inputs"
 local json = require "m2m.json"
+local log = require "m2m.log"
 local reply = require "m2m.fleet.api.reply"
 local target = require "m2m.fleet.http.target"
 
@@ -17,7 +19,7 @@ local target = require "m2m.fleet.http.target"
 ---@field open? boolean needs no token
 ---@field status? integer 200, or 204 if it returns nothing
 ---@field returns? table the schema of its JSON
----@field media? string where it returns something else, and responds by itself
+---@field media? string where it responds by itself
 ---@field run fun(fleet: m2m.Fleet, call: m2m.HttpCall): any, string?, string?
 
 ---@class m2m.HttpCall
@@ -96,9 +98,19 @@ local function read_body(route, exchange)
   local limit = route.max_body or MAX_BODY
   local source = exchange:read(limit)
   if not source then return nil, ("the body is larger than %d bytes"):format(limit), "too_large" end
-  local body, message = json.decode(source)
+  local body, message = json.decode(source, breather())
   if body ~= nil then body, message = route.body.read(body) end
   return body, message or "the body must be a JSON object", "invalid"
+end
+
+---A page goes an item at a time, since json-c needs far more memory than the text, and cannot pause.
+---@param result table
+---@return string
+local function to_json(result)
+  local breathe, items = breather(), {}
+  if not result.items then return json.text(result, breathe) end
+  for i, item in ipairs(result.items) do items[i] = json.encode(item, nil, breathe) end
+  return ('{"items":[%s],"next":%s}'):format(table.concat(items, ","), json.text(result.next))
 end
 
 ---@param api m2m.HttpApi
@@ -118,9 +130,10 @@ function router.run(api, route, exchange)
   call.exchange, call.api = exchange, api
   result, message, code = route.run(api.fleet, call)
   if result and not route.media then
-    local body = route.returns and json.text(result) .. "\n"
+    local body = route.returns and to_json(result) .. "\n"
     reply.send(exchange, router.status(route), body and reply.JSON, body or "")
   end
+  if not result and message and exchange.started then log.limited("a response was cut short: %s", message) end
   return result, message, code
 end
 

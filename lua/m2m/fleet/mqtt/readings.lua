@@ -2,6 +2,7 @@
 -- acknowledged it, or has answered the notice that stands in its place.
 
 local Queue = require "m2m.queue"
+local breather = require("m2m.fleet.paging").breather
 local json = require "m2m.json"
 local log = require "m2m.log"
 local text = require "m2m.text"
@@ -68,9 +69,10 @@ end
 
 ---@private
 ---@param reading {cursor: integer, device: string, path: string, time: number, value: any}
-function Readings:publish(reading)
+---@param breathe fun()
+function Readings:publish(reading, breathe)
   local settle = self:hold(reading.cursor)
-  local encoded, payload = pcall(json.encode, reading, READING)
+  local encoded, payload = pcall(json.encode, reading, READING, breathe)
   if not encoded then return self:skip(reading, "it cannot be written as JSON", settle) end
   self.window:add {
     topic = self.topics:value(reading.device, reading.path), payload = payload,
@@ -110,7 +112,8 @@ function Readings:fill()
   if not page then return problem end
   local last = page[1] and page[#page].cursor or newest
   self:report_missed(page, last)
-  for _, reading in ipairs(page) do self:publish(reading) end
+  local breathe = breather()
+  for _, reading in ipairs(page) do self:publish(reading, breathe) end
   self.taken, self.behind = last, self.behind or last < newest
 end
 

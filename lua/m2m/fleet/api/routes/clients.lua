@@ -1,11 +1,13 @@
 -- The routes of Sierra Wireless's Java server, so that its users' programs keep working.
 
+local breather = require("m2m.fleet.paging").breather
 local bysant = require "m2m.bysant"
 local inputs = require "m2m.fleet.api.inputs"
+local json = require "m2m.json"
 local paging = require "m2m.fleet.api.paging"
 local paths = require "m2m.tree.path"
+local reply = require "m2m.fleet.api.reply"
 local schemas = require "m2m.fleet.api.schemas"
-local timers = require "m2m.loop.timers"
 
 -- That server kept a device's last 10 envelopes.
 local RECENT = 10
@@ -30,7 +32,7 @@ end
 ---@param readings {time: number, value: any}[]
 ---@return table[] entries
 local function to_entries(readings)
-  local entries = {}
+  local entries = bysant.list()
   for i, reading in ipairs(readings) do
     local milliseconds = ("%.0f"):format(reading.time * 1000.0)
     entries[i] = { timestamp = milliseconds, value = bysant.list { reading.value } }
@@ -38,21 +40,29 @@ local function to_entries(readings)
   return entries
 end
 
+---It has no pages, so it is streamed a path at a time.
 ---@param fleet m2m.Fleet
 ---@param call m2m.HttpCall
 local function read_data(fleet, call)
-  local data = bysant.map()
+  local exchange = call.exchange
   local function fetch(options) return fleet:latest(call.id, options) end
   local done, message, code = paging.walk(fetch, {}, function(values)
     for _, latest in ipairs(values) do
       local readings, problem, cause = fleet:history(call.id, latest.path, { order = "desc", limit = RECENT })
       if not readings then return nil, problem, cause end
-      data[latest.path] = to_entries(readings)
-      timers.sleep(0)
+      local member = json.encode({ [latest.path] = to_entries(readings) }, nil, breather()):sub(2, -2)
+      local lead = exchange.started and "," or "{"
+      if not exchange.started then reply.send(exchange, 200, reply.JSON) end
+      if not exchange:write(lead .. member) then return nil end
     end
-    return not call.exchange.ended
+    return true
   end)
-  return (done or code == "not_found") and data or nil, message, code
+  if not exchange.started and (done or code == "not_found") then
+    reply.send(exchange, 200, reply.JSON, "{}\n")
+    return true
+  end
+  if done and exchange:write "}\n" then exchange:finish() end
+  return done, message, code
 end
 
 ---@param settings {key: string, value: any}[]
@@ -126,7 +136,8 @@ return {
   {
     name = "getClientData", method = "GET", path = "/clients/{id}/data",
     summary = "As the Java server: the recent values of each path, newest first.",
-    query = QUERY, returns = { type = "object", additionalProperties = schemas.list(ENTRY) }, run = read_data,
+    query = QUERY, returns = { type = "object", additionalProperties = schemas.list(ENTRY) },
+    media = reply.JSON, run = read_data,
   },
   {
     name = "postClientData", method = "POST", path = "/clients/{id}/data",

@@ -1,12 +1,12 @@
 -- Routes for the history of one value: by pages, downsampled, and as CSV.
 
+local breather = require("m2m.fleet.paging").breather
 local bysant = require "m2m.bysant"
 local check = require "m2m.check"
 local csv = require "m2m.sheet.csv"
 local inputs = require "m2m.fleet.api.inputs"
 local json = require "m2m.json"
 local literal = require("m2m.core").number.literal
-local log = require "m2m.log"
 local paging = require "m2m.fleet.api.paging"
 local reply = require "m2m.fleet.api.reply"
 local schemas = require "m2m.fleet.api.schemas"
@@ -43,11 +43,13 @@ local function list(fleet, call)
 end
 
 ---@param value any
+---@param breathe fun()
 ---@return string
-local function cell(value)
+local function cell(value, breathe)
+  breathe()
   if value == bysant.null then return "" end
   if type(value) == "number" then return literal(value) or csv.quote(json.text(value):sub(2, -2), true) end
-  if type(value) ~= "string" then return csv.quote(json.text(value), true) end
+  if type(value) ~= "string" then return csv.quote(json.text(value, breathe), true) end
   -- Tabs and line ends are safe inside quotes.
   return csv.quote((value:gsub("[^\t\r\n]+", text.printable)), true)
 end
@@ -61,18 +63,17 @@ local function export(fleet, call)
   local headers = { ["Content-Disposition"] = ('attachment; filename="%s.csv"'):format(name) }
   local function fetch(options) return fleet:history(call.id, path, options) end
   local done, message, code = paging.walk(fetch, range, function(readings)
-    local rows = {}
+    local rows, breathe = {}, breather()
     if not exchange.started then
       reply.send(exchange, 200, CSV, nil, headers)
       rows[1] = "time,value\r\n"
     end
     for _, reading in ipairs(readings) do
-      rows[#rows + 1] = ("%s,%s\r\n"):format(cell(reading.time), cell(reading.value))
+      rows[#rows + 1] = ("%s,%s\r\n"):format(cell(reading.time, breathe), cell(reading.value, breathe))
     end
     return exchange:write(table.concat(rows))
   end)
   if done then exchange:finish() end
-  if message and exchange.started then log.limited("an export was cut short: %s", message) end
   return done, message, code
 end
 
