@@ -66,6 +66,18 @@ describe("m2m fleet --mqtt", function()
     assert.equal(2, #listener:received "/values/")
   end)
 
+  it("names the package of a library that cannot be loaded", function()
+    for library, package in pairs { ["libmosquitto.so.1"] = "libmosquitto1", ["libmicrohttpd.so.12"] = "libmicrohttpd12" } do
+      local folder = support.file(library, ""):match "(.*)/"
+      local status, _, err = process.start {
+        process.M2M, "fleet", "--db", folder .. "/fleet.db", "--listen", "tcp://127.0.0.1:0", "--http", "127.0.0.1:0",
+        "--mqtt", (raw.vacant_address():gsub("tcp", "mqtt")), env = { LD_LIBRARY_PATH = folder },
+      }:wait()
+      assert.matches("^m2m: [^\n]*" .. library .. "[^\n]*: install the package " .. package .. "\n$", err)
+      assert.equal(1, status)
+    end
+  end)
+
   it("says what is wrong with its options", function()
     local db = support.folder() .. "/fleet.db"
     for _, case in ipairs {

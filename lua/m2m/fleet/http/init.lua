@@ -2,11 +2,11 @@
 
 local Exchange = require "m2m.fleet.http.exchange"
 local Listener = require "m2m.net.listener"
+local binding = require "m2m.fleet.binding"
 local clock = require "m2m.loop.clock"
 local jobs = require "m2m.loop.jobs"
 local log = require "m2m.log"
 local loop = require "m2m.loop"
-local native = require "m2m.fleet.sys.http"
 local resources = require "m2m.loop.resources"
 local task = require "m2m.loop.task"
 local uv = require "luv"
@@ -154,6 +154,8 @@ Server.__close = Server.close
 ---@return string? message
 ---@return string? code
 function Server.open(where, tls, handler)
+  local native, missing = binding "http"
+  if not native then return nil, missing, "http" end
   local daemon, cause = native.start(HEADER_MEMORY, tls and tls.certificate, tls and tls.key)
   if not daemon then
     return nil, ("cannot start %s: %s"):format(tls and "HTTPS" or "HTTP", cause:match "[^\n]*"), "http"

@@ -1,5 +1,6 @@
 -- The MQTT bridge, as a part of `m2m fleet`. libmosquitto is loaded only if the bridge is wanted.
 
+local binding = require "m2m.fleet.binding"
 local options = require "m2m.fleet.mqtt.options"
 
 local mqtt = {}
@@ -11,6 +12,8 @@ local mqtt = {}
 function mqtt.start(fleet, args)
   local settings = options.settings(args)
   if not settings then return true end
+  local native, missing = binding "mqtt"
+  if not native then return nil, missing end
   return require("m2m.fleet.mqtt.bridge").open(fleet, settings)
 end
 
