@@ -64,6 +64,18 @@ describe("the console's page of a device", function()
     assert.matches("from=1699999980&to=1700000040$", page:run "return location.hash")
   end)
 
+  console.it("plots a boolean between false and true", function(page)
+    local fleet, http = console.serve()
+    local now = os.time()
+    fleets.post(fleet, "boiler-17",
+      { { path = "burner", body = { lit = { true, false, true }, timestamp = { now - 9000, now - 6000, now - 3000 } } } })
+    page:open(http.address .. console.BOILER)
+    page:see(".history", "3 values, 2 true")
+    assert.same({ 1, 0, 1 }, plotted(page))
+    assert.same({ "false", "true" },
+      page:run "return Chart.getChart(document.querySelector('canvas')).scales.y.ticks.map(({label}) => label)")
+  end)
+
   console.it("lists what it cannot plot, a page at a time", function(page)
     local fleet, http = console.serve()
     local uplink = console.boiler(fleet)

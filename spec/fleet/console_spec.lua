@@ -15,6 +15,8 @@ describe("the console's list of devices", function()
     local fleet, http = console.serve()
     page:open(http.address)
     page:see(".welcome pre", fleet.addresses[1])
+    page:emulate(360, 700, "light")
+    page:await "return document.documentElement.scrollWidth <= 360"
     local words = {}
     for word in page:text(".welcome pre"):gmatch "%S+" do words[#words + 1] = word end
     local script = support.file("boiler.lua", page:text ".welcome pre ~ pre")

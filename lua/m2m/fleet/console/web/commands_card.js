@@ -19,8 +19,8 @@ const STATES = new Map([
 
 /** @param {Command} command */
 function detailOf({ reason, result }) {
-  const detail = reason ?? result;
-  return typeof detail === "string" ? textOf(detail) : detail && typeof detail === "object" ? valueText(detail) : "";
+  const detail = reason ?? result ?? "";
+  return typeof detail === "string" ? textOf(detail) : valueText(detail);
 }
 
 /**

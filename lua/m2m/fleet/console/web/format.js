@@ -72,3 +72,11 @@ export function refreshAges() {
 export function counted(count, noun) {
   return `${count.toLocaleString()} ${noun}${count === 1 ? "" : "s"}`;
 }
+
+/**
+ * @param {number} count of booleans
+ * @param {number} sum of them, as 0 or 1
+ */
+export function shareText(count, sum) {
+  return `${counted(count, "value")}, ${Math.round(sum).toLocaleString()} true`;
+}

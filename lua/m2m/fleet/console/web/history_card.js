@@ -1,9 +1,9 @@
-// The history of the chosen value: a plot of numbers, or else a table.
+// The history of the chosen value: a plot of numbers or booleans, or else a table.
 
 import { call, devicePath, explain } from "./api.js";
 import { csvLink } from "./csv_link.js";
 import { card, element, setCurrent, setText } from "./dom.js";
-import { counted } from "./format.js";
+import { counted, shareText } from "./format.js";
 import { historyTable } from "./history_table.js";
 import { isNumber } from "./json.js";
 import { sleep, successive } from "./live.js";
@@ -12,7 +12,6 @@ import { loadChart, plot } from "./plot.js";
 import { rangeOf, rangePicker } from "./range.js";
 import { changed, withQuery } from "./route.js";
 
-/** @typedef {import("./api.js").Bucket} Bucket */
 /** @typedef {import("./route.js").Query} Query */
 
 const BUCKETS = 240;
@@ -23,9 +22,19 @@ const REST_PER_WORK = 10;
 const NO_VALUES = "There are no values in this range.";
 const NO_LIBRARY = "Plots need Chart.js. Install the package libjs-chart.js on the server.";
 
-/** @param {Bucket[]} buckets at least one */
-function summarise(buckets) {
+/**
+ * @param {import("./history_table.js").Rows} rows
+ * @returns {import("./plot.js").Kind | undefined} undefined if none of them can be plotted
+ */
+function kindOf({ items }) {
+  if (items.some(({ value }) => isNumber(value))) return "number";
+  return items.some(({ value }) => typeof value === "boolean") ? "boolean" : undefined;
+}
+
+/** @param {import("./plot.js").Series} series with at least one bucket */
+function summarise({ kind, buckets }) {
   const count = buckets.reduce((sum, bucket) => sum + bucket.count, 0);
+  if (kind === "boolean") return shareText(count, buckets.reduce((sum, each) => sum + each.count * each.mean, 0));
   const lowest = buckets.reduce((best, bucket) => (bucket.min < best.min ? bucket : best));
   const highest = buckets.reduce((best, bucket) => (bucket.max > best.max ? bucket : best));
   return `${counted(count, "value")}, from ${lowest.min} to ${highest.max}`;
@@ -79,17 +88,17 @@ export function historyCard(device, signal) {
     csv.point(withQuery(`${devicePath(device)}/history.csv`, shown), `${labelOf(device)}-${labelOf(path)}`);
     /** @type {import("./history_table.js").Rows} */
     const newest = await ask(ROWS, attempt);
-    const hasNumbers = newest.items.some(({ value }) => isNumber(value));
-    const wantsPlot = hasNumbers && query.view !== "table";
+    const kind = kindOf(newest);
+    const wantsPlot = kind && query.view !== "table";
     const Chart = wantsPlot && await loadChart();
     const buckets = Chart ? (await ask({ buckets: String(BUCKETS) }, attempt)).items : [];
     attempt.throwIfAborted();
     chart.node.hidden = buckets.length === 0;
     rows.node.hidden = buckets.length > 0 || newest.items.length === 0;
-    views.hidden = !hasNumbers;
-    setText(summary, buckets.length > 0 ? summarise(buckets) : "");
+    views.hidden = !kind;
+    setText(summary, buckets.length > 0 ? summarise({ kind, buckets }) : "");
     setText(note, newest.items.length === 0 ? NO_VALUES : wantsPlot && !Chart ? NO_LIBRARY : "");
-    if (buckets.length > 0) chart.draw(Chart, buckets, range, `Plot of ${labelOf(path)}: ${summarise(buckets)}`);
+    if (buckets.length > 0) chart.draw(Chart, { kind, buckets }, range, `Plot of ${labelOf(path)}: ${summary.textContent}`);
     else if (!isPaging) rows.show(newest);
   }
 

@@ -1,10 +1,12 @@
 // Draws buckets with Chart.js: a line of their means, in a band from their lowest to their highest.
 
 import { element } from "./dom.js";
-import { counted, momentText } from "./format.js";
+import { counted, momentText, shareText } from "./format.js";
 import { tickText, ticksBetween } from "./time_axis.js";
 
 /** @typedef {import("./api.js").Bucket} Bucket */
+/** @typedef {"number" | "boolean"} Kind the server counts a boolean as 0 or 1 */
+/** @typedef {{kind?: Kind, buckets: Bucket[]}} Series */
 
 const TICK_WIDTH = 75;
 const FEW_POINTS = 40;
@@ -32,32 +34,37 @@ function colour(name) {
   return getComputedStyle(document.documentElement).getPropertyValue(name);
 }
 
-/** @param {Bucket[]} buckets */
-function datasets(buckets) {
+/** @param {Series} series */
+function datasets({ kind, buckets }) {
   const points = (/** @type {"min" | "max" | "mean"} */ field) =>
     buckets.map((bucket) => ({ x: Number(bucket.time), y: Number(bucket[field]) }));
-  const edge = { borderWidth: 0, pointRadius: 0, pointHoverRadius: 0 };
+  const stepped = kind === "boolean";
+  const edge = { stepped, borderWidth: 0, pointRadius: 0, pointHoverRadius: 0 };
   return [
     {
       data: points("mean"), borderColor: colour("--accent"), backgroundColor: colour("--accent"), borderWidth: 2,
-      borderJoinStyle: "round", pointRadius: buckets.length < FEW_POINTS ? 2.5 : 0, clip: 6,
+      borderJoinStyle: "round", pointRadius: buckets.length < FEW_POINTS ? 2.5 : 0, clip: 6, stepped,
     },
     { ...edge, data: points("min") },
     { ...edge, data: points("max"), fill: "-1", backgroundColor: colour("--band") },
   ];
 }
 
-/** @param {Bucket} bucket */
-function describe({ count, min, max, mean }) {
+/**
+ * @param {Bucket} bucket
+ * @param {Kind} [kind]
+ */
+function describe({ count, min, max, mean }, kind) {
+  if (kind === "boolean") return min === max ? String(min === 1) : shareText(count, count * mean);
   if (count === 1) return String(min);
   return [`Mean ${Number(Number(mean).toPrecision(6))} of ${counted(count, "value")}`, `From ${min} to ${max}`];
 }
 
 /**
- * @param {Bucket[]} buckets
+ * @param {Series} series
  * @param {import("./range.js").Range} range
  */
-function options(buckets, { from, to }) {
+function options({ kind, buckets }, { from, to }) {
   const ticks = { color: colour("--muted"), font: { family: getComputedStyle(document.body).fontFamily } };
   const x = {
     type: "linear", min: from, max: to, grid: { display: false, borderColor: colour("--line") },
@@ -69,12 +76,16 @@ function options(buckets, { from, to }) {
   const y = {
     grace: "5%", ticks: { ...ticks, maxTicksLimit: 8 }, grid: { color: colour("--line"), drawBorder: false },
   };
+  if (kind === "boolean") {
+    const words = { ...ticks, stepSize: 1, callback: (/** @type {number} */ level) => String(level === 1) };
+    Object.assign(y, { min: 0, max: 1, ticks: words });
+  }
   const tooltip = {
     displayColors: false,
     filter: (/** @type {any} */ item) => item.datasetIndex === 0,
     callbacks: {
       title: (/** @type {any[]} */ [item]) => item && momentText(item.parsed.x),
-      label: (/** @type {any} */ item) => describe(buckets[item.dataIndex]),
+      label: (/** @type {any} */ item) => describe(buckets[item.dataIndex], kind),
     },
   };
   return {
@@ -95,16 +106,16 @@ export function plot(signal) {
     node: element("div", { class: "plot", hidden: true }, canvas),
     /**
      * @param {any} Chart
-     * @param {Bucket[]} buckets
+     * @param {Series} series
      * @param {import("./range.js").Range} range
      * @param {string} description for those who cannot see it
      */
-    draw(Chart, buckets, range, description) {
+    draw(Chart, series, range, description) {
       canvas.setAttribute("aria-label", description);
       chart ??= new Chart(canvas, { type: "line" });
       repaint = () => {
-        chart.data.datasets = datasets(buckets);
-        chart.options = options(buckets, range);
+        chart.data.datasets = datasets(series);
+        chart.options = options(series, range);
         chart.update();
       };
       repaint();

@@ -13,7 +13,7 @@ function reachable(addresses) {
 
 /** @param {string} text */
 function sample(text) {
-  return element("pre", {}, element("code", {}, text));
+  return element("pre", { tabindex: "0" }, element("code", {}, text));
 }
 
 /** @param {string[]} addresses where the server takes M3DA */
@@ -22,7 +22,7 @@ export function welcome(addresses) {
   const quoted = /[[?&]/.test(address) ? `'${address}'` : address;
   return element("section", { class: "card welcome stack" },
     element("h2", {}, "Connect your first device"),
-    element("p", {}, "Send one reading from a terminal, and it shows here at once:"),
+    element("p", {}, "Send one reading from a terminal, and it shows here:"),
     sample(`m2m m3da send ${quoted} --id boiler-17 boiler temperature=61.5`),
     element("p", {}, "Or save this as boiler.lua, and start it with ", element("code", {}, "m2m run boiler.lua"), ":"),
     sample(`local m2m  = require "m2m"
