@@ -4,7 +4,8 @@ local json = require "m2m.json"
 describe("json.encode", function()
   it("loses no member whose key has to be respelled as another's", function()
     local map = { [1] = "a", ["1"] = "b", ["[1]"] = "c", ["\xFE"] = "d", ["\\xFE"] = "e" }
-    assert.same({ ["[[1]]"] = "a", ["1"] = "b", ["[1]"] = "c", ["[\\xFE]"] = "d", ["\\xFE"] = "e" }, json.decode(json.encode(map)))
+    assert.same({ ["[[1]]"] = "a", ["1"] = "b", ["[1]"] = "c", ["[\\xFE]"] = "d", ["\\xFE"] = "e" },
+      json.decode(json.encode(map)))
   end)
 end)
 

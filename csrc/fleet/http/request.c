@@ -194,7 +194,7 @@ bool http_respond(http_peer *peer, unsigned status, const char *body, size_t siz
     /* A whole body goes through the callback too, so that its progress shows. */
     request->response = MHD_create_response_from_callback(body ? size : MHD_SIZE_UNKNOWN,
                                                           BLOCK_SIZE, read_output, peer, NULL);
-    return http_write(peer, body, size) && request->response;
+    return http_write(peer, body, body ? size : 0) && request->response;
 }
 
 bool http_write(http_peer *peer, const char *bytes, size_t size) {
