@@ -13,8 +13,8 @@ local page
 
 --- In place of `it`. The test gets the page, and fails if that raised an error or broke its CSP.
 function console.it(name, test)
+  if browser.obstacle() then return busted.pending(("%s (%s)"):format(name, browser.obstacle())) end
   busted.it(name, function()
-    if browser.obstacle() then return busted.pending(browser.obstacle()) end
     page = page or browser.start()
     page:emulate(1200, 900, "light")
     support.after_test(function() page:open "about:blank" end)
