@@ -38,6 +38,12 @@ static void on_connection(void *context, struct MHD_Connection *connection, void
     }
 }
 
+/* Lua undoes the escapes. Later versions would refuse %00, which a device's id may hold. */
+static size_t keep_escapes(void *unused, struct MHD_Connection *connection, char *text) {
+    (void)unused, (void)connection;
+    return strlen(text);
+}
+
 static bool open_poller(http_server *server) {
     int inner = MHD_get_daemon_info(server->daemon, MHD_DAEMON_INFO_EPOLL_FD)->epoll_fd;
     struct epoll_event readable = {.events = EPOLLIN};
@@ -68,6 +74,7 @@ bool http_start(http_server *server, size_t header_memory, const char *certifica
         MHD_OPTION_EXTERNAL_LOGGER, on_complaint, server,
         MHD_OPTION_NOTIFY_CONNECTION, on_connection, server,
         MHD_OPTION_URI_LOG_CALLBACK, http_on_target, NULL,
+        MHD_OPTION_UNESCAPE_CALLBACK, keep_escapes, NULL,
         MHD_OPTION_NOTIFY_COMPLETED, http_on_completed, NULL,
         MHD_OPTION_CONNECTION_MEMORY_LIMIT, header_memory,
         MHD_OPTION_CONNECTION_LIMIT, (unsigned)INT_MAX,
