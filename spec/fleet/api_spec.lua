@@ -1,4 +1,5 @@
 local bysant = require "m2m.bysant"
+local clock = require "m2m.loop.clock"
 local crypto = require "m2m.sys.crypto"
 local fleets = require "spec.support.fleet"
 local http = require "spec.support.http"
@@ -32,6 +33,24 @@ local function send_column(id, values)
   device:send_envelope { header = { id = id }, messages = { { path = "s", body = body } } }
   assert.equal(200, device:take_envelope().header.status)
   device:close()
+end
+
+--- Makes each reading of the clock take 0.1 ms, so that the loop's turns do not depend on the machine's speed.
+--- Gives `lead`, the sum of those, and `longest`, the most of it in one turn.
+local function watch_turns()
+  local watch, now, last = { lead = 0, longest = 0 }, clock.now, nil
+  function clock.now()
+    watch.lead = watch.lead + 1e-4
+    return now() + watch.lead
+  end
+  local turns = require("m2m.loop.resources").handle(require("luv").new_prepare())
+  turns:start(function() watch.longest, last = math.max(watch.longest, watch.lead - (last or watch.lead)), watch.lead end)
+  finally(function()
+    clock.now = now
+    support.advance(watch.lead)
+    turns:stop()
+  end)
+  return watch
 end
 
 describe("the REST API", function()
@@ -115,28 +134,16 @@ describe("the REST API", function()
   end)
 
   it("lets the loop turn while it reads or writes one large value", function()
-    local clock, list = require "m2m.loop.clock", support.range(1, 2000)
+    local list = support.range(1, 2000)
     send_column("d", { list })
-    -- Each reading of the clock takes 0.1 ms, so the turns do not depend on the machine's speed.
-    local now, lead, longest, last = clock.now, 0, 0, nil
-    function clock.now()
-      lead = lead + 1e-4
-      return now() + lead
-    end
-    local turns = require("m2m.loop.resources").handle(require("luv").new_prepare())
-    turns:start(function() longest, last = math.max(longest, lead - (last or lead)), lead end)
-    finally(function()
-      clock.now = now
-      support.advance(lead)
-      turns:stop()
-    end)
+    local watch = watch_turns()
     for _, request in ipairs {
       { "GET", "/api/v1/devices/d/values" }, { "GET", "/api/v1/devices/d/history.csv?path=s.v" }, { "GET", "/clients/d/data" },
       { "POST", "/clients/d/data", { settings = { { key = "s.v", value = list } } } },
     } do
-      local before = lead
+      local before = watch.lead
       assert.equal(200, (http.call(api.address, table.unpack(request))))
-      assert.is_true(lead - before > 0.2 and longest < 0.02, request[2])
+      assert.is_true(watch.lead - before > 0.2 and watch.longest < 0.02, request[2])
     end
   end)
 
@@ -257,6 +264,21 @@ describe("the REST API", function()
       assert.same({ expected, expected }, { all:event "values", one:event "values" })
       assert(fleet:send(id, "s", { v = 2 }))
       assert.equal("queued", one:event("command").command.state)
+    end)
+
+    it("tell of a large batch in parts, and let the loop turn meanwhile", function()
+      local clients, watch = { http.follow(api.address), http.follow(api.address) }, watch_turns()
+      send_column("d", support.range(1, 2001))
+      for _, client in ipairs(clients) do
+        local values = {}
+        for _, size in ipairs { 1000, 1000, 1 } do
+          local part = client:event("values").values
+          assert.equal(size, #part)
+          for _, reading in ipairs(part) do values[#values + 1] = reading.value end
+        end
+        assert.same(support.range(1, 2001), values)
+      end
+      assert.is_true(watch.lead > 0.8 and watch.longest < 0.02)
     end)
 
     it("keep a quiet stream open with comments", function()

@@ -1,6 +1,8 @@
 -- The route for live events, as Server-Sent Events.
 
 local Future = require "m2m.loop.future"
+local breather = require("m2m.fleet.paging").breather
+local check = require "m2m.check"
 local inputs = require "m2m.fleet.api.inputs"
 local json = require "m2m.json"
 local log = require "m2m.log"
@@ -8,24 +10,48 @@ local reply = require "m2m.fleet.api.reply"
 
 local MEDIA = "text/event-stream"
 local MAX_STREAMS, MAX_UNREAD = 64, 4 << 20
+local VALUES_PER_FRAME, WRITE_SIZE = 1000, 64 << 10
 -- Proxies close a connection that stays silent for a minute.
 local HEARTBEAT = 25
 
----So that an event is encoded once, however many streams it goes to.
----@type table<table, string>
-local frames = setmetatable({}, { __mode = "k" })
+---What is known of an event, so that it is worked out once, however many streams it goes to.
+---@type table<table, {weight: integer, frames: string[]}>
+local notes = setmetatable({}, { __mode = "k" })
+
+---@param value any
+---@return integer bytes roughly those of its JSON, for a small part of the work
+local function weigh(value)
+  if type(value) == "string" then return #value + 3 end
+  if type(value) ~= "table" then return 8 end
+  local bytes = 2
+  for key, member in next, value do bytes = bytes + weigh(key) + weigh(member) end
+  return bytes
+end
+
+---@param event table
+---@param part integer
+---@param breathe fun()
+---@return string? frame nil past the event's last part
+local function encode_part(event, part, breathe)
+  local first, values = (part - 1) * VALUES_PER_FRAME + 1, event.values
+  if first > (values and #values or 1) then return nil end
+  local slice = values and table.move(values, first, first + VALUES_PER_FRAME - 1, 1, {})
+  local data = json.encode(check.merge(event, { values = slice }), nil, breathe)
+  return ("event: %s\ndata: %s\n\n"):format(event.type, data)
+end
 
 ---@class m2m.EventStream
 ---@field private exchange m2m.HttpExchange
 ---@field private counts {streams: integer}
 ---@field private subscription {close: fun(self: table)}
----@field private unread string[]
+---@field private unread table[] events
 ---@field private size integer of those
 ---@field private stirred m2m.Future
 local Stream = {}
 Stream.__index = Stream
 
 ---A client that falls behind is cut off, so that it knows that it has missed something.
+---Every device waits while this runs, so the encoding is left to the stream's own task.
 ---@param event table
 function Stream:add(event)
   if self.exchange.ended then return end
@@ -33,17 +59,30 @@ function Stream:add(event)
     log.limited("closed an event stream: over %d bytes were unread", MAX_UNREAD)
     return self.exchange:abort()
   end
-  local frame = frames[event] or ("event: %s\ndata: %s\n\n"):format(event.type, json.encode(event))
-  frames[event], self.unread[#self.unread + 1], self.size = frame, frame, self.size + #frame
+  notes[event] = notes[event] or { weight = weigh(event), frames = {} }
+  self.unread[#self.unread + 1], self.size = event, self.size + notes[event].weight
   self.stirred:resolve()
 end
 
----@return string bytes the next events, or a comment if none came in time
-function Stream:take()
+---Sends the next events, or a comment if none come in time.
+---@return boolean open
+function Stream:send()
   self.stirred:wait(HEARTBEAT)
-  local bytes = table.concat(self.unread)
+  local events, pieces, size, breathe = self.unread, {}, 0, breather()
   self.unread, self.size, self.stirred = {}, 0, Future.new()
-  return bytes ~= "" and bytes or ":\n\n"
+  for _, event in ipairs(events) do
+    local frames = notes[event].frames
+    for part = 1, math.maxinteger do
+      frames[part] = frames[part] or encode_part(event, part, breathe)
+      if not frames[part] then break end
+      if size >= WRITE_SIZE then
+        if not self.exchange:write(table.concat(pieces)) then return false end
+        pieces, size = {}, 0
+      end
+      pieces[#pieces + 1], size = frames[part], size + #frames[part]
+    end
+  end
+  return self.exchange:write(pieces[1] and table.concat(pieces) or ":\n\n")
 end
 
 function Stream:__close()
@@ -68,7 +107,7 @@ local function follow(fleet, call)
   reply.send(exchange, 200, MEDIA, nil, { ["X-Accel-Buffering"] = "no" })
   exchange:watch()
   local open = exchange:write ": ready\n\n"
-  while open do open = exchange:write(stream:take()) end
+  while open do open = stream:send() end
   return true
 end
 
