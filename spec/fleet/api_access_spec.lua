@@ -90,6 +90,12 @@ describe("a page on another site", function()
     assert.same({}, (fleet:devices()))
   end)
 
+  it("is known by the host in a whole URL, where a request has one", function()
+    assert.equal(200, status_of(api.address, {}, api.address .. "/clients"))
+    assert.equal(200, status_of(api.address, { Host = "evil.example" }, "HTTP://fleet.example.com?a"))
+    assert.equal(403, status_of(api.address, {}, "http://evil.example/clients"))
+  end)
+
   it("may link to the console, but not frame it", function()
     assert.equal(200, status_of(api.address, { ["Sec-Fetch-Site"] = "cross-site", ["Sec-Fetch-Dest"] = "document" }, "/"))
     assert.equal(403, status_of(api.address, { ["Sec-Fetch-Site"] = "cross-site", ["Sec-Fetch-Dest"] = "iframe" }, "/"))

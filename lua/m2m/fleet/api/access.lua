@@ -75,7 +75,7 @@ end
 ---@param is_page boolean it asks for the console, to which any site may link
 ---@return string? refusal
 function Access:check_site(exchange, is_page)
-  local host = exchange:header "Host"
+  local host = exchange.authority or exchange:header "Host"
   if host and not self:is_our_host(host) then
     return ("this server is not known as '%s': name it with --http-host"):format(host)
   end

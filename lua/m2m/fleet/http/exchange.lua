@@ -1,10 +1,12 @@
 -- One request and its response. Once the client has gone, every method does nothing.
 
 local Future = require "m2m.loop.future"
+local strip_authority = require("m2m.fleet.http.target").strip_authority
 
 ---@class m2m.HttpExchange
 ---@field method string
 ---@field target string the path and query, as they were sent
+---@field authority? string the host and port, if the request's first line had them
 ---@field started? boolean the status has been given
 ---@field answered? boolean the whole response has
 ---@field ended? boolean the response has left, or the client has
@@ -29,9 +31,9 @@ local DISCARD_TIMEOUT, MAX_DISCARD = 5, 8 << 20
 ---@return m2m.HttpExchange
 function Exchange.new(server, connection, method, target, has_body)
   server:set_deadline(connection, nil)
-  return setmetatable({
-    server = server, connection = connection, method = method, target = target, unread = has_body,
-  }, Exchange)
+  local self = { server = server, connection = connection, method = method, unread = has_body }
+  self.target, self.authority = strip_authority(target)
+  return setmetatable(self, Exchange)
 end
 
 ---@param name string in any case

@@ -11,6 +11,15 @@ function target.unescape(escaped)
   return (escaped:gsub("%%(%x%x)", text.unhex))
 end
 
+---A client may name the whole URL, as it would to a proxy.
+---@param sent string
+---@return string target from its path on
+---@return string? authority which stands in place of `Host`
+function target.strip_authority(sent)
+  local authority, rest = sent:match "^[Hh][Tt][Tt][Pp][Ss]?://([^/?]*)/?(.*)$"
+  return authority and "/" .. rest or sent, authority
+end
+
 ---@param whole string
 ---@return string path still escaped, so that %2F is not taken for a slash
 ---@return string query
