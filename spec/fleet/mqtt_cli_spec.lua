@@ -66,6 +66,13 @@ describe("m2m fleet --mqtt", function()
     assert.equal(2, #listener:received "/values/")
   end)
 
+  it("outlives the SIGPIPE of a write to a broker that has gone", function()
+    local server = fleets.start { "--mqtt", (raw.vacant_address():gsub("tcp", "mqtts")) }
+    server:await("err", "connection refused")
+    assert(require("luv").kill(server.pid, "sigpipe"))
+    assert.equal(0, (server:stop()))
+  end)
+
   it("names the package of a library that cannot be loaded", function()
     for library, package in pairs { ["libmosquitto.so.1"] = "libmosquitto1", ["libmicrohttpd.so.12"] = "libmicrohttpd12" } do
       local folder = support.file(library, ""):match "(.*)/"

@@ -194,6 +194,19 @@ describe("the MQTT bridge, with a broker that is scripted", function()
     return function(fleet) return fleet:bookmark(BOOKMARK) == cursor end
   end
 
+  it("pings in time for a keep-alive that the broker has shortened", function()
+    local broker = raw.listen()
+    support.freeze()
+    bridges.start(fleets.open(), (broker.address:gsub("tcp", "mqtt")))
+    local peer = broker.accept()
+    peer:take(function(buffer) return select(2, cut_packet(buffer)) end)
+    peer:send "\x20\6\0\0\3\x13\0\1"
+    support.eventually(function() return peer.buffer:find "online$" end)
+    uv.sleep(1100) -- the library has a clock of its own
+    support.advance(1.1)
+    support.eventually(function() return peer.buffer:find "online\xc0\0$" end)
+  end)
+
   it("has only so many in flight, and its bookmark waits for the oldest", function()
     local seen, turns = 0, 0
     run(300, function(topic)

@@ -217,6 +217,8 @@ static int configure(client *self, const settings *wanted) {
     return result ? result : set_properties(handle, wanted);
 }
 
+/* The manual pairs this connect with the library's own thread, but that only polls and makes the
+ * calls that `read` and `write` make. The other connect would block until the broker answers. */
 static int start(client *self, const settings *wanted) {
     self->handle = mosquitto_new(wanted->id, false, &self->events);
     int result = self->handle ? configure(self, wanted) : MOSQ_ERR_ERRNO;

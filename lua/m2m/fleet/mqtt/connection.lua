@@ -3,6 +3,7 @@
 local Future = require "m2m.loop.future"
 local clock = require "m2m.loop.clock"
 local failure = require "m2m.net.failure"
+local interrupt = require "m2m.loop.interrupt"
 local native = require "m2m.fleet.sys.mqtt"
 local resolve = require "m2m.net.resolve"
 local resources = require "m2m.loop.resources"
@@ -147,6 +148,7 @@ end
 ---@return m2m.mqtt.Connection?
 ---@return string? problem
 local function try(settings, trust, timeout)
+  interrupt.survive_sigpipe() -- OpenSSL's writes raise it, and only older libmosquittos ignore it
   local client, cause = native.connect(settings, trust)
   if not client then return nil, (describe(cause)) end
   local poll = resources.handle(assert(uv.new_poll(client:fileno())))

@@ -24,8 +24,8 @@ local log = require "m2m.log"
 local Session = { TIMEOUT = 30 }
 Session.__index = Session
 
--- How often the library may see to its pings.
-local TICK = 5
+-- How often the library asks to see to its pings. A broker may shorten the keep-alive.
+local TICK = 1
 
 ---@param connection m2m.mqtt.Connection
 ---@param parts m2m.mqtt.Parts
