@@ -1,5 +1,6 @@
 -- The web console in Chromium, against a real server and real uplinks.
 
+local Server = require "m2m.fleet.http"
 local api = require "m2m.fleet.api"
 local browser = require "spec.support.browser"
 local console = require "spec.support.console"
@@ -81,6 +82,23 @@ describe("the console", function()
     page:see(".tree a", "4242")
     page:click("button", "Forget token")
     page:see "#token"
+  end)
+
+  console.it("is closed to a page on another site, even one on loopback", function(page)
+    local fleet, http = console.serve()
+    local other = assert(Server.open({ scheme = "tcp", host = "127.0.0.1", port = 0 }, nil, function(exchange)
+      exchange:respond(200, { ["Content-Type"] = "text/html" }, "<title>Another site</title>")
+    end))
+    page:open(other.address)
+    assert.same({ "rejected", "rejected", "rejected" }, page:run([[
+      const post = { method: "POST", mode: "no-cors", body: '{"settings": [{"key": "a.b", "value": 1}]}' };
+      return Promise.allSettled([
+        fetch(`${arguments[0]}/clients`), fetch(`${arguments[0]}/clients/d/data`, post),
+        fetch(`${arguments[0]}/clients/d/data`, { ...post, referrerPolicy: "no-referrer" }),
+      ]).then((all) => all.map(({ status }) => status))]], http.address))
+    assert.same({ 3, 3 }, { http.counts.requests, http.counts.refusals })
+    assert.same({}, (fleet:devices()))
+    assert.matches("blocked by CORS", table.concat(page:take_errors()))
   end)
 
   console.it("follows an update to each device's outcome", function(page)
