@@ -19,12 +19,15 @@ local HEARTBEAT = 25
 local notes = setmetatable({}, { __mode = "k" })
 
 ---@param value any
----@return integer bytes roughly those of its JSON, for a small part of the work
+---@return integer bytes roughly those of its JSON, as far as the limit, for a small part of the work
 local function weigh(value)
   if type(value) == "string" then return #value + 3 end
   if type(value) ~= "table" then return 8 end
   local bytes = 2
-  for key, member in next, value do bytes = bytes + weigh(key) + weigh(member) end
+  for key, member in next, value do
+    bytes = bytes + weigh(key) + weigh(member)
+    if bytes > MAX_UNREAD then break end
+  end
   return bytes
 end
 
