@@ -23,7 +23,8 @@ function parseTyped(text) {
 function write(path, text) {
   const isJson = /^\s*(["[{]|(true|false|null|-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?)\s*$)/.test(text);
   const dot = path.lastIndexOf(".");
-  return { path: path.slice(0, Math.max(dot, 0)), body: { [path.slice(dot + 1)]: isJson ? parseTyped(text) : text } };
+  const body = { [path.slice(dot + 1)]: isJson ? parseTyped(text) : text };
+  return { path: path.slice(0, Math.max(dot, 0)), body };
 }
 
 /**
@@ -74,7 +75,8 @@ export function commandForm(send) {
   });
   const node = element("form", { class: "stack" },
     element("div", { class: "modes", role: "radiogroup", "aria-label": "What to send" }, ...radios),
-    element("div", { class: "fields" }, element("label", {}, "Path", path), element("label", {}, field, value), submit),
+    element("div", { class: "fields" },
+      element("label", {}, "Path", path), element("label", {}, field, value), submit),
     hint, outcome);
   node.addEventListener("submit", (event) => {
     event.preventDefault();

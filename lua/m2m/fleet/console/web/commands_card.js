@@ -42,7 +42,8 @@ function randomKey() {
  * @param {() => void} onCancel
  */
 function commandRow({ path, body, created }, onCancel) {
-  const [state, detail, age] = [element("span"), element("p", { class: "muted" }), element("time", { class: "muted" })];
+  const [state, detail] = [element("span"), element("p", { class: "muted" })];
+  const age = element("time", { class: "muted" });
   const cancel = button("Cancel", onCancel);
   const what = element("p", { class: "value" },
     textOf(path), " ", element("span", { class: "muted" }, valueText(body, BODY_ROOM)));
@@ -75,7 +76,8 @@ export function commandsCard(device) {
 
   /** @param {Command} command */
   function take(command) {
-    recent = [command, ...recent.filter(({ id }) => id !== command.id)].sort((a, b) => b.id - a.id).slice(0, RECENT);
+    recent = [command, ...recent.filter(({ id }) => id !== command.id)]
+      .sort((a, b) => b.id - a.id).slice(0, RECENT);
     showRows(recent);
     const text = [STATES.get(command.state), detailOf(command)].filter(Boolean).join(": ");
     for (const [outcome, id] of followed) if (id === command.id) tell(outcome, command.state, text);
@@ -89,7 +91,8 @@ export function commandsCard(device) {
     followed.delete(outcome);
     tell(outcome, "queued", "Sending…");
     try {
-      const command = await call(`${devicePath(device)}/commands`, { method: "POST", body: { ...message, key } });
+      const body = { ...message, key };
+      const command = await call(`${devicePath(device)}/commands`, { method: "POST", body });
       keys.delete(text);
       followed.set(outcome, command.id);
       take(recent.find(({ id }) => id === command.id) ?? command); // its events may have come first

@@ -32,7 +32,8 @@ function deviceRow({ id }) {
 
 /** @param {AbortSignal} signal */
 function searchBox(signal) {
-  const input = element("input", { type: "search", "aria-label": "Search devices", placeholder: "Search devices" });
+  const input = element("input",
+    { type: "search", "aria-label": "Search devices", placeholder: "Search devices" });
   let [timer, submitted] = [0, ""];
   function submit() {
     submitted = keyOf(input.value);

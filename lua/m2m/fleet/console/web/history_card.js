@@ -34,7 +34,9 @@ function kindOf({ items }) {
 /** @param {import("./plot.js").Series} series with at least one bucket */
 function summarise({ kind, buckets }) {
   const count = buckets.reduce((sum, bucket) => sum + bucket.count, 0);
-  if (kind === "boolean") return shareText(count, buckets.reduce((sum, each) => sum + each.count * each.mean, 0));
+  if (kind === "boolean") {
+    return shareText(count, buckets.reduce((sum, each) => sum + each.count * each.mean, 0));
+  }
   const lowest = buckets.reduce((best, bucket) => (bucket.min < best.min ? bucket : best));
   const highest = buckets.reduce((best, bucket) => (bucket.max > best.max ? bucket : best));
   return `${counted(count, "value")}, from ${lowest.min} to ${highest.max}`;
@@ -45,13 +47,16 @@ function summarise({ kind, buckets }) {
  * @param {AbortSignal} signal
  */
 export function historyCard(device, signal) {
-  const [picker, chart, nextSignal, nextOlder] = [rangePicker(), plot(signal), successive(signal), successive(signal)];
+  const [picker, chart] = [rangePicker(), plot(signal)];
+  const [nextSignal, nextOlder] = [successive(signal), successive(signal)];
   const [rows, csv] = [historyTable(loadOlder), csvLink(complain)];
   const name = element("h3", { class: "value", tabindex: "-1" });
-  const [summary, note] = [element("p", { class: "muted" }), element("p", { class: "muted", role: "status" })];
+  const summary = element("p", { class: "muted" });
+  const note = element("p", { class: "muted", role: "status" });
   const [asPlot, asTable] = [element("a", {}, "Plot"), element("a", {}, "Table")];
   const views = element("div", { class: "choices", role: "group", "aria-label": "View" }, asPlot, asTable);
-  const tools = element("div", { class: "tools" }, picker.node, element("div", { class: "tools" }, views, csv.node));
+  const tools = element("div", { class: "tools" },
+    picker.node, element("div", { class: "tools" }, views, csv.node));
   const node = card("History", [name], tools, picker.form, note, chart.node, rows.node, summary);
   /** @type {Query} */
   let shown = {};
@@ -74,7 +79,8 @@ export function historyCard(device, signal) {
   function loadOlder(cursor) {
     const attempt = nextOlder();
     isPaging = true;
-    ask({ ...ROWS, after: keyOf(cursor) }, attempt).then(rows.append, (error) => attempt.aborted || complain(error));
+    ask({ ...ROWS, after: keyOf(cursor) }, attempt)
+      .then(rows.append, (error) => attempt.aborted || complain(error));
   }
 
   /**
@@ -98,7 +104,8 @@ export function historyCard(device, signal) {
     views.hidden = !kind;
     setText(summary, buckets.length > 0 ? summarise({ kind, buckets }) : "");
     setText(note, newest.items.length === 0 ? NO_VALUES : wantsPlot && !Chart ? NO_LIBRARY : "");
-    if (buckets.length > 0) chart.draw(Chart, { kind, buckets }, range, `Plot of ${labelOf(path)}: ${summary.textContent}`);
+    const description = `Plot of ${labelOf(path)}: ${summary.textContent}`;
+    if (buckets.length > 0) chart.draw(Chart, { kind, buckets }, range, description);
     else if (!isPaging) rows.show(newest);
   }
 

@@ -20,7 +20,8 @@ export function historyTable(loadOlder) {
   /** @param {Rows} rows */
   function append({ items, next }) {
     body.append(...items.map(({ time, value }) =>
-      element("tr", {}, element("td", {}, momentText(time)), element("td", { class: "value" }, valueText(value)))));
+      element("tr", {},
+        element("td", {}, momentText(time)), element("td", { class: "value" }, valueText(value)))));
     cursor = next ?? "";
     older.hidden = !next;
   }

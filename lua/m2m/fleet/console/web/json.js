@@ -64,6 +64,7 @@ export function isMap(value) {
 export function stringify(value) {
   if (Array.isArray(value)) return `[${value.map(stringify).join(", ")}]`;
   if (!isMap(value)) return isNumber(value) ? String(value) : JSON.stringify(value);
-  const members = Object.entries(value).map(([key, member]) => `${JSON.stringify(key)}: ${stringify(member)}`);
+  const members = Object.entries(value)
+    .map(([key, member]) => `${JSON.stringify(key)}: ${stringify(member)}`);
   return `{${members.join(", ")}}`;
 }

@@ -42,8 +42,9 @@ function datasets({ kind, buckets }) {
   const edge = { stepped, borderWidth: 0, pointRadius: 0, pointHoverRadius: 0 };
   return [
     {
-      data: points("mean"), borderColor: colour("--accent"), backgroundColor: colour("--accent"), borderWidth: 2,
-      borderJoinStyle: "round", pointRadius: buckets.length < FEW_POINTS ? 2.5 : 0, clip: 6, stepped,
+      data: points("mean"), borderColor: colour("--accent"), backgroundColor: colour("--accent"),
+      borderWidth: 2, borderJoinStyle: "round", pointRadius: buckets.length < FEW_POINTS ? 2.5 : 0,
+      clip: 6, stepped,
     },
     { ...edge, data: points("min") },
     { ...edge, data: points("max"), fill: "-1", backgroundColor: colour("--band") },
@@ -57,7 +58,8 @@ function datasets({ kind, buckets }) {
 function describe({ count, min, max, mean }, kind) {
   if (kind === "boolean") return min === max ? String(min === 1) : shareText(count, count * mean);
   if (count === 1) return String(min);
-  return [`Mean ${Number(Number(mean).toPrecision(6))} of ${counted(count, "value")}`, `From ${min} to ${max}`];
+  const rounded = Number(Number(mean).toPrecision(6));
+  return [`Mean ${rounded} of ${counted(count, "value")}`, `From ${min} to ${max}`];
 }
 
 /**
@@ -70,7 +72,8 @@ function options({ kind, buckets }, { from, to }) {
     type: "linear", min: from, max: to, grid: { display: false, borderColor: colour("--line") },
     ticks: { ...ticks, maxRotation: 0, callback: (/** @type {number} */ time) => tickText(time, to - from) },
     afterBuildTicks(/** @type {any} */ axis) {
-      axis.ticks = ticksBetween(from, to, Math.max(3, axis.chart.width / TICK_WIDTH)).map((value) => ({ value }));
+      axis.ticks = ticksBetween(from, to, Math.max(3, axis.chart.width / TICK_WIDTH))
+        .map((value) => ({ value }));
     },
   };
   const y = {

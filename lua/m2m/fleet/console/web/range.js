@@ -7,7 +7,9 @@ import { changed } from "./route.js";
 /** @typedef {import("./route.js").Query} Query */
 /** @typedef {{from: number, to: number, preset?: string}} Range a preset ends now, and moves on */
 
-const PRESETS = new Map([["15m", 900], ["1h", 3600], ["6h", 21600], ["24h", 86400], ["7d", 604800], ["30d", 2592000]]);
+const PRESETS = new Map([
+  ["15m", 900], ["1h", 3600], ["6h", 21600], ["24h", 86400], ["7d", 604800], ["30d", 2592000],
+]);
 const DEFAULT_PRESET = "24h";
 const YEAR_10000 = 253402300800;
 

@@ -34,7 +34,9 @@ export function ticksBetween(from, to, room) {
 export function tickText(time, span) {
   const date = new Date(time * 1000);
   if (date.getSeconds() !== 0) return date.toLocaleTimeString();
-  if (date.getHours() + date.getMinutes() > 0) return date.toLocaleTimeString(undefined, { timeStyle: "short" });
+  if (date.getHours() + date.getMinutes() > 0) {
+    return date.toLocaleTimeString(undefined, { timeStyle: "short" });
+  }
   const year = span > 300 * DAY ? "numeric" : undefined;
   return date.toLocaleDateString(undefined, { year, month: "short", day: "numeric" });
 }

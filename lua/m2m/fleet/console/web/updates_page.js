@@ -50,7 +50,8 @@ function updateCard({ version, name, created }) {
         counts[index].hidden = length === 0;
         setText(counts[index], `${length.toLocaleString()} ${STATES[index].replace("_", " ")}`);
       });
-      setText(summary, (devices.length > MAX_TARGETS ? `${MAX_TARGETS} of ` : "") + counted(devices.length, "device"));
+      const part = devices.length > MAX_TARGETS ? `${MAX_TARGETS} of ` : "";
+      setText(summary, part + counted(devices.length, "device"));
       showRows(groups.flat().slice(0, MAX_TARGETS));
     },
   };
@@ -73,7 +74,8 @@ export function updatesPage(signal) {
     nodes: [element("h1", { tabindex: "-1" }, "Updates"), none, list, pages.node],
     show({ after }) {
       keepPolling(nextSignal(), async (attempt) => {
-        const { items, next } = await call(withQuery("updates", { after, limit: PAGE_SIZE }), { signal: attempt });
+        const path = withQuery("updates", { after, limit: PAGE_SIZE });
+        const { items, next } = await call(path, { signal: attempt });
         none.hidden = items.length > 0 || Boolean(after);
         showCards(items);
         pages.show(next);

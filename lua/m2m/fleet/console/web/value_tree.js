@@ -57,7 +57,8 @@ export function valueTree() {
   /** @param {Entry} entry */
   function leafRow({ name, path }) {
     const [value, age] = [element("span", { class: "value" }), element("time", { class: "muted" })];
-    const link = element("a", { title: labelOf(path) }, element("span", { class: "name" }, labelOf(name)), value, age);
+    const link = element("a", { title: labelOf(path) },
+      element("span", { class: "name" }, labelOf(name)), value, age);
     return {
       node: element("li", {}, link),
       /** @param {Entry} entry */

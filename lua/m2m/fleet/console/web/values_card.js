@@ -36,9 +36,11 @@ export function valuesCard(device, signal, send) {
   const note = element("p", { class: "muted" });
   const outcome = element("p", { class: "outcome", role: "status" });
   const filter = element("input", {
-    type: "search", "aria-label": "Show paths that start with", placeholder: "Paths that start with…", hidden: true,
+    type: "search", "aria-label": "Show paths that start with", placeholder: "Paths that start with…",
+    hidden: true,
   });
-  const ask = button("Ask the device", () => send({ path: "@sys.commands.ReadNode", body: { 1: "" } }, outcome));
+  const ask = button("Ask the device",
+    () => send({ path: "@sys.commands.ReadNode", body: { 1: "" } }, outcome));
   /** @type {Map<string, Reading>} */
   let readings = new Map();
   /** @type {string | undefined} */
@@ -51,7 +53,8 @@ export function valuesCard(device, signal, send) {
     tree.show(readings, selected);
     if (readings.size >= FILTER_FROM) filter.hidden = false;
     const none = filter.value ? "No path starts with that." : "This device has sent no values yet.";
-    setText(note, isCut ? `Showing ${counted(readings.size, "value")}. Type the start of a path to see others.`
+    setText(note, isCut
+      ? `Showing ${counted(readings.size, "value")}. Type the start of a path to see others.`
       : readings.size === 0 ? none : "");
   }
 

@@ -24,7 +24,8 @@ export function welcome(addresses) {
     element("h2", {}, "Connect your first device"),
     element("p", {}, "Send one reading from a terminal, and it shows here:"),
     sample(`m2m m3da send ${quoted} --id boiler-17 boiler temperature=61.5`),
-    element("p", {}, "Or save this as boiler.lua, and start it with ", element("code", {}, "m2m run boiler.lua"), ":"),
+    element("p", {}, "Or save this as boiler.lua, and start it with ",
+      element("code", {}, "m2m run boiler.lua"), ":"),
     sample(`local m2m  = require "m2m"
 local m3da = require "m2m.m3da"
 
@@ -34,6 +35,7 @@ uplink:report("boiler")
 
 m2m.run()`),
     element("p", { class: "muted" },
-      "Off loopback, a server refuses unknown and unsigned devices by default. Give it the device's password with ",
+      "Off loopback, a server refuses unknown and unsigned devices by default. ",
+      "Give it the device's password with ",
       element("code", {}, "PUT /api/v1/devices/boiler-17/credentials"), ", and give the device the same."));
 }
