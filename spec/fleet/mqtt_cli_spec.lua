@@ -67,7 +67,7 @@ describe("m2m fleet --mqtt", function()
   end)
 
   it("outlives the SIGPIPE of a write to a broker that has gone", function()
-    local server = fleets.start { "--mqtt", (raw.vacant_address():gsub("tcp", "mqtts")) }
+    server = fleets.start { "--mqtt", (raw.vacant_address():gsub("tcp", "mqtts")) }
     server:await("err", "connection refused")
     assert(require("luv").kill(server.pid, "sigpipe"))
     assert.equal(0, (server:stop()))
