@@ -33,7 +33,7 @@ describe("who gets into a fleet", function()
       for allow in "" --allow-unknown; do
         "$0" fleet --listen tcp://0.0.0.0 --db "$1/db" $allow 2>"$1/log$allow" &
         until grep -qs 'listening on http' "$1/log$allow"; do kill -0 $!; sleep 0.05; done
-        "$0" m3da send tcp://127.0.0.1 --timeout 2 --id dev m v=1 2>&1 && echo accepted
+        "$0" m3da send tcp://127.0.0.1 --timeout 2 --id dev m v=1 2>"$1/said" && echo accepted || tail -n 1 "$1/said"
         kill $!; wait $!
       done]], process.M2M, support.folder() }
     local code, out, err = run:wait(40)

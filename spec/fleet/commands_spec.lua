@@ -18,7 +18,7 @@ describe("a fleet's commands", function()
   end
 
   before_each(function()
-    support.set_wall(1700000000)
+    support.set_wall(1800000000) -- a device takes a time before 2025 for a clock that is not set
     db = support.folder() .. "/fleet.db"
     fleet = fleets.open { db = db }
   end)

@@ -48,7 +48,8 @@ describe("a fleet's updates", function()
   end)
 
   it("are followed on a real agent to a rollback with its reason, and to a confirmation", function()
-    local script = ('assert(m3da.uplink(m2m.tree {}, { server = "%s", id = "dev" }))'):format(fleet.addresses[1])
+    assert(fleet:set_credentials("dev", { password = "pw" })) -- an agent takes updates only from a server that signs
+    local script = ('assert(m3da.uplink(m2m.tree {}, { server = "%s", id = "dev", password = "pw" }))'):format(fleet.addresses[1])
     Agent.start(script, "--update-key", signer.key_file, "--trial", "1")
     local states = {}
     fleet:subscribe(function(event) states[#states + 1] = event.type == "update" and event.state or nil end)
