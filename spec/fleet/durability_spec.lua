@@ -97,7 +97,8 @@ describe("a fleet server", function()
     local tree = m2m.tree { go = { command = function() runs = runs + 1 end } }
     local device = fleets.device(fleet, "dev", tree, { password = "pw", max_backoff = 0.05 })
     fleets.report(fleet, "dev", "m", { v = 1 })
-    fleet:subscribe(function(event) events[event.type] = true end)
+    -- Whether a device is connected does not depend on the disk.
+    fleet:subscribe(function(event) events[event.type] = event.type ~= "device" or nil end)
     local database = fleet.store.database
     local before_commit = database.before_commit
     function database.before_commit() database:write "no such statement" end

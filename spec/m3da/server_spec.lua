@@ -214,4 +214,36 @@ describe("an M3DA server", function()
     server:close()
     support.fails("closed", first:wait())
   end)
+
+  it("lets large envelopes that are half sent hold only so much, and serves small ones meanwhile", function()
+    listen { max_size = 200000 }
+    local large = m3da.encode { header = { id = "large" }, messages = { { path = "p", body = { v = ("x"):rep(190000) } } } }
+    local peers, sent = {}, 180000
+    for i = 1, 18 do
+      peers[i] = raw.connect(server.address)
+      peers[i]:send(large:sub(1, sent))
+      support.eventually(function() return server.pending == i * sent or peers[i].ended end)
+    end
+    assert.same({ nil, true }, { peers[17].ended, peers[18].ended })
+    assert.matches("too many large envelopes", support.take_log())
+    assert.equal(200, report(nil, 1).header.status)
+    peers[1]:send(large:sub(sent + 1))
+    assert.equal(200, peers[1]:take_envelope().header.status)
+    for _, peer in ipairs(peers) do peer:close() end
+    support.eventually(function() return server.pending == 0 end)
+  end)
+
+  it("names the cause of a misuse, and then listens nowhere", function()
+    local address = raw.vacant_address()
+    support.raises("'address' must be", function() m3da.listen { on_message = print } end)
+    support.raises("'address' must be", function() m3da.listen {} end)
+    for text, options in pairs {
+      ["did you mean 'on_message'"] = { on_mesage = print }, ["not both"] = { on_message = print, on_batch = print },
+      ["'store' must be"] = { store = {} }, ["'max_connections' must be"] = { max_connections = 0 },
+      ["credentials of 'dev'"] = { credentials = { dev = { password = "pw", cipher = "rot13" } } },
+    } do
+      support.raises(text, function() m3da.listen(address, options) end)
+    end
+    assert(m3da.listen(address))
+  end)
 end)

@@ -145,4 +145,19 @@ describe("a server over UDP", function()
     for _ in pairs(server.connections) do held = held + 1 end
     assert.equal(3, held)
   end)
+
+  it("keeps a device, however many strangers send junk or are refused", function()
+    server = assert(m3da.listen("udp://127.0.0.1:0", { max_connections = 3, credentials = { dev = {} } }))
+    assert.equal(200, ask(datagram(0, { batch = "123456789012" })).header.status)
+    for i = 1, 20 do
+      raw.udp():send("junk", server.address)
+      local refusal = raw.udp():ask(m3da.encode { header = { id = "d" .. i, pid = 0 } }, server.address)
+      assert.equal(403, m3da.decode(refusal).header.status)
+    end
+    local held = 0
+    for _ in pairs(server.connections) do held = held + 1 end
+    assert.equal(1 + 3, held)
+    server:send("dev", "go")
+    assert.equal("\x60\x83\x01\x83", (device:receive()))
+  end)
 end)

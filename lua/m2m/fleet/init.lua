@@ -3,6 +3,7 @@
 -- "invalid", "not_found", "conflict", "limit", "storage" and "closed".
 
 local Keeper = require "m2m.fleet.keeper"
+local Presence = require "m2m.fleet.presence"
 local Rollout = require "m2m.fleet.rollout"
 local Store = require "m2m.fleet.store"
 local address = require "m2m.net.address"
@@ -17,6 +18,7 @@ local refusal = require "m2m.fleet.refusal"
 local resources = require "m2m.loop.resources"
 local shortcuts_file = require "m2m.m3da.shortcuts_file"
 local upkeep = require "m2m.fleet.upkeep"
+local values = require "m2m.fleet.values"
 
 ---@class m2m.FleetOptions
 ---@field db string
@@ -37,6 +39,7 @@ local upkeep = require "m2m.fleet.upkeep"
 ---@field package store m2m.FleetStore
 ---@field package server m2m.M3daServer
 ---@field package keeper m2m.Keeper
+---@field package presence m2m.FleetPresence
 ---@field package rollout m2m.Rollout
 ---@field package counts table<string, integer>
 ---@field package common_credentials? m2m.StoredCredentials
@@ -50,7 +53,6 @@ local Fleet = { __name = "m2m.fleet" }
 Fleet.__index = Fleet
 
 local LAST_TICKET = 0x7fffffff
-local UDP_PRESENCE = 300 -- seconds for which a device counts as connected after a datagram
 
 local COUNT = check.integer(1, 10000000)
 local OPTIONS = {
@@ -88,24 +90,37 @@ function Fleet:publish(event)
   end
 end
 
----@package
----@param record m2m.FleetRecord
----@return boolean
-function Fleet:is_connected(record)
-  local connection = self.server:connection_of(record.name)
-  return connection ~= nil
-    and (not connection:is_datagram() or clock.wall() - (record.last_seen or 0) < UDP_PRESENCE)
+---@private
+---@param device string
+function Fleet:publish_device(device)
+  local record = not self.closed and self.store.devices:find(device)
+  if not record then return end
+  self:publish {
+    type = "device", device = device, connected = self.presence:has(device), last_seen = record.last_seen,
+  }
 end
 
 ---@package
----@param record m2m.FleetRecord
-function Fleet:announce_device(record)
-  if self.closed or not next(self.subscribers) then return end
+---@param device string
+function Fleet:announce_contact(device)
+  if next(self.subscribers) then self.store:after_commit(function() self:publish_device(device) end) end
+end
+
+---It is told even if the commit before it fails, since no later event would put that right.
+---@package
+---@param device string
+function Fleet:announce_parting(device)
+  local function tell() self:publish_device(device) end
+  if next(self.subscribers) and not self.store:when_settled(tell) then jobs.defer(tell, true) end
+end
+
+---@package
+---@param device string
+---@param columns m2m.FleetColumn[]
+function Fleet:announce_values(device, columns)
+  if not next(self.subscribers) then return end
   self.store:after_commit(function()
-    self:publish {
-      type = "device", device = record.name, connected = self:is_connected(record),
-      last_seen = record.last_seen,
-    }
+    self:publish { type = "values", device = device, values = values.one_by_one(columns) }
   end)
 end
 
@@ -198,6 +213,7 @@ end
 function Fleet:start(options)
   self.common_credentials = options.credentials and credentials.to_stored(options.credentials)
   self.keeper, self.rollout = Keeper.new(self), Rollout.new(self)
+  self.presence = Presence.new(function(device) self:announce_parting(device) end)
   function self.store.on_rollback() self.rollout:drop_all() end
   local maps = {}
   for i, map in ipairs(self.store.notes:shortcut_maps()) do maps[i] = shortcuts_file.parse(map.text, "") end

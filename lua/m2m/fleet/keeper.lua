@@ -6,7 +6,7 @@ local Lock = require "m2m.loop.lock"
 local MemoryStore = require "m2m.m3da.memory_store"
 local clock = require "m2m.loop.clock"
 local limits = require "m2m.fleet.limits"
-local values_of = require("m2m.fleet.values").of
+local values = require "m2m.fleet.values"
 
 ---@class m2m.Keeper: m2m.MemoryStore
 ---@field private fleet m2m.Fleet
@@ -38,6 +38,12 @@ function Keeper:settle()
   return (self.store:settle())
 end
 
+---@param fn fun(kept: boolean)
+---@return boolean will_call
+function Keeper:when_settled(fn)
+  return self.store:when_settled(fn)
+end
+
 ---@param stored m2m.StoredCredentials
 ---@return m2m.Credentials
 local function for_gate(stored)
@@ -66,40 +72,37 @@ function Keeper:admit(device)
 end
 
 ---@param device string
----@param is_new_connection? boolean
-function Keeper:note_contact(device, is_new_connection)
+---@param connection? m2m.M3daConnection
+function Keeper:note_contact(device, connection)
   local fleet, now, record = self.fleet, clock.wall(), self.store.devices:find(device)
+  local has_arrived = connection and fleet.presence:note(device, connection:is_datagram())
   fleet.counts.envelopes = fleet.counts.envelopes + 1
-  fleet.counts.connected = fleet.counts.connected + (is_new_connection and 1 or 0)
-  if is_new_connection or not record or record.last_seen ~= now then
+  if has_arrived or not record or record.last_seen ~= now then
     record = self:record_of(device)
     record.first_seen, record.last_seen = record.first_seen or now, now
-    fleet:announce_device(record)
+    fleet:announce_contact(device)
   end
   fleet.rollout:note_contact(device)
 end
 
 ---@param device string
 function Keeper:note_parting(device)
-  local fleet, record = self.fleet, self.store.devices:find(device)
-  fleet.counts.connected = fleet.counts.connected - 1
-  if record then fleet:announce_device(record) end
+  if self.fleet.presence:drop(device) then self.fleet:announce_parting(device) end
 end
 
 ---@private
 ---@param record m2m.FleetRecord
----@param values m2m.FleetValue[]
+---@param columns m2m.FleetColumn[]
 ---@return string? problem
-function Keeper:check_paths(record, values)
-  local history, fresh, room, last = self.store.history, nil, nil, nil
-  for i = 1, #values do
-    local path = values[i].path
-    if path ~= last and not (fresh and fresh[path] or history:has_path(record.id, path)) then
+function Keeper:check_paths(record, columns)
+  local history, fresh, room = self.store.history, nil, nil
+  for i = 1, #columns do
+    local path = columns[i].path
+    if not (fresh and fresh[path] or history:has_path(record.id, path)) then
       fresh, room = fresh or {}, (room or self.fleet.max_paths - history:count_paths(record.id)) - 1
       fresh[path] = true
       if room < 0 then return ("'%s' is over its limit of %d paths"):format(path, self.fleet.max_paths) end
     end
-    last = path
   end
 end
 
@@ -118,21 +121,19 @@ end
 function Keeper:take_batch(messages)
   local fleet, device = self.fleet, messages[1].device
   local record = self:record_of(device)
-  local values, problem = values_of(messages, clock.wall())
-  problem = problem or self:check_paths(record, values)
+  local columns, problem = values.of(messages, clock.wall())
+  problem = problem or self:check_paths(record, columns)
   if problem then
     fleet.counts.over_limit = fleet.counts.over_limit + 1
     return nil, ("%s: %s"):format(device, problem), Intake.UNACCEPTABLE
   end
   local unfinished <close> = setmetatable({ store = self.store }, Unfinished)
-  self.store.history:append(record.id, values)
+  local count = self.store.history:append(record.id, columns)
   for _, message in ipairs(messages) do
     if message.path == "@sys.update" then fleet.rollout:take_report(device, message.body) end
   end
-  self.store:after_commit(function()
-    fleet.counts.values = fleet.counts.values + #values
-    if values[1] then fleet:publish { type = "values", device = device, values = values } end
-  end)
+  self.store:after_commit(function() fleet.counts.values = fleet.counts.values + count end)
+  if count > 0 then fleet:announce_values(device, columns) end
   unfinished.store = nil
   return true
 end

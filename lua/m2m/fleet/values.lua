@@ -4,56 +4,73 @@ local codec = require("m2m.core").bysant
 local limits = require "m2m.fleet.limits"
 local paths = require "m2m.tree.path"
 
+local type = type
+
 local values = {}
+
+---The values of one path from one Message. They stay in the lists that they came in.
+---@class m2m.FleetColumn
+---@field path string
+---@field times number[]
+---@field values any[] as many as the times
 
 local LAST_TIME = 1e10 -- in the year 2286; a time in milliseconds is far past it
 
 ---@param time any
 ---@return number? time unless it is odd
 local function as_time(time)
-  if type(time) ~= "number" or not (time >= 0 and time < LAST_TIME) then return nil end
-  return math.tointeger(time) or time
+  return type(time) == "number" and time >= 0 and time < LAST_TIME and (math.tointeger(time) or time) or nil
 end
 
 ---@param value any
----@return boolean
-local function is_list(value)
-  return type(value) == "table" and codec.kind(value) == "list"
+---@return integer length 0 unless it is a list
+local function length_of(value)
+  return type(value) == "table" and codec.kind(value) == "list" and #value or 0
+end
+
+---@param stamps any[]
+---@param now number
+---@return number[] times with `now` for each that is odd
+---@return any[]? odd
+local function read_times(stamps, now)
+  local times, odd = {}, nil
+  for row = 1, #stamps do
+    local time = as_time(stamps[row])
+    times[row] = time or now
+    if not time then
+      odd = odd or {}
+      odd[#odd + 1] = stamps[row]
+    end
+  end
+  return times, odd
 end
 
 ---A timestamp that is odd, or that gives its time to nothing, is kept as a value.
 ---@param message m2m.Message
 ---@param now number
----@param into m2m.FleetValue[]
+---@param into m2m.FleetColumn[]
 local function add_message(message, now, into)
-  local body, count = message.body, #into
+  local body = message.body
   local time_key = body.timestamp ~= nil and "timestamp" or "timestamps"
   local stamp = body[time_key]
-  local rows, time = is_list(stamp) and #stamp or 0, as_time(stamp)
-  local is_used, times = false, {}
-  for row = 1, rows do times[row] = as_time(stamp[row]) or false end
+  local rows, time = length_of(stamp), as_time(stamp)
+  local one_time, is_used, times, odd = { time or now }, false, nil, nil
+  if rows > 0 then times, odd = read_times(stamp, now) end
   for key, value in pairs(body) do
     if key ~= time_key then
-      local path = paths.join(message.path, key)
-      if rows > 0 and is_list(value) and #value == rows then
-        for row = 1, rows do
-          into[count + row] = { path = path, time = times[row] or now, value = value[row] }
-        end
-        count, is_used = count + rows, true
-      else
-        count, is_used = count + 1, is_used or time ~= nil
-        into[count] = { path = path, time = time or now, value = value }
-      end
+      local is_paired = times ~= nil and length_of(value) == rows
+      is_used = is_used or is_paired or time ~= nil
+      into[#into + 1] = {
+        path = paths.join(message.path, key), times = is_paired and times or one_time,
+        values = is_paired and value or { value },
+      }
     end
   end
-  if stamp == nil then return end
-  local function keep(value)
-    into[#into + 1] = { path = paths.join(message.path, time_key), time = now, value = value }
-  end
-  if not is_used then return keep(stamp) end
-  for row = 1, rows do
-    if not times[row] then keep(stamp[row]) end
-  end
+  if stamp ~= nil and not is_used then odd = { stamp } end
+  if not odd then return end
+  times = {}
+  for row = 1, #odd do times[row] = now end
+  into[#into + 1] = { path = paths.join(message.path, time_key), times = times, values = odd }
 end
 
 ---@param value any
@@ -66,18 +83,32 @@ end
 
 ---@param messages m2m.Message[] as `body.read` leaves them
 ---@param now number the time of those that have none
----@return m2m.FleetValue[]?
+---@return m2m.FleetColumn[]?
 ---@return string? problem
 function values.of(messages, now)
-  local found = {}
-  for _, message in ipairs(messages) do add_message(message, now, found) end
-  for i = 1, #found do
-    local value = found[i].value
-    if type(value) ~= "number" and not fits(value) then
-      return nil, ("the value of '%s' is over %d bytes"):format(found[i].path, limits.VALUE_SIZE)
+  local columns = {}
+  for i = 1, #messages do add_message(messages[i], now, columns) end
+  for i = 1, #columns do
+    local list = columns[i].values
+    for row = 1, #list do
+      if type(list[row]) ~= "number" and not fits(list[row]) then
+        return nil, ("the value of '%s' is over %d bytes"):format(columns[i].path, limits.VALUE_SIZE)
+      end
     end
   end
-  return found
+  return columns
+end
+
+---@param columns m2m.FleetColumn[]
+---@return m2m.FleetValue[]
+function values.one_by_one(columns)
+  local list = {}
+  for _, column in ipairs(columns) do
+    for row, time in ipairs(column.times) do
+      list[#list + 1] = { path = column.path, time = time, value = column.values[row] }
+    end
+  end
+  return list
 end
 
 return values

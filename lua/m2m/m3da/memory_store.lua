@@ -234,12 +234,18 @@ function Store.settle()
   return true
 end
 
+---As `settle`, with a function that hears later whether the changes were kept.
+---@type fun(self: m2m.MemoryStore, fn: fun(kept: boolean)): boolean false if there is nothing to wait for
+function Store.when_settled()
+  return false
+end
+
 ---Hears of commands that are about to leave.
 ---@type fun(self: m2m.MemoryStore, commands: m2m.StoredCommand[])
 function Store.mark_sent() end
 
----Hears of each envelope that has passed the gate.
----@type fun(self: m2m.MemoryStore, device: string, is_new_connection: boolean?)
+---Hears of each envelope that has passed the gate. One by SMS has no connection.
+---@type fun(self: m2m.MemoryStore, device: string, connection: m2m.M3daConnection?)
 function Store.note_contact() end
 
 ---Hears that a device's connection has ended.

@@ -34,6 +34,7 @@ local suite = require "m2m.m3da.security.suite"
 ---@field addresses string[]
 ---@field store m2m.MemoryStore
 ---@field settings m2m.ServerEndOptions
+---@field pending integer bytes of envelopes that have not all come
 ---@field private loans m2m.Loan[]
 ---@field private station? m2m.Loan of a m2m.SmsStation
 ---@field private connections table<m2m.M3daConnection, true>
@@ -51,6 +52,7 @@ local Command = { __name = "m2m.m3da.command" }
 Command.__index = Command
 
 local MAX_COMMAND = 4 << 20
+local DEFAULT_MAX_PEERS = 20000
 
 local OPTIONS = check.merge(envelope.COMMON_OPTIONS, {
   on_message = check.func, on_batch = check.func, max_connections = check.integer(1, 10000000),
@@ -97,14 +99,21 @@ function Server:listen_on(place, options)
     self.station = self.station or station
     return station, message, code
   end
-  local listen = place.scheme == "udp" and require("m2m.net.conversation").listen or serve.connections
-  return listen(place, function(stream) self:accept(stream) end, options.max_connections)
+  if place.scheme ~= "udp" then
+    return serve.connections(place, function(stream) self:accept(stream) end, options.max_connections)
+  end
+  local peers = require("m2m.m3da.server_peers").new(options.max_connections or DEFAULT_MAX_PEERS)
+  local function accept(conversation) self:accept(conversation, peers) end
+  return require("m2m.net.conversation").listen(place, accept)
 end
 
 ---@package
 ---@param stream m2m.Stream|m2m.Conversation
-function Server:accept(stream)
-  self.connections[Connection.new(self, stream)] = true
+---@param peers? m2m.ServerPeers
+function Server:accept(stream, peers)
+  local connection = Connection.new(self, stream)
+  self.connections[connection], connection.peers = true, peers
+  if peers then peers:add(connection) end
 end
 
 ---@param options m2m.M3daServerOptions
@@ -114,7 +123,7 @@ function Server.new(options, maps)
   local store = options.store or Store.new()
   local self = setmetatable({
     store = store, loans = {}, addresses = {}, connections = {}, by_device = {}, outcomes = {},
-    transfers = {},
+    transfers = {}, pending = 0,
   }, Server)
   self.settings = {
     store = store, intake = Intake.new(store, options), limits = envelope.limits(options), maps = maps,
@@ -167,17 +176,20 @@ end
 ---@param connection m2m.M3daConnection
 ---@param device string
 function Server:register(connection, device)
-  if connection.device == device then return self.store:note_contact(device) end
-  if self.by_device[device] then self.by_device[device]:close() end
-  self:detach(connection)
-  self.by_device[device], connection.device = connection, device
-  self.store:note_contact(device, true)
+  if connection.device ~= device then
+    if self.by_device[device] then self.by_device[device]:close() end
+    self:detach(connection)
+    self.by_device[device], connection.device = connection, device
+    if connection.peers then connection.peers:admit(connection) end
+  end
+  self.store:note_contact(device, connection)
 end
 
 ---@package
 ---@param connection m2m.M3daConnection
 function Server:forget(connection)
   self.connections[connection] = nil
+  if connection.peers then connection.peers:remove(connection) end
   self:detach(connection)
 end
 

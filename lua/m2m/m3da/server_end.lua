@@ -18,6 +18,7 @@ local shortcuts = require "m2m.m3da.shortcuts"
 ---@field private options m2m.ServerEndOptions
 ---@field private gate m2m.Gate
 ---@field private peer string
+---@field private batch? string in the outer header of the latest envelope
 ---@field private on_device fun(device: string)
 local ServerEnd = {}
 ServerEnd.__index = ServerEnd
@@ -63,11 +64,11 @@ function ServerEnd:judge(outer, unreadable)
   return self.gate:open(outer, device), device
 end
 
----@param outer m2m.Envelope
+---@private
 ---@param status integer
 ---@return m2m.Outgoing reply that is not signed
-local function bare_status(outer, status)
-  return { header = { status = status, batch = Session.batch_of(outer) }, payload = "", answers = true }
+function ServerEnd:bare_status(status)
+  return { header = { status = status, batch = self.batch }, payload = "", answers = true }
 end
 
 ---@private
@@ -78,7 +79,7 @@ end
 function ServerEnd:respond(outer, unreadable)
   local verdict, device = self:judge(outer, unreadable)
   if verdict.problem then self:complain(verdict.problem) end
-  if verdict.status then return bare_status(outer, verdict.status) end
+  if verdict.status then return self:bare_status(verdict.status) end
   if not verdict.opened or self.is_over then return verdict.answer, verdict.hang_up end
   self.on_device(device)
   local outgoing, problem = self.session:answer(verdict.opened, device, verdict.authenticated == true)
@@ -90,10 +91,9 @@ end
 ---May wait for the script's handlers.
 ---@param outer m2m.Envelope
 ---@param datagram? string the bytes that it came as
----@param now fun(): number
----@return string? bytes to send
+---@return m2m.Outgoing|string|nil answer bytes to send now, or else a reply for `release`
 ---@return boolean? hang_up
-function ServerEnd:handle(outer, datagram, now)
+function ServerEnd:handle(outer, datagram)
   local unreadable, sequence = shortcuts.expand_envelope(outer, self.options.maps), self.sequence
   if sequence then
     local pid = outer.header.pid
@@ -106,14 +106,22 @@ function ServerEnd:handle(outer, datagram, now)
     if not is_new then return answer end
     sequence:take(datagram, pid)
   end
-  local outgoing, hang_up = self:respond(outer, unreadable)
-  if outgoing and not self.options.store:settle() then
+  self.batch = Session.batch_of(outer)
+  return self:respond(outer, unreadable)
+end
+
+---@param reply m2m.Outgoing to the latest envelope
+---@param kept boolean whether the store has kept all that it depends on
+---@param now number
+---@return string bytes
+function ServerEnd:release(reply, kept, now)
+  if not kept then
     -- The nonce that would sign a refusal is lost with the rest.
-    outgoing = bare_status(outer, 500)
+    reply = self:bare_status(500)
     self.gate:retract()
     self.session:retract()
   end
-  return outgoing and (sequence and sequence:send(outgoing, now()) or shortcuts.wrap(outgoing)), hang_up
+  return self.sequence and self.sequence:send(reply, now) or shortcuts.wrap(reply)
 end
 
 return ServerEnd

@@ -1,7 +1,6 @@
 -- The datagrams to and from one UDP peer, behind the methods of a stream. Each `on_data` is one
 -- datagram, and so is each `write`.
 
-local Queue = require "m2m.queue"
 local Socket = require "m2m.net.datagram"
 local failure = require "m2m.net.failure"
 local serve = require "m2m.net.serve"
@@ -15,8 +14,6 @@ local serve = require "m2m.net.serve"
 ---@field private paused? boolean
 local Conversation = { is_datagram = true }
 Conversation.__index = Conversation
-
-local DEFAULT_MAX_PEERS = 20000
 
 ---@param receiver m2m.Receiver
 function Conversation:start(receiver)
@@ -69,41 +66,23 @@ function Conversation.dial(where, timeout)
   return self
 end
 
----@param queue m2m.Queue
----@return m2m.Queue queue of those that are open
-local function without_closed(queue)
-  local open = Queue.new()
-  for conversation in Queue.pop, queue do
-    if conversation.socket then open:push(conversation) end
-  end
-  return open
-end
-
----As a listener for streams. UDP has no close, so past the limit the oldest conversation is ended.
+---As a listener for streams. UDP has no close, so the caller must bound how many it leaves open.
 ---@param where m2m.Address
 ---@param on_conversation fun(conversation: m2m.Conversation)
----@param max_peers? integer
 ---@return m2m.Loan?
 ---@return string? message
 ---@return string? code
-function Conversation.listen(where, on_conversation, max_peers)
-  local by_peer, by_age, count = {}, Queue.new(), 0
-  local function begin(peer, socket)
-    while count >= (max_peers or DEFAULT_MAX_PEERS) do
-      local oldest = by_age:pop()
-      if oldest.receiver then oldest.receiver:on_end "there are too many peers" end
-      oldest:close()
-    end
-    if by_age:size() > 2 * count + 64 then by_age = without_closed(by_age) end
-    local function on_close() by_peer[peer], count = nil, count - 1 end
-    by_peer[peer], count =
-      setmetatable({ socket = socket, remote = peer, on_close = on_close }, Conversation), count + 1
-    by_age:push(by_peer[peer])
-    on_conversation(by_peer[peer])
-  end
+function Conversation.listen(where, on_conversation)
+  local by_peer = {}
   return serve.datagrams(where, function(bytes, peer, socket)
-    if not by_peer[peer] then begin(peer, socket) end
-    by_peer[peer]:deliver(bytes)
+    local conversation = by_peer[peer]
+    if not conversation then
+      local function on_close() by_peer[peer] = nil end
+      conversation = setmetatable({ socket = socket, remote = peer, on_close = on_close }, Conversation)
+      by_peer[peer] = conversation
+      on_conversation(conversation)
+    end
+    conversation:deliver(bytes)
   end)
 end
 

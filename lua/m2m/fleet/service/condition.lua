@@ -11,7 +11,7 @@ function Fleet:metrics()
   local counts, disk, metrics = self.counts, self.store:condition(), {}
   for i, metric in ipairs {
     { "devices", self.store.devices:count(), "Devices that the server knows." },
-    { "devices_connected", counts.connected, "Devices with a connection, or a UDP address on record." },
+    { "devices_connected", self.presence.count, "Devices with a connection, or a recent datagram." },
     { "update_transfers", self.rollout:count(), "Updates that are being sent." },
     { "database_bytes", self.store:size(), "Size of the database." },
     { "envelopes_total", counts.envelopes, "Envelopes that were let in." },

@@ -30,7 +30,7 @@ local function describe(fleet, record)
   local kind = stored.kind == "registration" and record.key_is_confirmed and "provisioned" or stored.kind
   return {
     id = record.name, first_seen = record.first_seen, last_seen = record.last_seen,
-    connected = fleet:is_connected(record), has_data = fleet.store.history:has_any(record.id),
+    connected = fleet.presence:has(record.name), has_data = fleet.store.history:has_any(record.id),
     commands_waiting = fleet.store.commands:count_waiting(record.id),
     security = { kind = kind, auth = stored.auth, cipher = stored.cipher },
   }

@@ -9,6 +9,7 @@ local refusal = require "m2m.fleet.refusal"
 
 ---@class m2m.CommitGroup
 ---@field outcome m2m.Future
+---@field listeners fun(kept: boolean)[]
 ---@field problem? string
 ---@field [integer] fun() to call once it is committed
 
@@ -35,7 +36,7 @@ end
 ---@return m2m.CommitGroup group the one that is open, or a new one
 function Database:join()
   if self.group then return self.group end
-  local group = { outcome = Future.new() }
+  local group = { outcome = Future.new(), listeners = {} }
   self.group = group
   group.problem = self.closed and "the server is closed" or select(2, self.file.writer:run "BEGIN IMMEDIATE")
   jobs.defer(function() if self.group == group then self:commit() end end, group)
@@ -108,6 +109,7 @@ function Database:commit()
   self:write "COMMIT"
   self.group, self.problem = nil, group.problem and "cannot write to the database: " .. group.problem
   group.outcome:resolve(not group.problem or nil, self.problem)
+  for _, fn in ipairs(group.listeners) do jobs.defer(fn, not group.problem) end
   if group.problem then return self:roll_back(group.problem) end
   self.commits = self.commits + 1
   for _, fn in ipairs(group) do jobs.protect(fn) end
@@ -119,6 +121,13 @@ end
 function Database:settle()
   if not self.group then return true end
   return self.group.outcome:wait()
+end
+
+---@param fn fun(kept: boolean) called after the next commit
+---@return boolean will_call false if all that has been written is on the disk
+function Database:when_settled(fn)
+  if self.group then table.insert(self.group.listeners, fn) end
+  return self.group ~= nil
 end
 
 function Database:close()

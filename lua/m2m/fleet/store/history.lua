@@ -1,5 +1,6 @@
 -- The values that devices have sent. Each path of a device is a series, kept together in order of time.
 
+local Appender = require "m2m.fleet.store.appender"
 local codec = require("m2m.core").bysant
 local first = require("m2m.fleet.store.database").first
 
@@ -16,28 +17,29 @@ local first = require("m2m.fleet.store.database").first
 ---@field private database m2m.FleetDatabase
 ---@field private series table<integer, table<string, integer>> by device and path
 ---@field private series_held integer
----@field private arrival? integer the latest
+---@field private appender m2m.HistoryAppender
 local History = {}
 History.__index = History
 
 local MAX_SERIES_HELD = 500000
 local TRUE, FALSE = codec.encode(true), codec.encode(false)
-local LAST_ARRIVAL = "SELECT max(arrival, coalesce((SELECT max(arrival) FROM history), 0)) FROM floors"
+local LAST_ARRIVAL = Appender.LAST_ARRIVAL
 
 ---@param database m2m.FleetDatabase
 ---@return m2m.StoredHistory
 function History.new(database)
-  return setmetatable({ database = database, series = {}, series_held = 0, uncommitted = 0 }, History)
+  local self = setmetatable({ database = database, uncommitted = 0 }, History)
+  self:forget_all()
+  return self
 end
 
 function History:forget_all()
-  self.series, self.series_held, self.arrival = {}, 0, nil
+  self.series, self.series_held, self.appender = {}, 0, Appender.new(self.database)
 end
 
----@param value any
----@return number|string stored
-local function pack(value)
-  return type(value) == "number" and value - value == 0 and value or assert(codec.encode(value))
+function History:flush()
+  self.appender:flush()
+  self.uncommitted = 0
 end
 
 ---@param stored number|string
@@ -77,21 +79,20 @@ function History:count_paths(device)
 end
 
 ---@param device integer
----@param values m2m.FleetValue[]
-function History:append(device, values)
-  local database, path, series = self.database, nil, nil
-  local arrival = self.arrival or first(database:peek(LAST_ARRIVAL)) or 0
-  for i = 1, #values do
-    local entry = values[i]
-    if entry.path ~= path then
-      path = entry.path
-      series = self:find_series(device, path)
-        or first(database:write("INSERT INTO series (device, path) VALUES (?, ?) RETURNING id", device, path))
-    end
-    database:write("INSERT INTO history VALUES (?, ?, ?, ?)",
-      series, entry.time, arrival + i, pack(entry.value))
+---@param columns m2m.FleetColumn[]
+---@return integer count of their values
+function History:append(device, columns)
+  local database, count = self.database, 0
+  database:join()
+  for i = 1, #columns do
+    local column = columns[i]
+    local series = self:find_series(device, column.path) or first(
+      database:write("INSERT INTO series (device, path) VALUES (?, ?) RETURNING id", device, column.path))
+    self.appender:add(series, column.times, column.values)
+    count = count + #column.times
   end
-  self.arrival, self.uncommitted = arrival + #values, self.uncommitted + #values
+  self.uncommitted = self.uncommitted + count
+  return count
 end
 
 ---Deletes the oldest values of a series, and keeps the newest of them aside as its latest.
@@ -102,6 +103,7 @@ end
 ---@return integer deleted
 function History:trim(series, before, limit)
   local database = self.database
+  self.appender:flush()
   local keys = database:peek([[SELECT time, arrival, length(value) FROM history WHERE series = ? AND time < ?
     ORDER BY time, arrival LIMIT ?]], series, before, limit)
   local work, last = 0, nil

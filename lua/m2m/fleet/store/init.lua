@@ -39,7 +39,7 @@ function Store.open(path)
   }, Store)
   function database.before_commit()
     self.devices:flush()
-    self.history.uncommitted = 0
+    self.history:flush()
   end
   function database.on_rollback()
     self.devices:forget_all()
@@ -60,6 +60,13 @@ end
 function Store:sync()
   local kept, message = self.database:settle()
   if not kept then refusal.raise("storage", "%s", message) end
+end
+
+---As `settle`, for a caller that does not wait.
+---@param fn fun(kept: boolean)
+---@return boolean will_call false if there is nothing to wait for
+function Store:when_settled(fn)
+  return self.database:when_settled(fn)
 end
 
 ---Commits now, and not as the turn ends. Only for between one whole change and the next.
