@@ -143,6 +143,24 @@ describe("a fleet's history", function()
     assert.equal(5000, fleet:latest "dev"[1].value)
   end)
 
+  it("keeps large values apart from the rest, in their order, and removes them with the rest", function()
+    local texts = {}
+    for i = 1, 150 do texts[i] = i % 3 == 0 and i or tostring(i):rep(i % 3 == 1 and 1 or 300) end
+    texts[150] = ("last"):rep(5000)
+    post { timestamp = support.range(1, 150), v = texts }
+    post({ v = texts[2] }, "other")
+    assert.same({ texts, 52 }, { fleets.values(fleet, "dev", "m.v"), rows_in "large_values" })
+    for i, entry in ipairs(fleet:feed(0, 200)) do assert.equal(texts[i] or texts[2], entry.value) end
+    assert.equal(texts[150], fleet:history("dev", "m.v", { order = "desc" })[1].value)
+    assert.equal(texts[150], fleet:latest "dev"[1].value)
+    assert.equal(49, fleet:downsample("dev", "m.v", { buckets = 1 })[1].count)
+    reopen { retention = 3600 }
+    fleets.eventually(function() return rows_in "history" == 1 end)
+    assert.same({ 1, texts[150] }, { rows_in "large_values", fleet:latest "dev"[1].value })
+    assert(fleet:remove_device "other")
+    fleets.eventually(function() return rows_in "large_values" == 0 end)
+  end)
+
   it("hides a removed device at once, and clears it away even across a restart", function()
     post { timestamp = support.range(1, 5000), v = support.range(1, 5000) }
     post({ v = 1 }, "other")

@@ -17,6 +17,7 @@ Appender.__index = Appender
 
 local ROWS = 64
 local CELLS = 3 * ROWS
+local LARGE = 256 -- bytes past which a value is kept apart
 
 ---A failure undoes the whole commit, so OR FAIL spares SQLite a journal for the statement.
 ---@param rows integer
@@ -36,11 +37,28 @@ function Appender.new(database)
 end
 
 ---@private
+---@return integer arrival of the latest row that was written
+function Appender:last_written()
+  return self.arrival or first(self.database:peek(Appender.LAST_ARRIVAL)) or 0
+end
+
+---@private
+---@param value any that is no finite number
+---@param place integer of its row among those that wait
+---@return string? cell nil if it is kept apart
+function Appender:pack(value, place)
+  local bytes = assert(codec.encode(value))
+  if #bytes <= LARGE then return bytes end
+  self.database:write("INSERT INTO large_values VALUES (?, ?)", self:last_written() + place, bytes)
+  return nil
+end
+
+---@private
 ---@param sql string
 ---@param from integer a cell
 ---@param rows integer
 function Appender:write(sql, from, rows)
-  local arrival = self.arrival or first(self.database:peek(Appender.LAST_ARRIVAL)) or 0
+  local arrival = self:last_written()
   self.database:write(sql, arrival, table.unpack(self.cells, from, from + 3 * rows - 1))
   self.arrival = arrival + rows
 end
@@ -52,7 +70,7 @@ function Appender:add(series, times, values)
   local cells, used = self.cells, self.used
   for row = 1, #times do
     local value = values[row]
-    if type(value) ~= "number" or value - value ~= 0 then value = assert(codec.encode(value)) end
+    if type(value) ~= "number" or value - value ~= 0 then value = self:pack(value, used // 3 + 1) end
     cells[used + 1], cells[used + 2], cells[used + 3] = series, times[row], value
     used = used + 3
     if used == CELLS then

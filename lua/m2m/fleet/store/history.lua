@@ -24,6 +24,7 @@ History.__index = History
 local MAX_SERIES_HELD = 500000
 local TRUE, FALSE = codec.encode(true), codec.encode(false)
 local LAST_ARRIVAL = Appender.LAST_ARRIVAL
+local VALUE = "coalesce(value, (SELECT bytes FROM large_values WHERE large_values.id = arrival))"
 
 ---@param database m2m.FleetDatabase
 ---@return m2m.StoredHistory
@@ -95,6 +96,11 @@ function History:append(device, columns)
   return count
 end
 
+local RAISE_FLOOR = ("UPDATE floors SET arrival = (%s)"):format(LAST_ARRIVAL)
+local KEEP_ASIDE = ([[UPDATE series SET kept_time = ?2,
+    kept_value = (SELECT %s FROM history WHERE series = ?1 AND time = ?2 AND arrival = ?3)
+  WHERE id = ?1 AND coalesce(kept_time, ?2) <= ?2]]):format(VALUE)
+
 ---Deletes the oldest values of a series, and keeps the newest of them aside as its latest.
 ---@private
 ---@param series integer
@@ -104,18 +110,18 @@ end
 function History:trim(series, before, limit)
   local database = self.database
   self.appender:flush()
-  local keys = database:peek([[SELECT time, arrival, length(value) FROM history WHERE series = ? AND time < ?
-    ORDER BY time, arrival LIMIT ?]], series, before, limit)
-  local work, last = 0, nil
+  local keys = database:peek([[SELECT time, arrival, length(bytes) FROM history
+      LEFT JOIN large_values ON value IS NULL AND id = arrival
+    WHERE series = ? AND time < ? ORDER BY time, arrival LIMIT ?]], series, before, limit)
+  local work, last, large = 0, nil, {}
   for _, key in ipairs(keys) do
     if work >= limit then break end
-    work, last = work + 1 + key[3] // 4096, key
+    work, last, large[#large + 1] = work + 1 + (key[3] or 0) // 4096, key, key[3] and key[2]
   end
   if not last then return 0 end
-  database:write(("UPDATE floors SET arrival = (%s)"):format(LAST_ARRIVAL))
-  database:write([[UPDATE series SET kept_time = ?2,
-      kept_value = (SELECT value FROM history WHERE series = ?1 AND time = ?2 AND arrival = ?3)
-    WHERE id = ?1 AND coalesce(kept_time, ?2) <= ?2]], series, last[1], last[2])
+  database:write(RAISE_FLOOR)
+  database:write(KEEP_ASIDE, series, last[1], last[2])
+  for _, arrival in ipairs(large) do database:write("DELETE FROM large_values WHERE id = ?", arrival) end
   database:write("DELETE FROM history WHERE series = ? AND (time, arrival) <= (?, ?)",
     series, last[1], last[2])
   return work
@@ -187,6 +193,11 @@ function History:paths(device, from, limit)
   return rows
 end
 
+local NEWEST = ([[SELECT * FROM (SELECT time, %s, 1 FROM history
+    WHERE series = ?1 AND time <= ?2 ORDER BY time DESC, arrival DESC LIMIT 1)
+  UNION ALL SELECT kept_time, kept_value, 0 FROM series WHERE id = ?1 AND kept_time <= ?2
+  ORDER BY 1 DESC, 3 DESC LIMIT 1]]):format(VALUE)
+
 ---Synced. It outlasts retention.
 ---@param series integer
 ---@param to number
@@ -194,19 +205,16 @@ end
 ---@return any value
 ---@return integer? size as it is stored
 function History:newest(series, to)
-  local row = self.database:read([[SELECT time, value, 1 FROM (SELECT time, value FROM history
-      WHERE series = ?1 AND time <= ?2 ORDER BY time DESC, arrival DESC LIMIT 1)
-    UNION ALL SELECT kept_time, kept_value, 0 FROM series WHERE id = ?1 AND kept_time <= ?2
-    ORDER BY 1 DESC, 3 DESC LIMIT 1]], series, to)[1]
+  local row = self.database:read(NEWEST, series, to)[1]
   if not row then return nil end
   return row[1], unpack(row[2]), type(row[2]) == "string" and #row[2] or 8
 end
 
 local RANGES = {
-  asc = [[SELECT time, arrival, value FROM history WHERE series = ? AND (time, arrival) > (?, ?)
-    AND time <= ? ORDER BY time, arrival LIMIT ?]],
-  desc = [[SELECT time, arrival, value FROM history WHERE series = ? AND (time, arrival) < (?, ?)
-    AND time >= ? ORDER BY time DESC, arrival DESC LIMIT ?]],
+  asc = ([[SELECT time, arrival, %s FROM history WHERE series = ? AND (time, arrival) > (?, ?)
+    AND time <= ? ORDER BY time, arrival LIMIT ?]]):format(VALUE),
+  desc = ([[SELECT time, arrival, %s FROM history WHERE series = ? AND (time, arrival) < (?, ?)
+    AND time >= ? ORDER BY time DESC, arrival DESC LIMIT ?]]):format(VALUE),
 }
 
 ---Synced.
@@ -261,16 +269,17 @@ function History:summarize(series, after, grid, limit)
   return rows, last and { time = last[1], arrival = last[2] }
 end
 
+local ARRIVALS = ([[SELECT arrival, name, path, time, %s FROM history
+    CROSS JOIN series ON series.id = series CROSS JOIN devices ON devices.id = device
+  WHERE arrival > ? ORDER BY arrival LIMIT ?]]):format(VALUE)
+
 ---Synced.
 ---@param after integer
 ---@param limit integer
 ---@return {cursor: integer, device: string, path: string, time: number, value: any}[] values
 ---@return integer? last arrival that was looked at, which may be of a removed device
 function History:arrivals(after, limit)
-  local rows = self.database:read([[SELECT arrival, name, path, time, value FROM history
-      CROSS JOIN series ON series.id = series CROSS JOIN devices ON devices.id = device
-    WHERE arrival > ? ORDER BY arrival LIMIT ?]], after, limit)
-  local values = {}
+  local rows, values = self.database:read(ARRIVALS, after, limit), {}
   for _, row in ipairs(rows) do
     values[#values + 1] = row[2]
       and { cursor = row[1], device = row[2], path = row[3], time = row[4], value = unpack(row[5]) }

@@ -12,13 +12,16 @@ schema.MIGRATIONS = {
         key_is_confirmed INTEGER, kind BLOB, secret BLOB, auth BLOB, cipher BLOB)]],
     -- `kept_time` and `kept_value` are the newest value that retention has taken from the history.
     [[CREATE TABLE series (
-        id INTEGER PRIMARY KEY, device INTEGER NOT NULL, path BLOB NOT NULL, kept_time NUMERIC, kept_value,
-        UNIQUE (device, path))]],
+        id INTEGER PRIMARY KEY AUTOINCREMENT, device INTEGER NOT NULL, path BLOB NOT NULL,
+        kept_time NUMERIC, kept_value, UNIQUE (device, path))]],
     -- A value is a finite number, or else a blob of Bysant. `arrival` counts all values as they come.
     [[CREATE TABLE history (
-        series INTEGER NOT NULL, time NUMERIC NOT NULL, arrival INTEGER NOT NULL, value NOT NULL,
+        series INTEGER NOT NULL, time NUMERIC NOT NULL, arrival INTEGER NOT NULL, value,
         PRIMARY KEY (series, time, arrival)) WITHOUT ROWID]],
     "CREATE INDEX history_by_arrival ON history (arrival)",
+    -- A search of `history` reads the whole of each row that it passes. So a large value is null there,
+    -- and is here under its arrival.
+    "CREATE TABLE large_values (id INTEGER PRIMARY KEY, bytes BLOB NOT NULL)",
     -- `stage` is 0 queued, 1 sent, 2 delivered, 3 done, 4 failed or 5 expired.
     [[CREATE TABLE commands (
         id INTEGER PRIMARY KEY AUTOINCREMENT, device INTEGER NOT NULL, ticket INTEGER NOT NULL,
