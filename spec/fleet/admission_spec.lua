@@ -21,8 +21,8 @@ describe("who gets into a fleet", function()
     assert.equal(403, status(fleet, "plain"))
   end)
 
-  it("includes those that the server knows, when unsigned ones are allowed", function()
-    local fleet = fleets.open { allow_unknown = false, allow_unsigned = true }
+  it("includes those that the server knows, when unsigned ones are allowed, and no others even on loopback", function()
+    local fleet = fleets.open { allow_unsigned = true }
     assert(fleet:send("awaited", "go"))
     assert.same({ 403, 200 }, { status(fleet, "stranger"), status(fleet, "awaited") })
   end)

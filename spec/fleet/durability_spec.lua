@@ -75,6 +75,27 @@ describe("a fleet server", function()
     assert.is_true(fleet.store:condition().commits - before <= 5)
   end)
 
+  it("answers a device in the middle of a long query", function()
+    local fleet, buckets = fleets.open(), nil
+    local column = support.range(1, 40000)
+    for _ = 1, 3 do fleets.post(fleet, "old", { { path = "m", body = { timestamp = column, v = column } } }) end
+    local _, peer = fleets.post(fleet, "dev", {})
+    -- Each slice of the query is slow, however fast the machine is.
+    local history, slices = fleet.store.history, 0
+    function history.summarize(...)
+      slices = slices + 1
+      uv.sleep(3)
+      return getmetatable(history).summarize(...)
+    end
+    local stored_at
+    fleet:subscribe(function(event) stored_at = stored_at or event.type == "values" and slices end)
+    peer:send_envelope { messages = reading(1) }
+    m2m.spawn(function() buckets = fleet:downsample("old", "m.v", { buckets = 1 }) end)
+    assert.equal(200, peer:take_envelope().header.status)
+    assert.equal(120000, support.eventually(function() return buckets end)[1].count)
+    assert.is_true(stored_at < 10 and slices >= 60)
+  end)
+
   it("says 500 while its disk is full, forgets what it could not store, and recovers", function()
     local disk = Disk.new()
     local server = start_on(disk)
@@ -142,6 +163,47 @@ describe("a fleet server", function()
       assert.matches("not a database of m2m fleet", refusal(foreign))
       assert.is_nil((uv.fs_stat(foreign .. "-wal")))
       assert.matches("not a database of m2m fleet", refusal(support.file("notes.txt", "hello")))
+    end)
+
+    it("is refused untouched if only its log, left by a crash, says that it is newer", function()
+      local db = support.folder() .. "/fleet.db"
+      fleets.open { db = db }:close()
+      local handle = assert(sqlite.open(db))
+      assert(handle:run "PRAGMA user_version = 99")
+      handle:close(true)
+      local log = updates.read(db .. "-wal")
+      assert.matches("newer m2m (format 99)", refusal(db), 1, true)
+      assert.is_true(#log > 0 and log == updates.read(db .. "-wal"))
+    end)
+
+    it("can be copied while the server runs, and the copy knows the same batches", function()
+      local server, copy = fleets.start(), support.folder() .. "/copy.db"
+      assert.equal(200, fleets.post(server, "dev", reading(1), batch(1)).header.status)
+      run(server.db, ("VACUUM INTO '%s'"):format(copy))
+      assert.equal(200, fleets.post(server, "dev", reading(2), batch(2)).header.status)
+      local fleet = fleets.open { db = copy }
+      for _, count in ipairs { 1, 3 } do
+        assert.equal(200, fleets.post(fleet, "dev", reading(count), batch(count)).header.status)
+      end
+      assert.same({ 1, 3 }, fleets.values(fleet, "dev", "m.v"))
+    end)
+
+    it("is not trimmed by a retention whose unit is in doubt", function()
+      local db = support.folder() .. "/fleet.db"
+      for _, text in ipairs { "90", "6m", "0d", "d" } do
+        local status, _, err = process.m2m("fleet", "--db", db, "--retention", text, "--listen", "tcp://127.0.0.1:0",
+          "--http", "127.0.0.1:0"):wait()
+        assert.equal(2, status)
+        assert.matches("is not a number with s, h, d, w or y", err)
+      end
+      local server = fleets.start { "--db", db, "--retention", "1.5d" }
+      local body = { timestamp = { os.time() - 37 * 3600, os.time() - 35 * 3600 }, v = { 1, 2 } }
+      assert.equal(200, fleets.post(server, "dev", { { path = "m", body = body } }).header.status)
+      server:stop()
+      fleets.start { "--db", db, "--retention", "1.5d" }
+      local handle = assert(sqlite.open(db, true))
+      support.eventually(function() return assert(handle:run "SELECT total(value) FROM history")[1][1] == 2 end)
+      handle:close()
     end)
 
     it("is in the state directory unless one is named", function()

@@ -184,6 +184,13 @@ describe("a fleet's history", function()
     assert.matches("limit of 2 paths.*'m.a' is over 262144 bytes", support.take_log())
   end)
 
+  it("refuses an envelope whose few bytes stand for too many values", function()
+    local function steady(count) return bysant.object(4, { 1, 0, { count - 1 } }) end
+    assert.same({ 400, 0 }, { post { timestamp = steady(50001), v = steady(50001) }, fleet:feed_end() })
+    reopen { max_values = 101000 }
+    assert.same({ 200, 50001 }, { post { timestamp = steady(50001), v = steady(50001) }, fleet:feed_end() })
+  end)
+
   it("tells subscribers of values and devices, once they can be read", function()
     local events = {}
     local subscription = fleet:subscribe(function(event) events[#events + 1] = { event, fleet:feed_end() } end)

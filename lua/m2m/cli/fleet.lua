@@ -9,7 +9,8 @@ local fleet = { summary = "Run a server that keeps what devices send, with a RES
 local PARTS = { "m2m.fleet.api", "m2m.fleet.mqtt" }
 local PASSWORD, REGISTRATION = "M2M_FLEET_PASSWORD", "M2M_FLEET_REGISTRATION_PASSWORD"
 local DEFAULT_LISTEN = { "tcp://127.0.0.1", "udp://127.0.0.1" }
-local UNITS = { [""] = 1, s = 1, m = 60, h = 3600, d = 86400, w = 7 * 86400, y = 365 * 86400 }
+-- Retention deletes, so there is no bare number and no "m", which could be meant as days or months.
+local UNITS = { s = 1, h = 3600, d = 86400, w = 7 * 86400, y = 365 * 86400 }
 local MISSING =
   "the fleet server is not installed: install the rock m2m-fleet, or run `make fleet` in a checkout"
 
@@ -23,9 +24,9 @@ end
 ---@return number? seconds
 ---@return string? problem
 local function to_duration(text)
-  local number, unit = text:match "^([%d.]+)(%a?)$"
+  local number, unit = text:match "^([%d.]+)(%a)$"
   local count = UNITS[unit] and arguments.seconds(number)
-  return count and count * UNITS[unit], ("'%s' is not a duration such as 3600, 12h or 90d"):format(text)
+  return count and count * UNITS[unit], ("'%s' is not a number with s, h, d, w or y, as in 90d"):format(text)
 end
 
 ---@param command table
@@ -49,6 +50,8 @@ function fleet.declare(command)
     :argname "<number>":count "*"
   command:option("--max-devices", "(default: 100000)"):argname "<n>":convert(count)
   command:option("--max-paths", "For each device. (default: 10000)"):argname "<n>":convert(count)
+  command:option("--max-values", "In one envelope. (default: 100000)"):argname "<n>"
+    :convert(arguments.integer("a number", 1000, 10000000))
   command:option("--max-connections", "For each address. (default: 20000)"):argname "<n>":convert(count)
   for _, part in ipairs(PARTS) do require(part .. ".options").declare(command) end
 end
@@ -87,7 +90,7 @@ function fleet.run(args)
     db = path, listen = args.listen[1] and args.listen or DEFAULT_LISTEN, retention = args.retention,
     allow_unknown = args.allow_unknown, allow_unsigned = args.allow_unsigned, credentials = credentials,
     server_id = args.server_id, senders = args.sender[1] and args.sender, max_devices = args.max_devices,
-    max_paths = args.max_paths, max_connections = args.max_connections,
+    max_paths = args.max_paths, max_values = args.max_values, max_connections = args.max_connections,
   })
   if not server then return terminal.fail(refusal) end
   local addresses = { table.unpack(server.addresses) }

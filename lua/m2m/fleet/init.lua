@@ -24,11 +24,13 @@ local values = require "m2m.fleet.values"
 ---@field db string
 ---@field listen? string|string[]
 ---@field retention? number seconds; without it, history is kept for ever
----@field allow_unknown? boolean lets any device with no credentials in; the default on loopback
+---@field allow_unknown? boolean lets any device with no credentials in; on loopback, the default
+---unless `allow_unsigned` is given
 ---@field allow_unsigned? boolean lets those in that the server knows already
 ---@field credentials? m2m.Credentials for every device that has none of its own
 ---@field max_devices? integer
 ---@field max_paths? integer
+---@field max_values? integer in one envelope
 ---@field max_connections? integer
 ---@field server_id? string
 ---@field senders? string[]
@@ -59,6 +61,7 @@ local OPTIONS = {
   db = check.text, listen = address.ONE_OR_MORE, retention = check.period, allow_unknown = check.boolean,
   allow_unsigned = check.boolean, credentials = check.table, max_devices = COUNT, max_paths = COUNT,
   max_connections = COUNT, server_id = envelope.DEVICE_ID, senders = envelope.COMMON_OPTIONS.senders,
+  max_values = envelope.LIMIT_OPTIONS.max_values,
 }
 
 for _, part in ipairs { "devices", "values", "commands", "updates", "notes", "condition" } do
@@ -220,6 +223,7 @@ function Fleet:start(options)
   local server, message, code = m3da.listen(options.listen, {
     store = self.keeper, rows = false, shortcuts = maps, max_connections = options.max_connections,
     server_id = options.server_id, senders = options.senders,
+    max_values = options.max_values or limits.VALUES,
     on_batch = function(messages) return self.keeper:take_batch(messages) end,
   })
   if not server then refusal.raise(code, "%s", message) end
@@ -238,7 +242,8 @@ local function open(options)
   if not store then return nil, message, code end
   local self = resources.add(setmetatable({
     store = store, subscribers = {}, timers = {}, allow_unsigned = options.allow_unsigned == true,
-    allow_unknown = options.allow_unknown or options.allow_unknown == nil and is_local,
+    allow_unknown = options.allow_unknown
+      or options.allow_unknown == nil and is_local and not options.allow_unsigned,
     max_devices = options.max_devices or limits.DEVICES, max_paths = options.max_paths or limits.PATHS,
     counts = setmetatable({}, { __index = function() return 0 end }),
   }, Fleet))

@@ -3,6 +3,7 @@
 return {
   DEVICES = 100000,
   PATHS = 10000, -- of one device
+  VALUES = 100000, -- in one envelope; a few bytes can stand for them all, and all else waits meanwhile
   VALUE_SIZE = 256 << 10,
   COMMAND_SIZE = 256 << 10,
   OPEN_COMMANDS = 1024, -- of one device

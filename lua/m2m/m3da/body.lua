@@ -40,7 +40,7 @@ end
 ---@return table into
 local function flatten(map, prefix, into, budget)
   for key, value in pairs(map) do
-    if type(key) == "string" then
+    if type(key) == "string" and key:find "[.[]" then
       key = tonumber(key:match "^%[(%d%d?%d?%d?)%]$" or "") or paths.canonical(key)
     end
     if prefix then key = paths.join(prefix, key) end
