@@ -133,6 +133,23 @@ describe("a fleet server", function()
     assert.same({ { 1, 2 }, 0, true }, { fleets.values(fleet, "dev", "m.v"), runs, fleet:health() })
   end)
 
+  it("stays unwell while only small changes succeed, until it stores values or a minute passes", function()
+    support.freeze()
+    local fleet = fleets.open()
+    local function fail_once()
+      fleet.store:fail "the disk is full"
+      support.fails("storage", fleet:send("dev", "go"))
+      assert.equal(200, fleets.post(fleet, "poller", {}).header.status)
+      support.advance(58)
+      assert.matches("the disk is full", support.fails("storage", fleet:health()))
+    end
+    fail_once()
+    fleets.post(fleet, "dev", reading(1))
+    assert(fleet:health())
+    fail_once()
+    fleets.eventually(function() return fleet:health() end)
+  end)
+
   describe("and its file", function()
     local function refusal(db)
       local before = updates.read(db)

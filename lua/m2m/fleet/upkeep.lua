@@ -51,7 +51,7 @@ end
 function upkeep.start(fleet, retention)
   return {
     timers.every(1, function()
-      if fleet.store:condition().problem then fleet.store:probe() end
+      fleet.store:probe()
       fleet.rollout:attend()
       expire_commands(fleet)
     end),

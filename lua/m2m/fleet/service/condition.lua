@@ -31,7 +31,7 @@ function Fleet:metrics()
   return metrics
 end
 
----Fails from a commit that fails until one succeeds.
+---Fails from a commit that fails until values are stored again, or a minute passes with no failure.
 ---@return true
 function Fleet:health()
   local problem = self.store:condition().problem

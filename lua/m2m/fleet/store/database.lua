@@ -3,6 +3,7 @@
 -- Once a statement fails, the rest of its group does nothing, and `settle` tells everyone in it.
 
 local Future = require "m2m.loop.future"
+local clock = require "m2m.loop.clock"
 local jobs = require "m2m.loop.jobs"
 local log = require "m2m.log"
 local refusal = require "m2m.fleet.refusal"
@@ -11,12 +12,14 @@ local refusal = require "m2m.fleet.refusal"
 ---@field outcome m2m.Future
 ---@field listeners fun(kept: boolean)[]
 ---@field problem? string
+---@field is_proof? boolean if it is committed, the disk counts as working again
 ---@field [integer] fun() to call once it is committed
 
 ---@class m2m.FleetDatabase
 ---@field commits integer
 ---@field failures integer
----@field problem? string why the latest group failed, if it did
+---@field problem? string why a group failed, until a proof is committed
+---@field failed_at? number
 ---@field before_commit fun()
 ---@field on_rollback fun()
 ---@field private file m2m.FleetFile
@@ -97,7 +100,7 @@ end
 function Database:roll_back(problem)
   if self.closed then return end
   self.file.writer:run "ROLLBACK"
-  self.failures = self.failures + 1
+  self.failures, self.failed_at = self.failures + 1, clock.now()
   log.limited("fleet: cannot write to %s: %s", self.file.path, problem)
   jobs.protect(self.on_rollback)
 end
@@ -107,8 +110,10 @@ function Database:commit()
   if not group then return end
   if not jobs.protect(self.before_commit) then self:fail "an internal error" end
   self:write "COMMIT"
-  self.group, self.problem = nil, group.problem and "cannot write to the database: " .. group.problem
-  group.outcome:resolve(not group.problem or nil, self.problem)
+  self.group = nil
+  local message = group.problem and "cannot write to the database: " .. group.problem
+  if message or group.is_proof then self.problem = message end
+  group.outcome:resolve(not message or nil, message)
   for _, fn in ipairs(group.listeners) do jobs.defer(fn, not group.problem) end
   if group.problem then return self:roll_back(group.problem) end
   self.commits = self.commits + 1

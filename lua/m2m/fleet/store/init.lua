@@ -12,6 +12,7 @@ local File = require "m2m.fleet.store.file"
 local History = require "m2m.fleet.store.history"
 local Notes = require "m2m.fleet.store.notes"
 local Updates = require "m2m.fleet.store.updates"
+local clock = require "m2m.loop.clock"
 local refusal = require "m2m.fleet.refusal"
 
 ---@class m2m.FleetStore
@@ -24,6 +25,8 @@ local refusal = require "m2m.fleet.refusal"
 ---@field private database m2m.FleetDatabase
 local Store = {}
 Store.__index = Store
+
+local DOUBT = 60 -- seconds
 
 ---@param path string
 ---@return m2m.FleetStore?
@@ -38,6 +41,7 @@ function Store.open(path)
     commands = Commands.new(database), updates = Updates.new(database), notes = Notes.new(database),
   }, Store)
   function database.before_commit()
+    if self.history.uncommitted > 0 then database:join().is_proof = true end
     self.devices:flush()
     self.history:flush()
   end
@@ -96,9 +100,13 @@ function Store:condition()
   return { commits = database.commits, failures = database.failures, problem = database.problem }
 end
 
----Writes something of no consequence, to learn whether the disk works.
+---Call it now and then. A full disk may still take small changes, so after a failure only stored
+---values show that it works; or else, once nothing has failed for a while, this write.
 function Store:probe()
-  self.notes:set_bookmark("", tostring(self.database.failures))
+  local database = self.database
+  if not database.problem or clock.now() - database.failed_at < DOUBT then return end
+  self.notes:set_bookmark("", tostring(database.failures))
+  database:join().is_proof = true
 end
 
 ---Synced.
