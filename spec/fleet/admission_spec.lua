@@ -13,6 +13,7 @@ describe("who gets into a fleet", function()
     local fleet = fleets.open { allow_unknown = false }
     assert.equal(403, status(fleet, "stranger"))
     assert.same({}, fleet:devices())
+    assert.matches("the device 'stranger' is not allowed", support.take_log())
     assert(fleet:send("awaited", "go"))
     assert(fleet:set_credentials("plain", {}))
     assert(fleet:set_credentials("signed", { password = "pw" }))
@@ -40,6 +41,14 @@ describe("who gets into a fleet", function()
     if err:find "^unshare:" then return pending "network namespaces are not allowed here" end
     assert.equal(0, code, err)
     assert.matches("^m2m: [^\n]*403[^\n]*\naccepted\n$", out)
+  end)
+
+  it("does not stop at the soft limit on open files", function()
+    local server = process.start { "sh", "-c", [[ulimit -Sn 40
+      exec "$0" fleet --listen tcp://127.0.0.1:0 --http 127.0.0.1:0 --db "$1/db"]], process.M2M, support.folder() }
+    server:await("err", "listening on http")
+    server.m3da = server.err:match "listening on (%S+)"
+    for i = 1, 50 do assert.equal(200, status(server, "dev" .. i)) end
   end)
 
   it("stops at the limit on devices", function()

@@ -64,6 +64,22 @@ describe("a fleet's commands", function()
     assert.equal(ticket + 2, fleets.post(fleet, "dev", {}).messages[1].ticket)
   end)
 
+  it("run though they repeat one that was made after the backup that is now restored", function()
+    local runs, backup = 0, support.folder() .. "/backup.db"
+    local tree = m2m.tree { go = { command = function() runs = runs + 1 end } }
+    fleets.device(fleet, "dev", tree, { max_backoff = 0.05 })
+    fleets.report(fleet, "dev", "m", { v = 1 })
+    assert(fleet.store.database.file.reader:run(("VACUUM INTO '%s'"):format(backup)))
+    for expected = 1, 2 do
+      local id = assert(fleet:send("dev", "go")).id
+      fleets.eventually(function() return fleet:command(id).state == "done" end)
+      assert.equal(expected, runs)
+      fleet:close()
+      support.advance(5)
+      fleet = fleets.open { db = backup, listen = fleet.addresses }
+    end
+  end)
+
   it("expire unsent, or unanswered, and a late Response still counts", function()
     local away, mute = assert(fleet:send("away", "go", {}, { ttl = 60 })), assert(fleet:send("mute", "go", {}, { ttl = 60 }))
     local reply, peer = fleets.post(fleet, "mute", {})

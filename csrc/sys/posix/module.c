@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/file.h>
+#include <sys/resource.h>
 #include <termios.h>
 #include <unistd.h>
 
@@ -77,6 +78,17 @@ static int catch_once(lua_State *L) {
     return 0;
 }
 
+/* raise_file_limit() lets this process open as many descriptors as it is allowed to ask for. */
+static int raise_file_limit(lua_State *L) {
+    struct rlimit limit;
+    (void)L;
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
+        limit.rlim_cur = limit.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &limit);
+    }
+    return 0;
+}
+
 /* terminal_modes(fileno) gives a terminal's modes as a string. terminal_modes(fileno, modes) also
  * puts those in their place. */
 static int terminal_modes(lua_State *L) {
@@ -100,6 +112,7 @@ M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
                                          {"lock", lock},
                                          {"peer", m2m_peer_of},
                                          {"peer_name", m2m_peer_name},
+                                         {"raise_file_limit", raise_file_limit},
                                          {"serial_bauds", m2m_serial_bauds},
                                          {"serial_open", m2m_serial_open},
                                          {"serial_discard", m2m_serial_discard},

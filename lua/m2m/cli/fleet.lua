@@ -86,6 +86,7 @@ function fleet.run(args)
   if not path then path, problem = default_database() end
   if not path then return terminal.fail(problem) end
   service.prepare()
+  require("m2m.sys.posix").raise_file_limit() -- the usual 1,024 would turn devices away without a word
   local server, refusal = terminal.with_usage(require("m2m.fleet").open, {
     db = path, listen = args.listen[1] and args.listen or DEFAULT_LISTEN, retention = args.retention,
     allow_unknown = args.allow_unknown, allow_unsigned = args.allow_unsigned, credentials = credentials,

@@ -55,6 +55,7 @@ local Fleet = { __name = "m2m.fleet" }
 Fleet.__index = Fleet
 
 local LAST_TICKET = 0x7fffffff
+local YEAR_2020 = 1577836800
 
 local COUNT = check.integer(1, 10000000)
 local OPTIONS = {
@@ -160,6 +161,15 @@ function Fleet:ensure_record(id)
   return self.store.devices:edit(id)
 end
 
+---A device takes a ticket that it has seen for a repeat. So tickets keep up with the clock, and a
+---database that is restored from a backup does not draw the same ones again.
+---@param last integer
+---@return integer
+local function next_ticket(last)
+  local seconds = clock.wall() - YEAR_2020
+  return seconds > last and seconds < LAST_TICKET - (1 << 24) and seconds or last + 1
+end
+
 ---Stores a command under the device's next ticket, and tells the device once that is synced.
 ---@package
 ---@param device string
@@ -170,7 +180,7 @@ end
 function Fleet:enqueue(device, path, body, command)
   local record = self.store.devices:edit(device)
   if record.ticket >= LAST_TICKET then refusal.raise("limit", "'%s' has used up its tickets", device) end
-  record.ticket, record.has_no_commands = record.ticket + 1, nil
+  record.ticket, record.has_no_commands = next_ticket(record.ticket), nil
   command.ticket, command.created = record.ticket, clock.wall()
   command.message = envelope.encode_message { path = path, ticket = record.ticket, body = body }
   self.store:after_commit(function() self.server:hurry(device) end)

@@ -40,7 +40,7 @@ function File:take_lock()
   if lock then return end
   local words, name = uv.translate_sys_error(errno)
   if name == "EAGAIN" then refusal.raise("locked", "%s is in use by another server", self.path) end
-  refusal.raise("storage", "cannot open %s: %s", self.path, words)
+  refusal.raise("storage", "cannot open %s: %s", self.path, (words:gsub("^%u+: ", "")))
 end
 
 ---@private

@@ -101,7 +101,10 @@ end
 ---@return m2m.Verdict
 function Gate:open(outer, device)
   local credentials, status = Gate.credentials_of(self.options, device)
-  if not credentials then return { problem = "the device is not allowed", status = status } end
+  if not credentials then
+    local problem = status == 403 and "the device '%s' is not allowed" or "the device '%s' cannot be checked"
+    return { problem = problem:format(device), status = status }
+  end
   local ready = self:select(device, credentials)
   if outer.header.autoreg_salt ~= nil or outer.footer.autoreg_mac ~= nil then
     return self:provision(outer, credentials)
