@@ -143,6 +143,24 @@ describe("a fleet's history", function()
     assert.equal(5000, fleet:latest "dev"[1].value)
   end)
 
+  it("keeps large values apart from the rest, in their order, and removes them with the rest", function()
+    local texts = {}
+    for i = 1, 150 do texts[i] = i % 3 == 0 and i or tostring(i):rep(i % 3 == 1 and 1 or 300) end
+    texts[150] = ("last"):rep(5000)
+    post { timestamp = support.range(1, 150), v = texts }
+    post({ v = texts[2] }, "other")
+    assert.same({ texts, 52 }, { fleets.values(fleet, "dev", "m.v"), rows_in "large_values" })
+    for i, entry in ipairs(fleet:feed(0, 200)) do assert.equal(texts[i] or texts[2], entry.value) end
+    assert.equal(texts[150], fleet:history("dev", "m.v", { order = "desc" })[1].value)
+    assert.equal(texts[150], fleet:latest "dev"[1].value)
+    assert.equal(49, fleet:downsample("dev", "m.v", { buckets = 1 })[1].count)
+    reopen { retention = 3600 }
+    fleets.eventually(function() return rows_in "history" == 1 end)
+    assert.same({ 1, texts[150] }, { rows_in "large_values", fleet:latest "dev"[1].value })
+    assert(fleet:remove_device "other")
+    fleets.eventually(function() return rows_in "large_values" == 0 end)
+  end)
+
   it("hides a removed device at once, and clears it away even across a restart", function()
     post { timestamp = support.range(1, 5000), v = support.range(1, 5000) }
     post({ v = 1 }, "other")
@@ -164,6 +182,13 @@ describe("a fleet's history", function()
       { post { a = 1 }, post { a = 2, b = 2, c = 2 }, post { a = ("x"):rep(262145) }, post { a = 3, b = 3 } })
     assert.same({ 1, 3 }, fleets.values(fleet, "dev", "m.a"))
     assert.matches("limit of 2 paths.*'m.a' is over 262144 bytes", support.take_log())
+  end)
+
+  it("refuses an envelope whose few bytes stand for too many values", function()
+    local function steady(count) return bysant.object(4, { 1, 0, { count - 1 } }) end
+    assert.same({ 400, 0 }, { post { timestamp = steady(50001), v = steady(50001) }, fleet:feed_end() })
+    reopen { max_values = 101000 }
+    assert.same({ 200, 50001 }, { post { timestamp = steady(50001), v = steady(50001) }, fleet:feed_end() })
   end)
 
   it("tells subscribers of values and devices, once they can be read", function()

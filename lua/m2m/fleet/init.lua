@@ -3,6 +3,7 @@
 -- "invalid", "not_found", "conflict", "limit", "storage" and "closed".
 
 local Keeper = require "m2m.fleet.keeper"
+local Presence = require "m2m.fleet.presence"
 local Rollout = require "m2m.fleet.rollout"
 local Store = require "m2m.fleet.store"
 local address = require "m2m.net.address"
@@ -17,16 +18,19 @@ local refusal = require "m2m.fleet.refusal"
 local resources = require "m2m.loop.resources"
 local shortcuts_file = require "m2m.m3da.shortcuts_file"
 local upkeep = require "m2m.fleet.upkeep"
+local values = require "m2m.fleet.values"
 
 ---@class m2m.FleetOptions
 ---@field db string
 ---@field listen? string|string[]
 ---@field retention? number seconds; without it, history is kept for ever
----@field allow_unknown? boolean lets any device with no credentials in; the default on loopback
+---@field allow_unknown? boolean lets any device with no credentials in; on loopback, the default
+---unless `allow_unsigned` is given
 ---@field allow_unsigned? boolean lets those in that the server knows already
 ---@field credentials? m2m.Credentials for every device that has none of its own
 ---@field max_devices? integer
 ---@field max_paths? integer
+---@field max_values? integer in one envelope
 ---@field max_connections? integer
 ---@field server_id? string
 ---@field senders? string[]
@@ -37,6 +41,7 @@ local upkeep = require "m2m.fleet.upkeep"
 ---@field package store m2m.FleetStore
 ---@field package server m2m.M3daServer
 ---@field package keeper m2m.Keeper
+---@field package presence m2m.FleetPresence
 ---@field package rollout m2m.Rollout
 ---@field package counts table<string, integer>
 ---@field package common_credentials? m2m.StoredCredentials
@@ -50,13 +55,14 @@ local Fleet = { __name = "m2m.fleet" }
 Fleet.__index = Fleet
 
 local LAST_TICKET = 0x7fffffff
-local UDP_PRESENCE = 300 -- seconds for which a device counts as connected after a datagram
+local YEAR_2020 = 1577836800
 
 local COUNT = check.integer(1, 10000000)
 local OPTIONS = {
   db = check.text, listen = address.ONE_OR_MORE, retention = check.period, allow_unknown = check.boolean,
   allow_unsigned = check.boolean, credentials = check.table, max_devices = COUNT, max_paths = COUNT,
   max_connections = COUNT, server_id = envelope.DEVICE_ID, senders = envelope.COMMON_OPTIONS.senders,
+  max_values = envelope.LIMIT_OPTIONS.max_values,
 }
 
 for _, part in ipairs { "devices", "values", "commands", "updates", "notes", "condition" } do
@@ -88,24 +94,37 @@ function Fleet:publish(event)
   end
 end
 
----@package
----@param record m2m.FleetRecord
----@return boolean
-function Fleet:is_connected(record)
-  local connection = self.server:connection_of(record.name)
-  return connection ~= nil
-    and (not connection:is_datagram() or clock.wall() - (record.last_seen or 0) < UDP_PRESENCE)
+---@private
+---@param device string
+function Fleet:publish_device(device)
+  local record = not self.closed and self.store.devices:find(device)
+  if not record then return end
+  self:publish {
+    type = "device", device = device, connected = self.presence:has(device), last_seen = record.last_seen,
+  }
 end
 
 ---@package
----@param record m2m.FleetRecord
-function Fleet:announce_device(record)
-  if self.closed or not next(self.subscribers) then return end
+---@param device string
+function Fleet:announce_contact(device)
+  if next(self.subscribers) then self.store:after_commit(function() self:publish_device(device) end) end
+end
+
+---It is told even if the commit before it fails, since no later event would put that right.
+---@package
+---@param device string
+function Fleet:announce_parting(device)
+  local function tell() self:publish_device(device) end
+  if next(self.subscribers) and not self.store:when_settled(tell) then jobs.defer(tell, true) end
+end
+
+---@package
+---@param device string
+---@param columns m2m.FleetColumn[]
+function Fleet:announce_values(device, columns)
+  if not next(self.subscribers) then return end
   self.store:after_commit(function()
-    self:publish {
-      type = "device", device = record.name, connected = self:is_connected(record),
-      last_seen = record.last_seen,
-    }
+    self:publish { type = "values", device = device, values = values.one_by_one(columns) }
   end)
 end
 
@@ -142,6 +161,15 @@ function Fleet:ensure_record(id)
   return self.store.devices:edit(id)
 end
 
+---A device takes a ticket that it has seen for a repeat. So tickets keep up with the clock, and a
+---database that is restored from a backup does not draw the same ones again.
+---@param last integer
+---@return integer
+local function next_ticket(last)
+  local seconds = clock.wall() - YEAR_2020
+  return seconds > last and seconds < LAST_TICKET - (1 << 24) and seconds or last + 1
+end
+
 ---Stores a command under the device's next ticket, and tells the device once that is synced.
 ---@package
 ---@param device string
@@ -152,7 +180,7 @@ end
 function Fleet:enqueue(device, path, body, command)
   local record = self.store.devices:edit(device)
   if record.ticket >= LAST_TICKET then refusal.raise("limit", "'%s' has used up its tickets", device) end
-  record.ticket, record.has_no_commands = record.ticket + 1, nil
+  record.ticket, record.has_no_commands = next_ticket(record.ticket), nil
   command.ticket, command.created = record.ticket, clock.wall()
   command.message = envelope.encode_message { path = path, ticket = record.ticket, body = body }
   self.store:after_commit(function() self.server:hurry(device) end)
@@ -198,12 +226,14 @@ end
 function Fleet:start(options)
   self.common_credentials = options.credentials and credentials.to_stored(options.credentials)
   self.keeper, self.rollout = Keeper.new(self), Rollout.new(self)
+  self.presence = Presence.new(function(device) self:announce_parting(device) end)
   function self.store.on_rollback() self.rollout:drop_all() end
   local maps = {}
   for i, map in ipairs(self.store.notes:shortcut_maps()) do maps[i] = shortcuts_file.parse(map.text, "") end
   local server, message, code = m3da.listen(options.listen, {
     store = self.keeper, rows = false, shortcuts = maps, max_connections = options.max_connections,
     server_id = options.server_id, senders = options.senders,
+    max_values = options.max_values or limits.VALUES,
     on_batch = function(messages) return self.keeper:take_batch(messages) end,
   })
   if not server then refusal.raise(code, "%s", message) end
@@ -222,7 +252,8 @@ local function open(options)
   if not store then return nil, message, code end
   local self = resources.add(setmetatable({
     store = store, subscribers = {}, timers = {}, allow_unsigned = options.allow_unsigned == true,
-    allow_unknown = options.allow_unknown or options.allow_unknown == nil and is_local,
+    allow_unknown = options.allow_unknown
+      or options.allow_unknown == nil and is_local and not options.allow_unsigned,
     max_devices = options.max_devices or limits.DEVICES, max_paths = options.max_paths or limits.PATHS,
     counts = setmetatable({}, { __index = function() return 0 end }),
   }, Fleet))
