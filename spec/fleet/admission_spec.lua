@@ -13,6 +13,7 @@ describe("who gets into a fleet", function()
     local fleet = fleets.open { allow_unknown = false }
     assert.equal(403, status(fleet, "stranger"))
     assert.same({}, fleet:devices())
+    assert.matches("the device 'stranger' is not allowed", support.take_log())
     assert(fleet:send("awaited", "go"))
     assert(fleet:set_credentials("plain", {}))
     assert(fleet:set_credentials("signed", { password = "pw" }))
@@ -21,8 +22,8 @@ describe("who gets into a fleet", function()
     assert.equal(403, status(fleet, "plain"))
   end)
 
-  it("includes those that the server knows, when unsigned ones are allowed", function()
-    local fleet = fleets.open { allow_unknown = false, allow_unsigned = true }
+  it("includes those that the server knows, when unsigned ones are allowed, and no others even on loopback", function()
+    local fleet = fleets.open { allow_unsigned = true }
     assert(fleet:send("awaited", "go"))
     assert.same({ 403, 200 }, { status(fleet, "stranger"), status(fleet, "awaited") })
   end)
@@ -33,13 +34,21 @@ describe("who gets into a fleet", function()
       for allow in "" --allow-unknown; do
         "$0" fleet --listen tcp://0.0.0.0 --db "$1/db" $allow 2>"$1/log$allow" &
         until grep -qs 'listening on http' "$1/log$allow"; do kill -0 $!; sleep 0.05; done
-        "$0" m3da send tcp://127.0.0.1 --timeout 2 --id dev m v=1 2>&1 && echo accepted
+        "$0" m3da send tcp://127.0.0.1 --timeout 2 --id dev m v=1 2>"$1/said" && echo accepted || tail -n 1 "$1/said"
         kill $!; wait $!
       done]], process.M2M, support.folder() }
     local code, out, err = run:wait(40)
     if err:find "^unshare:" then return pending "network namespaces are not allowed here" end
     assert.equal(0, code, err)
     assert.matches("^m2m: [^\n]*403[^\n]*\naccepted\n$", out)
+  end)
+
+  it("does not stop at the soft limit on open files", function()
+    local server = process.start { "sh", "-c", [[ulimit -Sn 40
+      exec "$0" fleet --listen tcp://127.0.0.1:0 --http 127.0.0.1:0 --db "$1/db"]], process.M2M, support.folder() }
+    server:await("err", "listening on http")
+    server.m3da = server.err:match "listening on (%S+)"
+    for i = 1, 50 do assert.equal(200, status(server, "dev" .. i)) end
   end)
 
   it("stops at the limit on devices", function()

@@ -90,6 +90,12 @@ describe("a page on another site", function()
     assert.same({}, (fleet:devices()))
   end)
 
+  it("is known by the host in a whole URL, where a request has one", function()
+    assert.equal(200, status_of(api.address, {}, api.address .. "/clients"))
+    assert.equal(200, status_of(api.address, { Host = "evil.example" }, "HTTP://fleet.example.com?a"))
+    assert.equal(403, status_of(api.address, {}, "http://evil.example/clients"))
+  end)
+
   it("may link to the console, but not frame it", function()
     assert.equal(200, status_of(api.address, { ["Sec-Fetch-Site"] = "cross-site", ["Sec-Fetch-Dest"] = "document" }, "/"))
     assert.equal(403, status_of(api.address, { ["Sec-Fetch-Site"] = "cross-site", ["Sec-Fetch-Dest"] = "iframe" }, "/"))
@@ -98,7 +104,7 @@ describe("a page on another site", function()
 
   it("is told apart from programs, our own pages, tunnels and named proxies", function()
     for _, headers in ipairs {
-      {}, { Host = false }, { Origin = api.address, ["Sec-Fetch-Site"] = "same-origin" }, { Referer = api.address .. "/" },
+      {}, { Origin = api.address, ["Sec-Fetch-Site"] = "same-origin" }, { Referer = api.address .. "/" },
       { Host = "LOCALHOST:9000", Origin = "http://localhost:9000" }, { Host = "[::1]:9000", Origin = "http://[::1]:9000" },
       { Host = "fleet.example.com:443", Origin = "https://fleet.example.com" },
       { Origin = "https://fleet.example.com" }, { Origin = "https://proxy.example.com:8443" },

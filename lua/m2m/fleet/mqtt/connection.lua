@@ -3,6 +3,7 @@
 local Future = require "m2m.loop.future"
 local clock = require "m2m.loop.clock"
 local failure = require "m2m.net.failure"
+local interrupt = require "m2m.loop.interrupt"
 local native = require "m2m.fleet.sys.mqtt"
 local resolve = require "m2m.net.resolve"
 local resources = require "m2m.loop.resources"
@@ -21,7 +22,7 @@ local uv = require "luv"
 ---@class m2m.mqtt.Connection
 ---@field resumed? boolean
 ---@field max_packet? integer the most that the broker takes, if it has said
----@field hung_up? boolean the broker ended it, and not we or a silence
+---@field hung_up? boolean the broker ended it or broke the protocol, as it may for a message
 ---@field private client userdata
 ---@field private poll userdata
 ---@field private ready m2m.Future
@@ -57,7 +58,8 @@ end
 ---@return string
 function Connection:ended(cause)
   local words, code = describe(cause)
-  self.hung_up = code == "closed"
+  -- Mosquitto answers a message that is too large with a code that later libmosquittos refuse.
+  self.hung_up = code == "closed" or cause == native.BAD_PACKET
   return words
 end
 
@@ -146,6 +148,7 @@ end
 ---@return m2m.mqtt.Connection?
 ---@return string? problem
 local function try(settings, trust, timeout)
+  interrupt.survive_sigpipe() -- OpenSSL's writes raise it, and only older libmosquittos ignore it
   local client, cause = native.connect(settings, trust)
   if not client then return nil, (describe(cause)) end
   local poll = resources.handle(assert(uv.new_poll(client:fileno())))
