@@ -15,16 +15,11 @@ setmetatable(BLANK, blank_methods)
 ---The C modules may be built for another machine. No declaration depends on one, so none is loaded.
 ---@return table parser of argparse, with the options of the fleet server
 local function find_parser()
-  local argparse = require "argparse"
+  require "argparse" -- while the system's path is still there
   package.path = "lua/?.lua;lua/?/init.lua"
   package.searchers[3] = function() return blank end
   package.searchpath = function(name) return name end -- luacheck: ignore 122
-  package.loaded.argparse = function(...)
-    local parser = argparse(...)
-    parser.parse = coroutine.yield
-    return parser
-  end
-  return (coroutine.wrap(require("m2m.cli").main) {})
+  return require("m2m.cli").parser {}
 end
 
 ---@param text string

@@ -8,7 +8,8 @@ local function name_library(problem)
   local cause = problem:match "[^\t\n]*$":gsub("^%S+%.lua:%d+: ", "")
   local library, version = cause:match "(lib[%w-]+)%.so%.(%d+): "
   if not library then return nil end
-  -- Debian names a library's package after its soname.
+  -- Debian names a library's package after its soname, but has both of OpenSSL's in one.
+  if library == "libcrypto" then library = "libssl" end
   return ("%s: install the package %s%s%s"):format(cause, library, library:find "%d$" and "-" or "", version)
 end
 

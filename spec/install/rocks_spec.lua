@@ -30,7 +30,7 @@ describe("the rocks", function()
   for way, prepare in pairs(WAYS) do
     building.it("install from " .. way .. ": first a device with none of the server, then the server", "true", function()
       local out = building.shell(building.COPY .. prepare .. INSTALL)
-      assert.matches("^m2m: [^\n]*install the rock m2m%-fleet[^\n]*\nstatus 1\n", out)
+      assert.matches("^m2m: [^\n]*install the package or the rock m2m%-fleet[^\n]*\nstatus 1\n", out)
       assert.matches('All checks passed.\n{"installed":1}\n$', out)
     end)
   end

@@ -74,7 +74,7 @@ local function add_routes(add)
 end
 
 return function(add)
-  add_command(add, "m2m", require "spec.support.parser")
+  add_command(add, "m2m", require("m2m.cli").parser {})
   add_variables(add)
   add_library(add, require("spec.support").BUILD)
   add_routes(add)

@@ -11,8 +11,8 @@ local PASSWORD, REGISTRATION = "M2M_FLEET_PASSWORD", "M2M_FLEET_REGISTRATION_PAS
 local DEFAULT_LISTEN = { "tcp://127.0.0.1", "udp://127.0.0.1" }
 -- Retention deletes, so there is no bare number and no "m", which could be meant as days or months.
 local UNITS = { s = 1, h = 3600, d = 86400, w = 7 * 86400, y = 365 * 86400 }
-local MISSING =
-  "the fleet server is not installed: install the rock m2m-fleet, or run `make fleet` in a checkout"
+local MISSING = "the fleet server is not installed: install the package or the rock m2m-fleet, "
+  .. "or run `make fleet` in a checkout"
 
 ---@return boolean
 local function is_installed()

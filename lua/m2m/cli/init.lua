@@ -31,9 +31,10 @@ local function commands_for(arguments)
   return COMMANDS
 end
 
----@param arguments string[]
----@return table args
-local function parse(arguments)
+---The manual page and the shells' completions are made from it too.
+---@param arguments string[] with none, it has every command
+---@return table parser of argparse
+function cli.parser(arguments)
   local argparse = require "m2m.need" "argparse"
   local parser = argparse("m2m", "A device agent for MarathonTP, M3DA and MMP."):command_target "command"
   parser.error = refuse_usage
@@ -45,15 +46,14 @@ local function parse(arguments)
     local command = require("m2m.cli." .. name)
     command.declare(parser:command(name, command.summary))
   end
-  local args = parser:parse(table.move(arguments, 1, #arguments, 1, {}))
-  package.loaded.argparse = nil -- an agent runs for years, and never needs it again
-  return args
+  return parser
 end
 
 ---@param arguments string[]
 ---@return integer status
 local function run(arguments)
-  local args = parse(arguments)
+  local args = cli.parser(arguments):parse(table.move(arguments, 1, #arguments, 1, {}))
+  package.loaded.argparse = nil -- an agent runs for years, and never needs it again
   return require("m2m.cli." .. args.command).run(args)
 end
 

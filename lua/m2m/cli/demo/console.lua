@@ -28,7 +28,7 @@ end
 ---@return integer status
 return function(folder)
   if not package.searchpath("m2m.fleet", package.path) then
-    return terminal.fail "the console is part of the fleet server: install the rock m2m-fleet"
+    return terminal.fail "the console is part of the fleet server: install the package or the rock m2m-fleet"
   end
   service.prepare()
   interrupt.on_signal("SIGHUP", loop.stop) -- a closed terminal must not leave the data behind
