@@ -29,7 +29,9 @@ describe("a missing rock", function()
     local message = ("%s is missing: install the package lua%%-%s, or the rock %s\n"):format(name, name, name)
 
     it("is named in one line by the command: " .. name, function()
-      assert_fails("^m2m: " .. message .. "$", process.start { process.M2M, "demo", env = hiding(name) })
+      assert_fails("^m2m: " .. message .. "$", process.start {
+        process.M2M, "m3da", "serve", "--listen", "tcp://127.0.0.1:0", env = hiding(name),
+      })
     end)
 
     for _, module in ipairs(name ~= "argparse" and { "m2m", "m2m.marathon", "m2m.m3da", "m2m.mmp" } or {}) do
@@ -51,6 +53,12 @@ describe("a library that cannot be loaded", function()
       assert_fails(message, process.start { process.M2M, "run", support.file("device.lua", DEVICE), env = env })
     end)
   end
+
+  it("is named with its package: libuv", function()
+    local env = { LD_LIBRARY_PATH = support.file("libuv.so.1", ""):match "(.*)/" }
+    assert_fails(": install the package libuv1\n", process.lua(DEVICE, env))
+    assert_fails("^m2m: [^\n]*: install the package libuv1\n$", process.start { process.M2M, "demo", env = env })
+  end)
 end)
 
 describe("make", function()
