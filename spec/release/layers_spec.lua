@@ -21,10 +21,6 @@ local LAYERS = {
 local EXCEPTIONS = {
   ["lua/m2m/log.lua requires m2m.loop.clock"] = true, -- to limit its rate
   ["lua/m2m/init.lua requires m2m.agent.sys"] = true, -- only once @sys is asked for
-  -- These are the options of `m2m fleet`, which a device does not carry.
-  ["lua/m2m/fleet/api/options.lua requires m2m.cli.arguments"] = true,
-  ["lua/m2m/fleet/mqtt/options.lua requires m2m.cli.arguments"] = true,
-  ["lua/m2m/fleet/mqtt/options.lua requires m2m.cli.terminal"] = true,
 }
 
 -- All that a C compiler has with no operating system, and the functions on memory.

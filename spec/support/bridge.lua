@@ -1,15 +1,14 @@
 -- Starts the MQTT bridge in this process, from its options as a user types them.
 
 local argparse = require "argparse"
-local mqtt = require "m2m.fleet.mqtt"
-local options = require "m2m.fleet.mqtt.options"
+local mqtt = require "m2m.cli.fleet.mqtt"
 local support = require "spec.support"
 
 local bridges = {}
 
 function bridges.start(fleet, address, ...)
   local parser = argparse "fleet"
-  options.declare(parser)
+  mqtt.declare(parser)
   return assert(mqtt.start(fleet, select(2, assert(parser:pparse { "--mqtt", address, ... }))))
 end
 

@@ -5,7 +5,7 @@ local Server = require "m2m.fleet.http"
 local failure = require "m2m.net.failure"
 local inputs = require "m2m.fleet.api.inputs"
 local log = require "m2m.log"
-local options = require "m2m.fleet.api.options"
+local parse_address = require "m2m.fleet.api.address"
 local reply = require "m2m.fleet.api.reply"
 local resolve = require "m2m.net.resolve"
 local router = require "m2m.fleet.api.router"
@@ -120,24 +120,23 @@ local function warn_of_risks(settings)
 end
 
 ---@param fleet m2m.Fleet
----@param args {http: string, http_host?: string[], token?: string, token_file?: string,
----  tls_cert?: string, tls_key?: string}
+---@param args {http: string, http_host?: string[], token?: string, tls_cert?: string, tls_key?: string}
 ---@return m2m.HttpApi?
 ---@return string? message
 function Api.start(fleet, args)
-  local where = assert(options.address(args.http))
+  local where = assert(parse_address(args.http))
   local tls, message = read_tls(args)
   if message then return nil, message end
   -- What counts is the address that is bound, whatever the name looks like.
   local addresses, cause = resolve.addresses(where.host)
   if not addresses then return nil, ("cannot listen on %s: %s"):format(args.http, failure.explain(cause)) end
   local settings = {
-    token = options.token(args), on_loopback = Access.is_loopback(addresses[1]), secure = tls ~= nil,
+    token = args.token, on_loopback = Access.is_loopback(addresses[1]), secure = tls ~= nil,
     host = where.host, sites = args.http_host or {},
   }
   if not (settings.token or settings.on_loopback) then
-    return nil, ("%s is not loopback, so HTTP needs a token: give --token-file, --token or $%s")
-      :format(args.http, options.VARIABLE)
+    return nil, ("%s is not loopback, so HTTP needs a token: give --token-file, --token or $M2M_FLEET_TOKEN")
+      :format(args.http)
   end
   local self = setmetatable({
     fleet = fleet, access = Access.new(settings), counts = { requests = 0, refusals = 0, streams = 0 },

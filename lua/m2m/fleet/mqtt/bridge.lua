@@ -20,6 +20,14 @@ local spawn = require "m2m.loop.spawn"
 local task = require "m2m.loop.task"
 local timers = require "m2m.loop.timers"
 
+---@class m2m.mqtt.Settings
+---@field where m2m.Address
+---@field prefix string
+---@field id string
+---@field user? string
+---@field password? string
+---@field ca? string
+
 ---@class m2m.mqtt.Bridge
 ---@field private settings m2m.mqtt.Settings
 ---@field private broker string its address

@@ -3,47 +3,39 @@
 local arguments = require "m2m.cli.arguments"
 local check = require "m2m.check"
 
-local options = { VARIABLE = "M2M_FLEET_TOKEN" }
+local http = {}
 
-local ADDRESSES = { schemes = { "tcp" }, port = 8080 }
-
+local VARIABLE = "M2M_FLEET_TOKEN"
 local TOKEN = check.expect("1 to 1024 ASCII letters, digits and signs, with no space", function(token)
   return #token <= 1024 and token:find "^[!-~]+$"
 end)
 
----@param text string
----@return m2m.Address?
----@return string? problem
-function options.address(text)
-  local parsed = not text:find "/" and not text:find "^%d*$"
-    and require("m2m.net.address").parse(text, ADDRESSES)
-  if parsed then return parsed end
-  return nil, ("'%s' is not HOST:PORT, as in 127.0.0.1:8080"):format(text)
-end
-
 ---@param command table
-function options.declare(command)
+function http.declare(command)
+  local parse_address = require "m2m.fleet.api.address"
   command:option("--http", "Where to serve the console and the REST API.", "127.0.0.1:8080")
     :argname("<host:port>"):convert(function(text)
-      local parsed, problem = options.address(text)
+      local parsed, problem = parse_address(text)
       return parsed and text, problem
     end)
   command:option("--http-host", "A name that clients reach it by, as through a proxy; may be repeated.")
     :argname("<name[:port]>"):count("*"):convert(function(text)
-      if options.address(text) and not text:find "^:" then return text end
+      if parse_address(text) and not text:find "^:" then return text end
       return nil, ("'%s' is not NAME or NAME:PORT, as in fleet.example.com"):format(text)
     end)
-  arguments.declare_secret(command, "token", options.VARIABLE,
-    "What HTTP clients must give; needed off loopback.")
+  arguments.declare_secret(command, "token", VARIABLE, "What HTTP clients must give; needed off loopback.")
   command:option("--tls-cert", "Serve HTTPS, with this certificate chain in PEM."):argname "<file>"
   command:option("--tls-key", "The certificate's private key, in PEM."):argname "<file>"
 end
 
----Ends the program if it cannot be read or is of no use.
+---Ends the program if the token cannot be read or is of no use.
+---@param fleet m2m.Fleet
 ---@param args table
----@return string? token
-function options.token(args)
-  return arguments.secret(args, "token", options.VARIABLE, TOKEN)
+---@return m2m.HttpApi?
+---@return string? message
+function http.start(fleet, args)
+  local token = arguments.secret(args, "token", VARIABLE, TOKEN)
+  return require("m2m.fleet.api").start(fleet, check.merge(args, { token = token }))
 end
 
-return options
+return http

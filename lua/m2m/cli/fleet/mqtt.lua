@@ -4,15 +4,7 @@ local arguments = require "m2m.cli.arguments"
 local check = require "m2m.check"
 local terminal = require "m2m.cli.terminal"
 
-local options = {}
-
----@class m2m.mqtt.Settings
----@field where m2m.Address
----@field prefix string
----@field id string
----@field user? string
----@field password? string
----@field ca? string
+local mqtt = {}
 
 local PASSWORD_VARIABLE = "M2M_MQTT_PASSWORD"
 local MAX_NAME, MAX_PASSWORD = 200, 65535
@@ -44,7 +36,7 @@ local function name(test, rule)
 end
 
 ---@param command table argparse's
-function options.declare(command)
+function mqtt.declare(command)
   command:option("--mqtt", "Bridge to this MQTT 5 broker: mqtt://host:port or mqtts://host:port.")
     :argname "<address>":convert(parse_broker)
   command:option("--mqtt-user", "The user name at the broker.")
@@ -61,7 +53,7 @@ end
 ---Ends the program if the options do not go together.
 ---@param args table
 ---@return m2m.mqtt.Settings? settings nil if no bridge is wanted
-function options.settings(args)
+local function read_settings(args)
   if not args.mqtt then
     for _, option in ipairs { "user", "password", "password_file", "ca", "prefix", "client_id" } do
       if args["mqtt_" .. option] then terminal.refuse("--mqtt-%s needs --mqtt", (option:gsub("_", "-"))) end
@@ -78,4 +70,17 @@ function options.settings(args)
   }
 end
 
-return options
+---libmosquitto is loaded only if the bridge is wanted.
+---@param fleet m2m.Fleet
+---@param args table
+---@return m2m.mqtt.Bridge|true|nil bridge true if none is wanted
+---@return string? message
+function mqtt.start(fleet, args)
+  local settings = read_settings(args)
+  if not settings then return true end
+  local native, missing = require("m2m.fleet.binding") "mqtt"
+  if not native then return nil, missing end
+  return require("m2m.fleet.mqtt.bridge").open(fleet, settings)
+end
+
+return mqtt

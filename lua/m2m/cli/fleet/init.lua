@@ -1,12 +1,13 @@
--- m2m fleet: the durable M3DA server. All but this file is in a rock of its own.
+-- m2m fleet: the durable M3DA server. All but this folder is in a rock of its own.
 
 local arguments = require "m2m.cli.arguments"
 local check = require "m2m.check"
+local http = require "m2m.cli.fleet.http"
+local mqtt = require "m2m.cli.fleet.mqtt"
 local terminal = require "m2m.cli.terminal"
 
 local fleet = { summary = "Run a server that keeps what devices send, with a REST API and a console." }
 
-local PARTS = { "m2m.fleet.api", "m2m.fleet.mqtt" }
 local PASSWORD, REGISTRATION = "M2M_FLEET_PASSWORD", "M2M_FLEET_REGISTRATION_PASSWORD"
 local DEFAULT_LISTEN = { "tcp://127.0.0.1", "udp://127.0.0.1" }
 -- Retention deletes, so there is no bare number and no "m", which could be meant as days or months.
@@ -53,7 +54,8 @@ function fleet.declare(command)
   command:option("--max-values", "In one envelope. (default: 100000)"):argname "<n>"
     :convert(arguments.integer("a number", 1000, 10000000))
   command:option("--max-connections", "For each address. (default: 20000)"):argname "<n>":convert(count)
-  for _, part in ipairs(PARTS) do require(part .. ".options").declare(command) end
+  http.declare(command)
+  mqtt.declare(command)
 end
 
 ---@param args table
@@ -94,13 +96,13 @@ function fleet.run(args)
     max_paths = args.max_paths, max_values = args.max_values, max_connections = args.max_connections,
   })
   if not server then return terminal.fail(refusal) end
-  local addresses = { table.unpack(server.addresses) }
-  local api, api_problem = require("m2m.fleet.api").start(server, args)
+  local api, api_problem = http.start(server, args)
   if not api then return terminal.fail(api_problem) end
-  if api ~= true then addresses[#addresses + 1] = api.address end
-  local bridge, bridge_problem = require("m2m.fleet.mqtt").start(server, args)
+  local bridge, bridge_problem = mqtt.start(server, args)
   if not bridge then return terminal.fail(bridge_problem) end
   log.info("keeping data in %s", path)
+  local addresses = { table.unpack(server.addresses) }
+  addresses[#addresses + 1] = api.address
   return service.serve { addresses = addresses }
 end
 
