@@ -31,7 +31,7 @@ manual-files: $(MANUAL)
 	@:
 
 $(MANUAL): $(BUILD)/manual/m2m.%: tools/manual.lua packaging/m2m.1.in lua/m2m/init.lua \
-		$(shell find lua/m2m/cli -name '*.lua') $(wildcard lua/m2m/fleet/*/options.lua)
+		$(shell find lua/m2m/cli -name '*.lua')
 	@mkdir -p $(@D)
 	$(LUA) tools/manual.lua $* $(VERSION) >$@
 
