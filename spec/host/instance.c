@@ -24,6 +24,8 @@ static void reports_a_scripts_error_at_its_own_line(void) {
     EXPECT(agent, m2m_load_file(agent, NULL), M2M_ERROR_MISUSE, "'path' must be a string");
     EXPECT(agent, m2m_load_string(agent, "x =", "mine"), M2M_ERROR_SCRIPT, "mine:1:");
     EXPECT(agent, m2m_load_string(agent, "\033Lua", NULL), M2M_ERROR_SCRIPT, "binary chunk");
+    EXPECT(agent, m2m_load_string(agent, "\xef\xbb\xbf#!/bin/m2m\r\nx =", "mine"), M2M_ERROR_SCRIPT,
+           "mine:2:");
     EXPECT(agent, m2m_load_string(agent, "error {}", NULL), M2M_ERROR_SCRIPT, "stack traceback");
     EXPECT(agent, m2m_load_string(agent, "\nrequire('m2m').sleep 'x'", "mine"), M2M_ERROR_SCRIPT,
            "mine:2: m2m.sleep: 'seconds' must be");

@@ -2,6 +2,7 @@
 -- and one that fails to load has changed nothing under the old one.
 
 local check = require "m2m.check"
+local sources = require "m2m.source"
 
 ---@class m2m.Environment
 ---@field globals table
@@ -54,7 +55,7 @@ local function require_in(name, globals)
   local path = is_plain and (preload[name] and ":preload:" or package.searchpath(name, package.path))
   if not path then return require_for_good(name) end
   local chunk, problem = preload[name], nil
-  if not chunk then chunk, problem = loadfile(path, "bt", globals) end
+  if not chunk then chunk, problem = sources.load_file(path, "bt", globals) end
   if not chunk then error(("error loading module '%s':\n\t%s"):format(name, problem), 0) end
   local module = chunk(name, path)
   if module ~= nil then loaded[name] = module end

@@ -12,6 +12,7 @@ local loop = require "m2m.loop"
 local resources = require "m2m.loop.resources"
 local running = require "m2m.agent.running"
 local script = require "m2m.agent.script"
+local sources = require "m2m.source"
 local spawn = require "m2m.loop.spawn"
 local uv = require "luv"
 
@@ -162,7 +163,7 @@ end
 function Agent:reload()
   local path, outcome = self.options.path, Future.new()
   local file, problem = script.read(path:find "^/" and path or self.folder .. "/" .. path, path)
-  problem = problem or not file.source:find "%S" and path .. " is empty"
+  problem = problem or not sources.strip(file.source):find "%S" and path .. " is empty"
     or self.ending and "the agent is stopping"
     or self.updates and self.updates:is_on_trial() and "an update is on trial; try again once it has ended"
   if problem then

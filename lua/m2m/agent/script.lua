@@ -1,5 +1,7 @@
 -- A user's script: its text, and its errors as they are shown.
 
+local sources = require "m2m.source"
+
 local script = {}
 
 ---@class m2m.Script
@@ -13,11 +15,8 @@ local OUR_FRAMES = "\n\t%[C%]: in function 'xpcall'\n\t[^\n]*agent/script%.lua.*
 ---@return m2m.Script?
 ---@return string? problem
 function script.read(path, shown)
-  local file <close>, problem = io.open(path, "rb")
-  if not file then return nil, "cannot open " .. problem end
-  local source, cause = file:read "a"
-  if not source then return nil, ("cannot read %s: %s"):format(path, cause) end
-  return { name = "@" .. (shown or path), source = source }
+  local source, problem = sources.read(path)
+  return source and { name = "@" .. (shown or path), source = source }, problem
 end
 
 ---@param text m2m.Script
@@ -25,10 +24,7 @@ end
 ---@return function? chunk
 ---@return string? problem
 function script.compile(text, globals)
-  if text.source:sub(1, 4):find "\0" then
-    return nil, text.name:sub(2) .. ": it looks like UTF-16; save it as UTF-8"
-  end
-  return load(text.source:gsub("^\xef\xbb\xbf", ""):gsub("^#[^\r\n]*", ""), text.name, "t", globals)
+  return sources.load(text.source, text.name, "t", globals)
 end
 
 ---An error from `assert` has no position, so it gets that of the script's innermost line.

@@ -1,6 +1,7 @@
 -- The package that carries an update: a script, its version and its name, under one signature.
 
 local crypto = require "m2m.sys.crypto"
+local sources = require "m2m.source"
 
 local packages = {
   MAX_SCRIPT = 1 << 20, MAX_NAME = 64,
@@ -36,21 +37,13 @@ local function id_of(key)
   return crypto.digest("sha256", key.public):sub(1, 8)
 end
 
----Drops what `loadfile` would skip, and keeps the lines' numbers.
----@param script string
----@return string source
-local function source_of(script)
-  return (script:gsub("^\xef\xbb\xbf", ""):gsub("^#[^\n]*", ""))
-end
-
 ---@param script string
 ---@param name string for the message
 ---@return string? problem why it does not compile, beginning with the name
 function packages.find_problem(script, name)
-  local source = source_of(script)
-  if source:find "^\n?\27" then return name .. ": it is bytecode, and only source text is run" end
-  if source:sub(1, 4):find "\0" then return name .. ": it looks like UTF-16; save it as UTF-8" end
-  return select(2, load(source, "@" .. name, "t"))
+  local is_bytecode = sources.strip(script):find "^\r?\n?\27"
+  if is_bytecode then return name .. ": it is bytecode, and only source text is run" end
+  return select(2, sources.load(script, "@" .. name, "t"))
 end
 
 ---@param script string
@@ -124,7 +117,7 @@ function packages.open(bytes, key)
   elseif header.last - header.first >= packages.MAX_SCRIPT then
     return nil, "the script is over the limit of 1 MiB", "too_large"
   end
-  return { version = header.version, source = source_of(bytes:sub(header.first, header.last)) }
+  return { version = header.version, source = sources.strip(bytes:sub(header.first, header.last)) }
 end
 
 return packages

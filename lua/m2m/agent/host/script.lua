@@ -1,6 +1,7 @@
 -- Runs the scripts that a C host loads.
 
 local check = require "m2m.check"
+local sources = require "m2m.source"
 
 local script = {}
 
@@ -76,7 +77,7 @@ end
 function script.load_file(path)
   local misuse = find_misuse("m2m_load_file", "path", path)
   if misuse then return nil, misuse, "misuse" end
-  local chunk, problem = loadfile(path, "t")
+  local chunk, problem = sources.load_file(path, "t")
   if chunk and script.owns_state then
     local folder = path:match "^.*/" or "./"
     local neighbours = folder .. "?.lua;" .. folder .. "?/init.lua;"
@@ -92,7 +93,7 @@ end
 function script.load_string(source, name)
   local misuse = find_misuse("m2m_load_string", "source", source)
   if misuse then return nil, misuse, "misuse" end
-  return start(load(source, "=" .. (name or "script"), "t"))
+  return start(sources.load(source, "=" .. (name or "script"), "t"))
 end
 
 return script

@@ -51,12 +51,15 @@ function Prompt:follow_pipe()
   local signal = resources.handle(uv.new_signal())
   signal:start("sigint", function() end)
   signal:stop()
-  while true do
-    local line, problem = io.stdin:read "l"
-    if line then problem = self:enter(line) end
-    if problem then return terminal.fail(problem) end
-    if not line then break end
+  local line, problem = io.stdin:read "l"
+  if line and line:sub(1, 4):find "\0" then problem = "the input looks like UTF-16; save it as UTF-8" end
+  -- Here a line that starts with # alone asks for a length.
+  line = line and line:gsub("^\xef\xbb\xbf", ""):gsub("^#![^\r]*", "")
+  while line and not problem do
+    problem = self:enter(line)
+    if not problem then line, problem = io.stdin:read "l" end
   end
+  if problem then return terminal.fail(problem) end
   if self.unfinished then self:report(self.unfinished.problem) end
   return self.failed and terminal.FAILURE or terminal.SUCCESS
 end
