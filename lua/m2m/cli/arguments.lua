@@ -4,6 +4,8 @@ local terminal = require "m2m.cli.terminal"
 
 local arguments = {}
 
+local MAX_SECRET_FILE = 4096
+
 ---@param module string has the protocol's ADDRESSES; it is loaded only if the argument is given
 ---@return fun(text: string): string?, string?
 function arguments.address(module)
@@ -61,11 +63,17 @@ end
 local function read_secret(path)
   local file <close>, problem = io.open(path, "rb")
   if not file then return nil, problem end
-  local content, cause = file:read(4096)
+  local content, cause = file:read(MAX_SECRET_FILE + 1)
   if not content then return nil, ("%s: %s"):format(path, cause or "it is empty") end
+  if #content > MAX_SECRET_FILE then return nil, path .. ": it is over 4,096 bytes, too long for a secret" end
   local text, guessed = require("m2m.sheet.encoding").decode(content)
   -- A secret that is in no Unicode encoding is taken as the bytes that it is.
-  return (guessed and content or text):match "^[\r\n]*([^\r\n]*)"
+  local secret = (guessed and content or text):match "[^\r\n]+"
+  if not secret then return nil, path .. ": it is empty" end
+  if secret:find "^[ \t]" or secret:find "[ \t]$" then
+    terminal.complain("%s: the secret starts or ends with a space, which counts as part of it", path)
+  end
+  return secret
 end
 
 ---Ends the program if the secret cannot be read or is of no use.

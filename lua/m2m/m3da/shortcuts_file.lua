@@ -77,7 +77,9 @@ end
 function shortcuts_file.read(path)
   local file <close>, problem = io.open(path, "rb")
   if not file then return nil, problem, "not_found" end
-  return shortcuts_file.parse(file:read "a" or "", path)
+  local bytes, cause = file:read "a"
+  if not bytes then return nil, ("%s: %s"):format(path, cause), "malformed" end
+  return shortcuts_file.parse(bytes, path)
 end
 
 return shortcuts_file
