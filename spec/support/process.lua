@@ -30,14 +30,14 @@ local function capture(self, name)
   end
 end
 
---- `command` is the program and its arguments, and may have `cwd`, and `env` with false to unset.
+--- `command` is the program and its arguments, and may have `cwd`, a descriptor as `input`, and `env` with false to unset.
 function process.start(command)
   local self = setmetatable({ open = 0 }, Process)
   local out, on_out = capture(self, "out")
   local err, on_err = capture(self, "err")
   local handle
   handle, self.pid = assert(uv.spawn(command[1], {
-    args = { table.unpack(command, 2) }, stdio = { nil, out, err }, cwd = command.cwd,
+    args = { table.unpack(command, 2) }, stdio = { command.input, out, err }, cwd = command.cwd,
     env = environment(command.env),
   }, function(code, signal)
     self.status = signal == 0 and code or 128 + signal

@@ -123,9 +123,9 @@ end
 local Udp = {}
 Udp.__index = Udp
 
-function raw.udp(host)
+function raw.udp(host, port)
   local self = setmetatable({ handle = own(uv.new_udp()), inbox = {} }, Udp)
-  assert(self.handle:bind(host or "127.0.0.1", 0))
+  assert(self.handle:bind(host or "127.0.0.1", port or 0))
   self.address = "udp://127.0.0.1:" .. self.handle:getsockname().port
   self.handle:recv_start(function(_, bytes, from)
     if not bytes then return end

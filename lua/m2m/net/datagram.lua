@@ -129,7 +129,12 @@ function Socket.open(where, use, on_datagram)
     address = Socket.name_of(posix.udp_name(descriptor)),
     poll = resources.handle(uv.new_poll(descriptor:fileno())),
   }, Socket)
-  self.poll:start("r", function() jobs.protect(self.read, self) end)
+  local function on_readable(problem)
+    -- libuv stops polling a socket that has an error, which a read then clears.
+    if problem then jobs.protect(self.poll.start, self.poll, "r", on_readable) end
+    jobs.protect(self.read, self)
+  end
+  self.poll:start("r", on_readable)
   if use ~= "serve" then self.poll:unref() end
   return self
 end
