@@ -19,6 +19,7 @@ local uv = require "luv"
 ---@field max_backlog? integer while more than this waits to leave, nothing is read
 ---@field on_close? fun() called just before its handle is closed
 ---@field discard? fun() drops what flow control holds back in the system
+---@field private scheme "tcp"|"unix"|"serial"
 ---@field private handle? userdata nil once closed
 ---@field private receiver? m2m.Receiver
 ---@field private on_read? fun(cause: string?, bytes: string?)
@@ -42,13 +43,14 @@ function Stream.new(scheme)
   if scheme ~= "serial" then interrupt.survive_sigpipe() end
   local handle = resources.handle(scheme == "tcp" and uv.new_tcp() or uv.new_pipe(false))
   if scheme == "tcp" then handle:nodelay(true) end
-  return setmetatable({ handle = handle, gathered = {}, gathered_size = 0, queued = 0 }, Stream), handle
+  local stream = { scheme = scheme, handle = handle, gathered = {}, gathered_size = 0, queued = 0 }
+  return setmetatable(stream, Stream), handle
 end
 
----@return string address of the other end
+---@return string address of the other end; only its scheme if it has none, or has reset the connection
 function Stream:peer()
   local name = self.handle and self.handle:getpeername()
-  if type(name) ~= "table" then return "unix://" end
+  if type(name) ~= "table" then return self.scheme .. "://" end
   return address.format { scheme = "tcp", host = name.ip, port = name.port }
 end
 
