@@ -72,6 +72,9 @@ describe("a serial line", function()
     end
     assert.matches(path, support.fails("not_found", marathon.connect(address)), 1, true)
     support.fails("not_serial", marathon.connect("serial://" .. support.file("notes", "")))
+    -- A new pseudo-terminal's master stands in for an adapter whose driver ignores parity.
+    assert.matches("does not take these settings", support.fails("settings", marathon.connect "serial:///dev/ptmx?parity=even"))
+    assert(marathon.connect "serial:///dev/ptmx?stop=2"):close()
     plug(path)
     serve()
     support.fails("locked", marathon.serve(tree, { listen = address }))

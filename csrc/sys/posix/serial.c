@@ -3,6 +3,8 @@
 
 #include <fcntl.h>
 #include <sys/file.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
 #include <termios.h>
 
 #define SPEED(baud)                                                                                \
@@ -61,6 +63,21 @@ static settings check_settings(lua_State *L) {
     return wanted;
 }
 
+static bool is_pseudo_terminal(int fd) {
+    enum { FIRST_MAJOR = 136, LAST_MAJOR = 143 };
+    struct stat file;
+    return fstat(fd, &file) == 0 && major(file.st_rdev) >= FIRST_MAJOR &&
+           major(file.st_rdev) <= LAST_MAJOR;
+}
+
+/* A pseudo-terminal keeps its own size and parity, and has no wire on which they could matter. */
+static bool has_taken(int fd, const struct termios *line, settings wanted) {
+    tcflag_t framing = is_pseudo_terminal(fd) ? 0 : CSIZE | PARENB | PARODD | CSTOPB | CRTSCTS;
+    errno = ENOTSUP;
+    return cfgetospeed(line) == wanted.speed && !(line->c_lflag & ICANON) &&
+           !((line->c_cflag ^ wanted.control) & framing);
+}
+
 static bool configure(int fd, settings wanted) {
     struct termios line;
     if (tcgetattr(fd, &line) != 0) {
@@ -74,15 +91,13 @@ static bool configure(int fd, settings wanted) {
     line.c_cc[VTIME] = 0;
     line.c_cc[VSTART] = 0x11;
     line.c_cc[VSTOP] = 0x13;
-    /* Some C libraries report EINVAL when a driver keeps its own parity or size, as that of a
-     * pseudo-terminal does. POSIX has tcsetattr succeed, so the speed is read back in any case. */
+    /* When a driver keeps a setting of its own, POSIX has tcsetattr succeed, and some C libraries
+     * report EINVAL. Only reading them back tells. */
     if (cfsetspeed(&line, wanted.speed) != 0 ||
         (tcsetattr(fd, TCSANOW, &line) != 0 && errno != EINVAL) || tcgetattr(fd, &line) != 0) {
         return false;
     }
-    errno = EINVAL;
-    return cfgetospeed(&line) == wanted.speed && !(line.c_lflag & ICANON) &&
-           tcflush(fd, TCIFLUSH) == 0;
+    return has_taken(fd, &line, wanted) && tcflush(fd, TCIFLUSH) == 0;
 }
 
 /* serial_open(path, baud, bits, parity, stop_bits, flow) gives a descriptor of a raw line that no

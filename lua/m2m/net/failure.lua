@@ -13,6 +13,7 @@ local KNOWN = {
   EHOSTUNREACH = { "no route to host", "unreachable" },
   EMFILE = { "too many open files", "limit" },
   ENETUNREACH = { "network is unreachable", "unreachable" },
+  ENOTSUP = { "it does not take these settings", "settings" },
   ENOTTY = { "it is not a serial line", "not_serial" },
   ENOENT = { "no such file or directory", "not_found" },
   EPIPE = { "connection closed", "closed" },
@@ -26,7 +27,7 @@ local failure = {}
 ---@return string code
 function failure.explain(cause)
   if type(cause) == "number" then cause = uv.translate_sys_error(cause) end
-  local name, words = cause:match "^([A-Z_0-9]*):? ?(.*)$"
+  local name, words = cause:match "^([^:]*):? ?(.*)$"
   if KNOWN[name] then return KNOWN[name][1], KNOWN[name][2] end
   if name:find "^EAI_" then return ("the name does not resolve (%s)"):format(name), "unresolved" end
   return words ~= "" and words or name, "network"

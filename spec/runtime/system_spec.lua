@@ -1,0 +1,70 @@
+-- What libuv and the system do when things go wrong.
+
+local Socket = require "m2m.net.datagram"
+local collector = require "spec.support.collector"
+local failure = require "m2m.net.failure"
+local marathon = require "m2m.marathon"
+local process = require "spec.support.process"
+local quirks = require "spec.support.quirks"
+local raw = require "spec.support.raw"
+local resources = require "m2m.loop.resources"
+local support = require "spec.support"
+local uv = require "luv"
+
+describe("a resolver that blocks", function()
+  it("holds up no timer or request, is asked once, and serves an attempt that comes after others timed out", function()
+    local server, folder = collector(), support.folder()
+    local agent = process.lua(([[
+      local m2m, ticks = require "m2m", 0
+      local tree = m2m.tree { ticks = { get = function() return ticks end } }
+      m2m.every(0.01, function() ticks = ticks + 1 end)
+      local options = { server = %q, id = "d", durability = "memory", timeout = 0.05, max_backoff = 0.01 }
+      require("m2m.m3da").uplink(tree, options):push("p", { n = 1 })
+      print(require("m2m.marathon").serve(tree, { listen = "udp://127.0.0.1:0", exchange = { [100] = "ticks" } }).address)
+      io.stdout:flush()
+      m2m.run()]]):format(server.address:gsub("127.0.0.1", "slow.invalid")), quirks { RESOLVER = folder })
+    local client = assert(marathon.connect(agent:await("out", "(%S+)\n")))
+    support.eventually(function() return assert(client:read { 100 })[100] > 30 and uv.fs_stat(folder .. "/asked") end)
+    assert.same({ 1, {} }, { uv.fs_stat(folder .. "/asked").size, server.numbers })
+    assert(io.open(folder .. "/go", "w")):close()
+    assert.equal(1, support.eventually(function() return server.numbers[1] end))
+  end)
+end)
+
+describe("a socket", function()
+  it("for UDP is still read after the system has reported an error on it", function()
+    local peer, got = raw.udp(), nil
+    local socket <close> =
+      assert(Socket.open({ scheme = "udp", host = "127.0.0.1", port = 0 }, "serve", function(bytes) got = bytes end))
+    local port = peer.handle:getsockname().port
+    resources.close_handle(peer.handle)
+    -- Only a connected socket hears that a port is closed. Another process does that to ours.
+    local twin = process.start {
+      "lua5.4", "-e", ("u = require('luv').new_udp() u:open(0) u:connect('127.0.0.1', %d)"):format(port),
+      "-e", "assert(u:try_send('x', nil, nil)) os.exit()", input = socket.descriptor:fileno(),
+    }
+    assert.equal(0, twin:wait(), twin.err)
+    support.settle()
+    peer = raw.udp(nil, port)
+    peer:send("hello", socket.address)
+    assert.equal("hello", support.eventually(function() return got end))
+  end)
+
+  it("for TCP does not pass for a local one once its peer has reset it", function()
+    local stream
+    local listener = assert(require("m2m.net.listener").open({ scheme = "tcp", host = "127.0.0.1", port = 0 },
+      function(accepted) stream = accepted end))
+    local client = raw.connect(listener.address)
+    support.eventually(function() return stream end):write "unread"
+    client.handle:read_stop()
+    support.settle()
+    client:close()
+    assert.equal("tcp://", support.eventually(function() return not stream:peer():find "%d" and stream:peer() end))
+    stream:abort()
+    listener:close()
+  end)
+
+  it("has an error that libuv has no name for put into words", function()
+    assert.same({ "Unknown system error -129", "network" }, { failure.explain(129) })
+  end)
+end)
