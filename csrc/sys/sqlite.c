@@ -10,7 +10,8 @@
 /* Its user value has the statements, as light userdata. */
 typedef struct {
     sqlite3 *handle;
-    size_t max_bytes; /* of the strings in one result; 0 for no limit */
+    sqlite3_stmt *running; /* a Lua error leaves it halfway, where it holds up every checkpoint */
+    size_t max_bytes;      /* of the strings in one result; 0 for no limit */
 } database;
 
 static const char *code_of(int result, int cause) {
@@ -104,15 +105,17 @@ static size_t push_row(lua_State *L, sqlite3_stmt *statement) {
 /* run(sql, value...) gives a list of rows, each a list; or true if the statement has no columns. */
 static int run(lua_State *L) {
     sqlite3 *handle = check_open(L);
+    database *db = lua_touserdata(L, 1);
     sqlite3_stmt *statement;
     int values = lua_gettop(L) - 2;
+    sqlite3_reset(db->running);
     int result = find_statement(L, handle, &statement);
     if (result != SQLITE_OK) {
         return push_failure(L, handle, result);
     }
     luaL_argcheck(L, statement && values == sqlite3_bind_parameter_count(statement), 2,
                   "needs another number of values");
-    sqlite3_reset(statement); /* a Lua error may have left it halfway */
+    db->running = statement;
     for (int i = 1; result == SQLITE_OK && i <= values; i++) {
         result = bind_value(L, i + 2, statement, i);
     }
@@ -122,10 +125,9 @@ static int run(lua_State *L) {
         lua_pushboolean(L, true);
     }
     result = result == SQLITE_OK ? sqlite3_step(statement) : result;
-    size_t max_bytes = ((database *)lua_touserdata(L, 1))->max_bytes;
     size_t bytes = 0;
     for (lua_Integer row = 1; result == SQLITE_ROW; result = sqlite3_step(statement)) {
-        if (max_bytes && bytes > max_bytes) {
+        if (db->max_bytes && bytes > db->max_bytes) {
             lua_pushboolean(L, true);
             lua_setfield(L, -2, "is_cut");
             result = SQLITE_DONE;
@@ -139,6 +141,7 @@ static int run(lua_State *L) {
     int results = result == SQLITE_DONE ? 1 : push_failure(L, handle, result);
     sqlite3_reset(statement);
     sqlite3_clear_bindings(statement);
+    db->running = NULL;
     return results;
 }
 
