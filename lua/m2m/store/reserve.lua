@@ -67,8 +67,14 @@ function Reserve:measure_growth()
   if pages and file then self.growth = math.max(0, pages * self.database.PAGE - file.size) end
 end
 
+---@param folder string
+---@return true? was_held
+function Reserve.give_up(folder)
+  return (uv.fs_unlink(folder .. "/" .. Reserve.NAME))
+end
+
 function Reserve:make_room()
-  uv.fs_unlink(self.folder .. "/" .. Reserve.NAME)
+  Reserve.give_up(self.folder)
   self.is_held = false
   self:empty_log()
 end

@@ -64,6 +64,8 @@ local function open_or_salvage(folder)
   if not message then
     state.create(path)
     database, message, code = open(path)
+    -- Even to read it, SQLite needs room for the index of its log.
+    if code == "disk_full" and Reserve.give_up(folder) then database, message, code = open(path) end
     if code ~= "corrupt" then return database, message, code end
   end
   local salvaged
