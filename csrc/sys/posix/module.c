@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/file.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
 #include <termios.h>
 #include <time.h>
@@ -68,6 +69,22 @@ static int lock(lua_State *L) {
     return 1;
 }
 
+/* refuses_maps(path) tells whether the file opens for writing, but cannot be mapped for that. */
+static int refuses_maps(lua_State *L) {
+    int fd = open(luaL_checkstring(L, 1), O_RDWR | O_CLOEXEC);
+    bool refuses = false;
+    if (fd >= 0) {
+        void *map = mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+        refuses = map == MAP_FAILED; /* NOLINT: the cast is the C library's */
+        if (!refuses) {
+            munmap(map, 1);
+        }
+        close(fd);
+    }
+    lua_pushboolean(L, refuses);
+    return 1;
+}
+
 /* catch_once(signal) makes the signal's handler serve once, and its default action after that. */
 static int catch_once(lua_State *L) {
     int number = (int)m2m_check_range(L, 1, 1, NSIG - 1);
@@ -123,6 +140,7 @@ M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
                                          {"peer", m2m_peer_of},
                                          {"peer_name", m2m_peer_name},
                                          {"raise_file_limit", raise_file_limit},
+                                         {"refuses_maps", refuses_maps},
                                          {"serial_bauds", m2m_serial_bauds},
                                          {"serial_open", m2m_serial_open},
                                          {"serial_discard", m2m_serial_discard},

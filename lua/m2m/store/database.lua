@@ -3,6 +3,7 @@
 
 local Future = require "m2m.loop.future"
 local clock = require "m2m.loop.clock"
+local directory = require "m2m.store.directory"
 local jobs = require "m2m.loop.jobs"
 local log = require "m2m.log"
 local resources = require "m2m.loop.resources"
@@ -36,8 +37,11 @@ Database.on_damage = nil
 ---@return string? message
 ---@return string? code
 function Database.connect(path, read_only)
-  local handle, message, code = require("m2m.sys.sqlite").open(path, read_only)
+  -- Without a map, SQLite can use a log only if it has the file to itself, which takes a writer's lock.
+  local is_alone = directory.refuses_maps(path)
+  local handle, message, code = require("m2m.sys.sqlite").open(path, read_only and not is_alone)
   if not handle then return nil, ("%s: %s"):format(path, message), code end
+  if is_alone then handle:run "PRAGMA locking_mode = EXCLUSIVE" end
   -- Made now, the timer also has our resources closed before the finalizer of `handle` runs.
   local timer = resources.handle(uv.new_timer())
   timer:unref()

@@ -48,6 +48,13 @@ function directory.locate()
   return directory.named() or parent and parent .. "/" .. script_name()
 end
 
+---@param file string in a state directory
+---@return boolean whether no file there can be mapped for writing, as on JFFS2
+function directory.refuses_maps(file)
+  local folder = file:match "^.*/"
+  return folder ~= nil and posix.refuses_maps(folder .. "lock")
+end
+
 ---Puts a folder's list of names on the disk.
 ---@param path string
 function directory.sync(path)
