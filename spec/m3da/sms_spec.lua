@@ -185,6 +185,25 @@ describe("M3DA by SMS", function()
     assert.equal(near.sent[1]:sub(1, 20), near.sent[2]:sub(1, 20)) -- up to the end of the number
   end)
 
+  it("finds what came while it was off, in a storage that is not selected", function()
+    near.inbox = "ME"
+    text_device(SERVER, { messages = { { path = "go" } } })
+    open { senders = { SERVER } }
+    assert.equal(1, soon(function() return not next(near.stored) and runs end))
+  end)
+
+  it("does not take the OK that ends a prompt left open for the answer to its first command", function()
+    local obey, free_at = near.obey, 0
+    function near.obey(_, command) -- one at a time, and slowly
+      free_at = math.max(free_at, m2m.now()) + 0.03
+      m2m.after(free_at - m2m.now(), function() obey(near, command) end)
+    end
+    near.expected, near.echo = 20, false
+    text_device(SERVER, { messages = { { path = "go" } } })
+    open { senders = { SERVER } }
+    assert.same({ 1, "" }, { support.eventually(function() return not next(near.stored) and runs end), support.take_log() })
+  end)
+
   it("wakes an uplink that is backing off", function()
     local where = raw.vacant_address()
     local uplink = open { server = where, sms = near.address, password = "secret", max_backoff = 10000 }

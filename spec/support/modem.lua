@@ -16,7 +16,7 @@ function Modem.new(number, network)
   local path = support.folder() .. "/modem"
   local self = setmetatable({
     address = "sms://" .. path, number = number, network = network, stored = {}, sent = {}, failures = {}, input = "",
-    echo = true, line = pty.plug(path),
+    echo = true, inbox = "SM", selected = "SM", line = pty.plug(path),
   }, Modem)
   network[number] = self
   self.line.handle:read_stop()
@@ -44,7 +44,7 @@ function Modem:receive(pdu)
   local index = 1
   while self.stored[index] do index = index + 1 end
   self.stored[index] = pdu
-  if self.notifies then self:say('+CMTI: "SM",' .. index) end
+  if self.notifies then self:say(('+CMTI: "%s",%d'):format(self.inbox, index)) end
 end
 
 function Modem:submit(pdu)
@@ -68,10 +68,13 @@ function Modem:obey(command)
     self.echo = false
   elseif name == "+CMGF" or name == "+CNMI" then
     self[name == "+CMGF" and "pdu_mode" or "notifies"] = true
+  elseif name == "+CPMS" then
+    self.selected = argument:match '^"(%u+)"' or self.selected
+    self:say(argument == "?" and ('+CPMS: "%s",0,9,"SM",0,9,"%s",0,9'):format(self.selected, self.inbox) or "+CPMS: 0,9,0,9,0,9")
   elseif name == "+CMGD" then
     self.stored[tonumber(argument)] = nil
   elseif (name == "+CMGL" or name == "+CMGR") and self.pdu_mode then
-    for index, pdu in pairs(self.stored) do
+    for index, pdu in pairs(self.selected == self.inbox and self.stored or {}) do
       if name == "+CMGL" then self:say(("+CMGL: %d,0,,%d\r\n%s"):format(index, #pdu // 2 - 1, pdu)) end
       if name == "+CMGR" and index == tonumber(argument) then self:say(("+CMGR: 0,,%d\r\n%s"):format(#pdu // 2 - 1, pdu)) end
     end
@@ -86,7 +89,10 @@ function Modem:take(bytes)
   for byte in bytes:gmatch "." do
     local input = self.input
     self.input = byte:find "[\r\26\27]" and "" or input .. byte
-    if byte == "\27" then self.expected = nil end
+    if byte == "\27" and self.expected then
+      self.expected = nil
+      self:say "OK"
+    end
     if byte == "\26" and self.expected then self:submit(input) end
     if byte == "\r" and input ~= "" then self:obey(input) end
   end

@@ -5,7 +5,7 @@
 ---@field text string
 ---@field pdu? string to send at the prompt
 ---@field outcome m2m.Resolvable gets the PDUs that the reply held; or nil and the problem
----@field messages {index: integer?, pdu: string}[]
+---@field messages {index: integer?, pdu: string}[]|{inbox: string?} with the storage that gets new ones
 
 ---None of these may wait.
 ---@class m2m.ModemEvents
@@ -71,6 +71,8 @@ function Dialogue:take_line(line)
     self.announced = {
       index = tonumber(line:match "^%+CMGL: *(%d+)" or ""), is_direct = line:find "^%+CMT:" ~= nil,
     }
+  elseif command and line:find "^%+CPMS:" then
+    command.messages.inbox = line:match '^[^"]*"%a+"[^"]*"%a+"[^"]*"(%a+)"'
   elseif line == "OK" then
     -- An OK before the prompt is left over from something else, and must accept nothing.
     if not (command and command.pdu) then self:finish() end

@@ -34,6 +34,7 @@ local Modem = {}
 Modem.__index = Modem
 
 local COMMAND_TIMEOUT, SEND_TIMEOUT, CHECK_PERIOD = 10, 120, 300
+local TIME_TO_ESCAPE = 0.1
 local MAX_NOTICES = 256
 -- Each with whether a modem must have it. The last asks for a notice of each message stored.
 local SET_UP = { { "ATE0" }, { "AT+CMEE=1" }, { "AT+CMGF=0", true }, { "AT+CNMI=2,1,0,0,0" } }
@@ -129,14 +130,25 @@ function Modem:collect(text, index)
   return messages, problem, code
 end
 
+---Makes it the one that is read and deleted from.
+---@private
+---@param storage string
+---@return boolean is_selected
+function Modem:select(storage)
+  if storage == self.storage then return true end
+  self.storage = self:command(('AT+CPMS="%s"'):format(storage)) and storage
+  return self.storage ~= nil
+end
+
 ---Call it with the lock held.
 ---@private
 ---@return true?
 ---@return string? problem
 function Modem:set_up()
   if self.is_ready then return true end
-  -- Escape gets a modem out of a prompt that was left open.
+  -- Escape gets a modem out of a prompt that was left open. It then says OK, which answers nothing.
   if self.link.stream then self.link.stream:write "\27" end
+  Future.new():wait(TIME_TO_ESCAPE)
   self.is_ready = true
   for _, step in ipairs(SET_UP) do
     local done, problem, code = self:command(step[1])
@@ -147,6 +159,8 @@ function Modem:set_up()
     if step[1] == "ATE0" and self.dialogue then self.dialogue.expects_echo = not done end
   end
   self:collect "AT+CMGL=4"
+  local inbox = (self:command "AT+CPMS?" or {}).inbox
+  if inbox and inbox ~= self.storage and self:select(inbox) then self:collect "AT+CMGL=4" end
   return true
 end
 
@@ -159,8 +173,7 @@ function Modem:fetch()
   local ready, problem = self:set_up()
   for notice in Queue.pop, ready and self.notices or Queue.new() do
     local storage, index = table.unpack(notice)
-    if storage ~= self.storage then self:command(('AT+CPMS="%s"'):format(storage)) end
-    self.storage = storage
+    self:select(storage) -- a modem that has only one may refuse
     if select(3, self:collect("AT+CMGR=" .. index, index)) then self:distrust() end
   end
   return ready, problem
