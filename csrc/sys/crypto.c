@@ -6,6 +6,9 @@
 #include <mbedtls/pk.h>
 #include <mbedtls/version.h>
 #include <sys/random.h>
+#ifdef MBEDTLS_USE_PSA_CRYPTO
+#include <psa/crypto.h>
+#endif
 
 #include "bind/support.h"
 
@@ -246,6 +249,13 @@ M2M_EXPORT int luaopen_m2m_sys_crypto(lua_State *L) {
                                          {"to_base64", to_base64},
                                          {"from_base64", from_base64},
                                          {NULL, NULL}};
+#ifdef MBEDTLS_USE_PSA_CRYPTO
+    /* Such a build needs this before it parses a key, signs or verifies. A second call is free. */
+    psa_status_t status = psa_crypto_init();
+    if (status != PSA_SUCCESS) {
+        return luaL_error(L, "Mbed TLS failed to start, with error %d", (int)status);
+    }
+#endif
     luaL_newlib(L, functions);
     return 1;
 }
