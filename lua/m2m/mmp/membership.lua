@@ -31,7 +31,7 @@ Membership.__index = Membership
 
 local FIRST_ATTEMPT_WAIT, TIME_TO_ACCEPT = 2, 10
 local FIRST_BACKOFF, MAX_BACKOFF = 0.1, 5
-local MAX_BACKLOG = 64 << 20
+local MAX_BACKLOG = 16 << 20 -- well within an agent's default heap
 
 ---Waits briefly for the first attempt, so that the program can be reached once this returns.
 ---@param broker m2m.Address
