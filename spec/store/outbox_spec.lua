@@ -85,7 +85,7 @@ describe("an outbox", function()
     for n = 1, 100 do assert(uplink:push("p", { n = n, v = odd[n] or n / 10 }, { precision = 0.1 })) end
     local server = deliver()
     for n, message in ipairs(server.messages) do
-      assert.equal(tostring(odd[n] or n / 10):match "[^-]+", tostring(message.body.v):match "[^-]+")
+      assert.equal(("%q"):format(odd[n] or n / 10), ("%q"):format(message.body.v))
     end
     assert.same({ 100, 0 }, { #server.messages, uplink:stats().set_aside })
   end)
