@@ -29,6 +29,17 @@ describe("a resolver that blocks", function()
     assert(io.open(folder .. "/go", "w")):close()
     assert.equal(1, support.eventually(function() return server.numbers[1] end))
   end)
+
+  it("does not keep an agent from stopping, nor a command from timing out", function()
+    local folder, where = support.folder(), raw.listen().address:gsub("127.0.0.1", "slow.invalid")
+    local env = quirks { RESOLVER = folder }
+    local script = support.file("agent.lua", 'require("m2m.m3da").uplink(require("m2m").tree(), { server = ..., id = "d" })')
+    local agent = process.start { process.M2M, "run", script, "--", where, env = env }
+    support.eventually(function() return uv.fs_stat(folder .. "/asked") end)
+    assert.same({ 0, "", "" }, { agent:stop() })
+    local sending = process.start { process.M2M, "m3da", "send", where, "--id", "d", "p", "n=1", "--timeout", "0.1", env = env }
+    assert.equal(1, sending:wait())
+  end)
 end)
 
 describe("a socket", function()

@@ -55,6 +55,7 @@ void m2m_close_heap(lua_State *L, m2m_guard *guard);
 int m2m_guard_limit_heap(lua_State *L);
 
 int m2m_end_within(lua_State *L);
+int m2m_exit_now(lua_State *L);
 int m2m_exec(lua_State *L);
 
 #endif

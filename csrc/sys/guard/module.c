@@ -37,8 +37,11 @@ static int open_guard(lua_State *L) {
 }
 
 M2M_EXPORT int luaopen_m2m_sys_guard(lua_State *L) {
-    static const luaL_Reg functions[] = {
-        {"open", open_guard}, {"end_within", m2m_end_within}, {"exec", m2m_exec}, {NULL, NULL}};
+    static const luaL_Reg functions[] = {{"open", open_guard},
+                                         {"end_within", m2m_end_within},
+                                         {"exit_now", m2m_exit_now},
+                                         {"exec", m2m_exec},
+                                         {NULL, NULL}};
     luaL_newlib(L, functions);
     return 1;
 }

@@ -26,6 +26,13 @@ int m2m_end_within(lua_State *L) {
     return 1;
 }
 
+/* exit_now(status) flushes the C library's files, and runs no finalizer of Lua's or a library's. */
+int m2m_exit_now(lua_State *L) {
+    int status = (int)m2m_check_range(L, 1, 0, UINT8_MAX);
+    (void)fflush(NULL);
+    _exit(status);
+}
+
 /* exec(program, argument...) returns only if it fails, with the reason. The first argument is the
  * program's name. */
 int m2m_exec(lua_State *L) {

@@ -55,7 +55,7 @@ end
 
 ---@param arguments string[]
 ---@return integer status
-function cli.main(arguments)
+local function carry_out(arguments)
   -- With a buffer by lines, the C library loses the error of a write that fails.
   io.stdout:setvbuf "full"
   local args = parse(arguments)
@@ -64,6 +64,16 @@ function cli.main(arguments)
   if tostring(status):find "^[^\n]*interrupted!" then return terminal.fail "interrupted" end
   io.stderr:write("m2m: ", tostring(status), "\n")
   return terminal.FAILURE
+end
+
+---@param arguments string[]
+---@return integer status
+function cli.main(arguments)
+  local status, resolve = carry_out(arguments), package.loaded["m2m.net.resolve"]
+  if not (resolve and resolve.is_busy()) then return status end
+  -- Both luv's finalizer and libuv's would wait for a name server that may be dead.
+  require("m2m.loop.resources").finish()
+  return require("m2m.sys.guard").exit_now(status)
 end
 
 return cli

@@ -31,6 +31,11 @@ local function ask(host)
   return answer
 end
 
+---@return boolean whether a lookup is under way, which would hold up the end of the process
+function resolve.is_busy()
+  return next(pending) ~= nil
+end
+
 ---Waits, unless the host is an IP address. IPv4 comes first: small devices often have only that.
 ---@param host string
 ---@param timeout? number
