@@ -100,8 +100,8 @@ describe("secrets, keys, maps and lists", function()
           "level", "--json", "--password-file", secret, "--exchange", file "#!list\nindex,name,unit\n100,level,°C\n"))
 
         local server = collector(nil, { credentials = { d = SECRET }, shortcuts = { support.file("map", MAP) } })
-        assert.same({ 0, "" },
-          outcome("m3da", "send", server.address, "--id", "d", "tank", "n=1", "--password-file", secret, "--shortcuts", file(MAP)))
+        assert.same({ 0, "" }, outcome("m3da", "send", server.address, "--id", "d", "tank", "n=1",
+          "--password-file", secret, "--shortcuts", file(MAP)))
         assert.equal("tank", server.messages[1].path)
         local script = support.file("s.lua", "return")
         assert.matches("^version 4.* 7  tank\n", outcome("m3da", "shortcuts", script, "--extend", file(MAP))[2])

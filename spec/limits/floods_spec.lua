@@ -57,7 +57,8 @@ describe("a peer that sends and never reads", function()
 
   it("is held back by an M3DA device", function()
     local listener = raw.listen()
-    local child = capped([[m3da.uplink(m2m.tree(), { server = ..., id = ("d"):rep(255), durability = "memory" })]], listener.address)
+    local child = capped([[m3da.uplink(m2m.tree(), { server = ..., id = ("d"):rep(255), durability = "memory" })]],
+      listener.address)
     local deaf = listener.accept()
     flood(child, deaf, m3da.encode { payload = "\x58" }, 64)
     assert.is_true(is_held_back(deaf))

@@ -34,7 +34,9 @@ describe("an M3DA server at a limit", function()
 
   it("makes 10,000 rows of one envelope, and leaves the rest as columns", function()
     local server = collector(nil, { rows = true })
-    local function columns(count) return { path = "p", body = { n = support.range(1, count), timestamp = support.range(1, count) } } end
+    local function columns(count)
+      return { path = "p", body = { n = support.range(1, count), timestamp = support.range(1, count) } }
+    end
     ask(server, { id = "d" }, { columns(10000), columns(2) })
     assert.same({ 10001, 10000, { 1, 2 } }, { #server.numbers, server.numbers[10000], server.numbers[10001] })
   end)
@@ -68,7 +70,8 @@ describe("an M3DA server at a limit", function()
     for device = 1, 99998 do store:set_phone(device, "+1") end
     assert.equal("+1", store:phone(1))
     for epoch = 1, 9 do store:accept_batch("new", epoch, 1) end
-    assert.same({ nil, "+1", "k", 1 }, { store:phone(49999), store:phone(50000), store:key "keyed", #store:undelivered("awaited", 9) })
+    assert.same({ nil, "+1", "k", 1 },
+      { store:phone(49999), store:phone(50000), store:key "keyed", #store:undelivered("awaited", 9) })
     assert.same({ false, true }, { store:has_accepted("new", 1, 1), store:has_accepted("new", 2, 1) })
   end)
 
@@ -78,7 +81,8 @@ describe("an M3DA server at a limit", function()
     local device = raw.connect(server.address)
     device:send_envelope { header = { id = "d" } }
     local first = device:take_envelope().messages[1]
-    device:send_envelope { header = { id = "d", status = 200 }, responses = { { ticket = first.ticket, status = 0, data = "100" } } }
+    local response = { ticket = first.ticket, status = 0, data = "100" }
+    device:send_envelope { header = { id = "d", status = 200 }, responses = { response } }
     device:take_envelope()
     support.settle()
     assert.equal(64, #server.store.devices.d.commands)
@@ -143,8 +147,30 @@ describe("SMS at a limit", function()
     modem:say("+CMT: ,0\r\n" .. Modem.delivery(pdu.submit(SERVER, "DA3B" .. m3da.encode(envelope), false, 0)[1], from))
   end
 
+  --- Gives our end of the modem, once it is set up.
+  local function open(modem, on_sms)
+    local where = require("m2m.net.address").parse(modem.address, { schemes = { "sms" } })
+    local ours = assert(require("m2m.net.sms.modem").open(where, on_sms))
+    support.after_test(function() ours:close() end)
+    support.eventually(function() return ours.storage and not ours.lock[1] end)
+    return ours
+  end
+
+  it("give a modem 10 s to answer a command", function()
+    local modem = Modem.new(SERVER, {})
+    local ours = open(modem, print)
+    function modem.obey() end
+    support.freeze()
+    local asking = m2m.spawn(ours.command, ours, "AT")
+    support.advance(9.9)
+    assert.is_nil(asking.outcome.results)
+    support.advance(0.2)
+    assert.matches("the modem failed AT", support.fails("timeout", asking:join()))
+  end)
+
   it("have 255 parts, and wait 24 hours for one that is missing", function()
-    assert.same({ 255 }, { #pdu.submit(SERVER, ("x"):rep(255 * 134), false, 0), pdu.submit(SERVER, ("x"):rep(255 * 134 + 1), false, 0) })
+    assert.equal(255, #pdu.submit(SERVER, ("x"):rep(255 * 134), false, 0))
+    assert.is_nil(pdu.submit(SERVER, ("x"):rep(255 * 134 + 1), false, 0))
     for delay, whole in pairs { [86399] = "ab", [86400] = false } do
       local parts = Parts.new()
       parts:add({ number = DEVICE, reference = 1, total = 2, place = 1, data = "a" }, 0)
@@ -168,10 +194,7 @@ describe("SMS at a limit", function()
 
   it("are read 256 at a time from a modem's notices, and the rest at its next check", function()
     local modem, count = Modem.new(SERVER, {}), 0
-    local ours = assert(require("m2m.net.sms.modem").open(require("m2m.net.address").parse(modem.address, { schemes = { "sms" } }),
-      function() count = count + 1 end))
-    support.after_test(function() ours:close() end)
-    support.eventually(function() return ours.storage and not ours.lock[1] end)
+    local ours = open(modem, function() count = count + 1 end)
     local notices = {}
     for index = 1, 260 do
       modem.stored[index] = Modem.delivery(pdu.submit(SERVER, "n" .. index, true, 0)[1], DEVICE)
@@ -199,7 +222,9 @@ describe("SMS at a limit", function()
     local modem = Modem.new(SERVER, {})
     assert(m3da.listen(modem.address, { credentials = function() return "secret" end }))
     local function provoke(last, expected)
-      for n = 20, 2 * last + 1 do text(modem, "+155501" .. n // 2, { header = { id = "d" .. n }, messages = { { path = "p" } } }) end
+      for n = 20, 2 * last + 1 do
+        text(modem, "+155501" .. n // 2, { header = { id = "d" .. n }, messages = { { path = "p" } } })
+      end
       support.eventually(function() return #modem.sent >= expected end)
       support.settle()
       assert.equal(expected, #modem.sent)

@@ -105,7 +105,10 @@ describe("at a limit,", function()
     assert.same({ 64, "limit" }, { fed, code })
 
     local classes = {}
-    for id = 1, 65 do classes[id] = "\x72" .. uis(id + 9) .. uis(id == 65 and 1 or 1024) .. ("\0"):rep(id == 65 and 1 or 1024) end
+    for id = 1, 65 do
+      local fields = id == 65 and 1 or 1024
+      classes[id] = "\x72" .. uis(id + 9) .. uis(fields) .. ("\0"):rep(fields)
+    end
     assert.equal(1, (bysant.decode(table.concat(classes, "", 1, 64) .. bysant.encode(1))))
     support.fails("limit", bysant.decode(table.concat(classes) .. bysant.encode(1)))
   end)
