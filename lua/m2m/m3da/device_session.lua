@@ -1,6 +1,7 @@
 -- A device's side of one M3DA connection: whose turn it is, and which envelope answers which.
 -- It has no I/O. Give it each envelope that came, then send whatever `poll` returns.
 
+local Queue = require "m2m.queue"
 local body = require "m2m.m3da.body"
 local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.log"
@@ -21,7 +22,7 @@ local log = require "m2m.log"
 ---@field private round_trip number
 ---@field private echoes boolean this server repeats `batch`, so its replies cannot be mistaken
 ---@field private known_map? m2m.ShortcutMap one that this server has accepted
----@field private owed integer[] the statuses of the replies that we owe
+---@field private owed m2m.Queue of the statuses of the replies that we owe
 ---@field private strays integer answers that may yet come to our reply-only envelopes
 ---@field private strays_until number
 ---@field private wants_poll boolean
@@ -36,7 +37,7 @@ local POLL_SPACING, MIN_STRAY_WAIT = 1, 1
 ---@return m2m.DeviceSession
 function Session.new(options)
   return setmetatable({
-    options = options, owed = {}, strays = 0, strays_until = 0, round_trip = 0, sent_at = 0,
+    options = options, owed = Queue.new(), strays = 0, strays_until = 0, round_trip = 0, sent_at = 0,
     echoes = false, answered = false, wants_poll = true, next_poll = 0,
   }, Session)
 end
@@ -86,7 +87,7 @@ function Session:receive(opened, now)
   if envelope.is_empty(opened.payload) then return end
   local refusal, problem = body.read(opened, self.options.limits)
   if refusal then log.limited("m3da: refused an envelope from the server: %s", problem) end
-  self.owed[#self.owed + 1] = refusal or self.options.on_payload(opened) and 200 or 500
+  self.owed:push(refusal or self.options.on_payload(opened) and 200 or 500)
 end
 
 ---@private
@@ -135,10 +136,11 @@ function Session:poll(now)
   elseif not self.awaited and self.strays > 0 and now >= self.strays_until then
     return nil, "the session is over"
   end
-  local status = table.remove(self.owed, 1)
+  local status = self.owed:pop()
   local delivery, time = self.options.delivery, self:request_time()
   -- Records can ride on the last reply that we owe. A poll cannot: it would look reply-only.
-  local may_ask = time and time <= now and not self.owed[1] and (not status or delivery:next_has_records())
+  local may_ask = time and time <= now and self.owed:size() == 0
+    and (not status or delivery:next_has_records())
   local request = may_ask and delivery:next_request(now) or nil
   if status or request then return self:compose(status, request, now) end
 end
