@@ -126,7 +126,8 @@ describe("at a limit,", function()
     local path = support.folder() .. "/tty"
     local far = pty.plug(path)
     local server = assert(marathon.serve(m2m.tree(), {
-      listen = { "serial://" .. path .. "?flow=xonxoff", "udp://127.0.0.1:0" }, exchange = { [100] = { value = ("x"):rep(1007) } },
+      listen = { "serial://" .. path .. "?flow=xonxoff", "udp://127.0.0.1:0" },
+      exchange = { [100] = { value = ("x"):rep(1007) } },
     }))
     far:send("\19" .. ("{1.1:R:1:1:100}\r\n"):rep(100))
     local client, asked = assert(marathon.connect(server.addresses[2], { crc = false })), 0
