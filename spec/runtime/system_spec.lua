@@ -76,6 +76,7 @@ describe("a socket", function()
   end)
 
   it("has an error that libuv has no name for put into words", function()
-    assert.same({ "Unknown system error -129", "network" }, { failure.explain(129) })
+    local unknown = "Unknown system error -129"
+    assert.same({ unknown, "network" }, { failure.explain(unknown .. ": " .. unknown) })
   end)
 end)
