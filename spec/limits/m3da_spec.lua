@@ -32,6 +32,16 @@ describe("an M3DA server at a limit", function()
     end
   end)
 
+  it("forgets the oldest of 20,000 UDP peers", function()
+    local server, peer = collector "udp://127.0.0.1:0", raw.udp()
+    peer:send("junk", server.address)
+    local oldest = support.eventually(function() return next(server.connections) end)
+    for _ = 2, 20000 do oldest.peers:add {} end -- few systems give a test that many sockets
+    assert.is_true(server.connections[oldest])
+    raw.udp():send("junk", server.address)
+    support.eventually(function() return not server.connections[oldest] end)
+  end)
+
   it("makes 10,000 rows of one envelope, and leaves the rest as columns", function()
     local server = collector(nil, { rows = true })
     local function columns(count)

@@ -36,18 +36,6 @@ describe("at a limit,", function()
     assert.is_true(is_closed)
   end)
 
-  it("a UDP server forgets the oldest of 20,000 peers", function()
-    local ended, count = {}, 0
-    local loan = assert(require("m2m.net.conversation").listen({ scheme = "udp", host = "127.0.0.1", port = 0 }, function(peer)
-      count = count + 1
-      local number = count
-      peer:start { on_data = function() end, on_end = function() ended[#ended + 1] = number end }
-    end))
-    for peer = 1, 20001 do loan:thing().on_datagram("x", "peer " .. peer, loan:thing()) end
-    assert.same({ 1 }, ended)
-    loan:close()
-  end)
-
   it("a tree knows no path over 1,024 bytes, and reads 32 levels of a mount", function()
     local tree, deepest = m2m.tree(), ""
     tree:mount("m", { get = function() return 1 end })
