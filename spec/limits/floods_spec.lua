@@ -55,6 +55,27 @@ describe("a peer that sends and never reads", function()
     assert.same({ true, 200 }, { is_held_back(deaf), other:take_envelope().header.status })
   end)
 
+  it("gets an M3DA server's large replies no faster than it reads them, however many it asks for at once", function()
+    local child = capped [[
+      local server = m3da.listen "tcp://127.0.0.1:0"
+      server:send("deaf", "p", { text = ("x"):rep(60000) })
+      print(server.address)]]
+    local deaf, replies = raw.connect(child:await("out", "(%S+)\n")), 0
+    local function written() return tonumber(figure(child, "io", "wchar: (%d+)")) end
+    local function resident() return tonumber(figure(child, "status", "VmHWM:%s*(%d+)")) * 1024 end
+    local before = resident()
+    deaf.handle:read_stop()
+    deaf:send(m3da.encode { header = { id = "deaf", batch = ("b"):rep(12) } }:rep(1500))
+    support.eventually(function()
+      local earlier = written()
+      support.settle()
+      return earlier > 60000 and written() == earlier and figure(child, "stat", "%) (%a)") == "S"
+    end)
+    assert.is_true(resident() - before < 40 * MIB)
+    deaf.handle:read_start(function(_, bytes) replies = replies + #(bytes or "") / 60000 end)
+    support.eventually(function() return replies >= 1500 end, 60)
+  end)
+
   it("is held back by an M3DA device", function()
     local listener = raw.listen()
     local child = capped([[m3da.uplink(m2m.tree(), { server = ..., id = ("d"):rep(255), durability = "memory" })]],

@@ -28,6 +28,14 @@ describe("an M3DA server", function()
     return device:take_envelope()
   end
 
+  it("gives no command the ticket of one that is unanswered, when tickets wrap", function()
+    listen()
+    server.store.ticket = 0
+    local never = server:send("dev", "p")
+    server.store.ticket = 0x7fffffff
+    assert.same({ 1, 2 }, { never.ticket, server:send("dev", "p").ticket })
+  end)
+
   it("hands over each message, then replies with the batch and a Response for each ticket", function()
     local caller
     listen { on_message = function(message, from) got[#got + 1], caller = message, from end }

@@ -126,6 +126,11 @@ end
 ---@private
 ---@return boolean more
 function Connection:serve_one()
+  -- One read can hold thousands of requests, and each reply can be large.
+  if self.decoder and self.stream:is_choked() and not self.decoder:finish() then
+    function self.stream.on_room() return self.stream and self:resume() end
+    return false
+  end
   local outer, problem, hang_up = self:next_envelope()
   local datagram, answer = self.datagram, problem and self.own:refusal(problem)
   self.datagram = nil

@@ -242,7 +242,8 @@ function Server:send(device, path, body)
   if body ~= nil then check.argument("server:send", "body", body, check.table) end
   if self.closed then return nil, "the server is closed", "closed" end
   local store = self.store
-  local ticket = store:draw_ticket()
+  local ticket
+  repeat ticket = store:draw_ticket() until not self.outcomes[ticket]
   local bytes, problem = envelope.encode_message { path = path, ticket = ticket, body = body }
   problem = problem or body and bodies.find_problem(body)
   if problem then check.misuse("server:send: %s", problem) end

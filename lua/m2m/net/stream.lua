@@ -18,6 +18,7 @@ local uv = require "luv"
 ---@class m2m.Stream
 ---@field max_backlog? integer while more than this waits to leave, nothing is read
 ---@field on_close? fun() called just before its handle is closed
+---@field on_room? fun() called once, when it is no longer choked
 ---@field discard? fun() drops what flow control holds back in the system
 ---@field private scheme "tcp"|"unix"|"serial"
 ---@field private handle? userdata nil once closed
@@ -54,10 +55,14 @@ function Stream:peer()
   return address.format { scheme = "tcp", host = name.ip, port = name.port }
 end
 
+---@return boolean whether more than `max_backlog` waits to leave
+function Stream:is_choked()
+  return self.max_backlog ~= nil and self.queued > self.max_backlog
+end
+
 ---@private
 function Stream:update_reading()
-  local choked = self.max_backlog and self.queued > self.max_backlog
-  local wanted = not (self.paused or self.ended or choked)
+  local wanted = not (self.paused or self.ended or self:is_choked())
   if not (self.handle and self.on_read) or wanted == (self.reading or false) then return end
   self.reading = wanted
   if wanted then self.handle:read_start(self.on_read) else self.handle:read_stop() end
@@ -120,6 +125,9 @@ function Stream:enqueue(bytes)
     self.queued = self.queued - size
     if problem then return self:fail(problem) end
     self:update_reading()
+    if not self.on_room or self:is_choked() then return end
+    jobs.defer(self.on_room)
+    self.on_room = nil
   end)
   if not request then return self:fail(cause) end
   self.queued = self.queued + size

@@ -166,7 +166,8 @@ function Outbox:admit(queue, length)
   local reserve = queue.policy ~= Outbox.REPLIES and self.database.reserve
   if self.is_behind then self:save() end
   if not self:make_room(queue, length + Queue.OVERHEAD) then
-    return nil, ("the outbox is full: its limit is %d bytes"):format(self.settings.max_size), "full"
+    local limit = queue.policy == Outbox.REPLIES and MAX_REPLIES or self.settings.max_size
+    return nil, ("the outbox is full: its limit is %d bytes"):format(limit), "full"
   elseif reserve and not reserve:admits(length) then
     return nil, self.database.path .. ": the disk is full", "disk_full"
   end
