@@ -18,7 +18,9 @@ local uv = require "luv"
 ---@class m2m.Stream
 ---@field max_backlog? integer while more than this waits to leave, nothing is read
 ---@field on_close? fun() called just before its handle is closed
+---@field on_room? fun() called once, when it is no longer choked
 ---@field discard? fun() drops what flow control holds back in the system
+---@field private scheme "tcp"|"unix"|"serial"
 ---@field private handle? userdata nil once closed
 ---@field private receiver? m2m.Receiver
 ---@field private on_read? fun(cause: string?, bytes: string?)
@@ -42,20 +44,25 @@ function Stream.new(scheme)
   if scheme ~= "serial" then interrupt.survive_sigpipe() end
   local handle = resources.handle(scheme == "tcp" and uv.new_tcp() or uv.new_pipe(false))
   if scheme == "tcp" then handle:nodelay(true) end
-  return setmetatable({ handle = handle, gathered = {}, gathered_size = 0, queued = 0 }, Stream), handle
+  local stream = { scheme = scheme, handle = handle, gathered = {}, gathered_size = 0, queued = 0 }
+  return setmetatable(stream, Stream), handle
 end
 
----@return string address of the other end
+---@return string address of the other end; only its scheme if it has none, or has reset the connection
 function Stream:peer()
   local name = self.handle and self.handle:getpeername()
-  if type(name) ~= "table" then return "unix://" end
+  if type(name) ~= "table" then return self.scheme .. "://" end
   return address.format { scheme = "tcp", host = name.ip, port = name.port }
+end
+
+---@return boolean whether more than `max_backlog` waits to leave
+function Stream:is_choked()
+  return self.max_backlog ~= nil and self.queued > self.max_backlog
 end
 
 ---@private
 function Stream:update_reading()
-  local choked = self.max_backlog and self.queued > self.max_backlog
-  local wanted = not (self.paused or self.ended or choked)
+  local wanted = not (self.paused or self.ended or self:is_choked())
   if not (self.handle and self.on_read) or wanted == (self.reading or false) then return end
   self.reading = wanted
   if wanted then self.handle:read_start(self.on_read) else self.handle:read_stop() end
@@ -118,6 +125,9 @@ function Stream:enqueue(bytes)
     self.queued = self.queued - size
     if problem then return self:fail(problem) end
     self:update_reading()
+    if not self.on_room or self:is_choked() then return end
+    jobs.defer(self.on_room)
+    self.on_room = nil
   end)
   if not request then return self:fail(cause) end
   self.queued = self.queued + size
