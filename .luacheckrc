@@ -5,3 +5,4 @@ include_files = { "**/*.lua", "bin/m2m", "rockspec/*.rockspec", ".luacheckrc" }
 -- Shadowing `self` or an unused `self` is how methods that share a signature are written.
 self = false
 files["spec"] = { std = "+busted", max_line_length = 130 }
+files["fuzz"] = { max_line_length = 130 }

@@ -1,0 +1,117 @@
+-- Files that people save or send: text in any encoding, CSV, exchange lists, shortcut maps, keys and
+-- update packages.
+
+local crypto = require "m2m.sys.crypto"
+local csv = require "m2m.sheet.csv"
+local encoding = require "m2m.sheet.encoding"
+local exchange_csv = require "m2m.marathon.exchange_csv"
+local keys = require "m2m.m3da.update_keys"
+local numbers = require "m2m.sheet.numbers"
+local packages = require "m2m.m3da.update_package"
+local paths = require "m2m.tree.path"
+local shortcuts = require "m2m.m3da.shortcuts"
+local shortcuts_file = require "m2m.m3da.shortcuts_file"
+local support = require "fuzz.support"
+local text = require "m2m.text"
+
+local coded, same = support.coded, support.same
+
+local PATH = os.getenv "FUZZ_FOLDER" .. "/files.input"
+
+local function saved(bytes)
+  os.remove(PATH) -- a file system may sync a file that is overwritten
+  local file <close> = assert(io.open(PATH, "wb"))
+  assert(file:write(bytes))
+  return PATH
+end
+
+local function to_utf16(unicode, unit)
+  return (("\u{FEFF}" .. unicode):gsub(utf8.charpattern, function(character)
+    local code = utf8.codepoint(character)
+    if code < 0x10000 then return unit:pack(code) end
+    return unit:pack(0xD7C0 + (code >> 10)) .. unit:pack(0xDC00 | code & 0x3ff)
+  end))
+end
+
+local function check_encoding(bytes, options)
+  local decoded = encoding.decode(bytes)
+  assert(utf8.len(decoded) and not decoded:find "\r")
+  local whole = decoded .. "."
+  same({ encoding.decode(to_utf16(whole, options & 1 == 1 and ">I2" or "<I2")) }, { whole })
+  local shown = text.printable(bytes)
+  assert(utf8.len(shown) and not shown:find "%c")
+  local short = text.shorten(decoded, options + 3)
+  assert(utf8.len(short) and #short <= options + 3)
+end
+
+local function first_row(source)
+  return (csv.open(source, function() return true end))
+end
+
+local function check_csv(bytes)
+  local source = encoding.decode(bytes)
+  local row = first_row(source)
+  if not (row and row[1]) then return end
+  local cells = {}
+  for i, cell in ipairs(row) do
+    cells[i] = csv.quote(cell, true)
+    assert(not cells[i]:find '^"?[=+%-@\t]', "a spreadsheet would run a cell")
+    assert(support.explained(numbers.parse(cell, i % 2 == 0 and "," or nil)) ~= math.huge)
+  end
+  same(#first_row(table.concat(cells, ",") .. "\n"), #row)
+end
+
+local function check_exchange_list(bytes)
+  local taken = {}
+  for _, row in ipairs(coded(exchange_csv.read(saved(bytes))) or {}) do
+    assert(math.type(row.index) == "integer" and row.index >> 16 == 0 and paths.is_valid(row.name))
+    assert(not (taken[row.index] or taken[row.name]))
+    taken[row.index], taken[row.name] = true, true
+  end
+end
+
+local function check_shortcut_map(bytes)
+  local map = coded(shortcuts_file.parse(bytes, "map"))
+  if not map then return end
+  assert(shortcuts.load("fuzz", map))
+  same(shortcuts_file.parse(shortcuts_file.format(map), "map"), map)
+end
+
+-- A P-256 key whose scalar is 1, in the layout of SEC 1.
+local KEY = { private = text.unhex("30310201010420" .. ("00"):rep(31) .. "01A00A06082A8648CE3D030107") }
+KEY.public = assert(crypto.public_key(KEY.private, true))
+
+local PEM = ("-----BEGIN PUBLIC KEY-----\n%s\n-----END PUBLIC KEY-----\n"):format(crypto.to_base64(KEY.public))
+local PACKAGE = packages.sign("#!/bin/m2m\nreturn 1", KEY, 7, "boiler")
+local SIGNED = PACKAGE:sub(1, packages.read_header(PACKAGE).last)
+
+local function check_key(bytes)
+  local key = coded(keys.load_public_key(saved(bytes)))
+  if key then same(crypto.public_key(key.public), key.public) end
+end
+
+local function check_package(bytes, options, cuts)
+  local update = coded(packages.open(bytes))
+  if not update then return end
+  packages.find_problem(update.source, "update")
+  same(select(3, packages.open(bytes:sub(1, #bytes * (cuts - 1) // 256))), "truncated")
+  -- Checking a signature is slow, so few inputs ask for it.
+  if options == 255 and coded(packages.open(bytes, KEY)) then same(bytes:sub(1, #SIGNED), SIGNED) end
+end
+
+local LISTS = {
+  "index,name,type,access,unit,min,max,escape,description\r\n100,a.b[1],Si,rw,°C,-1.5,90,no,\"a, \"\"b\"\"\"\r\n",
+  "\u{FEFF}Title\nIndex;Path;Type;Min;Max\n# note\n1.000;a;double;(1 000,5);1.234.567\n101;=\"b\";u8;;\n",
+  to_utf16("index\tname\tdoc\n100\t'-x\t\u{1F600}\n", "<I2"), "index|name|unit\r100|a|\xb0C \x80\26",
+}
+
+return support.target {
+  { run = check_encoding, seeds = LISTS, options = { 0, 1 } },
+  { run = check_csv, seeds = { '1.5," 2,000.5 ",\'=a,="b",\u{2212}1\u{A0}000,(3)', table.unpack(LISTS) } },
+  { run = check_exchange_list, seeds = LISTS },
+  { run = check_shortcut_map, seeds = {
+    "version 1\r\nenvelope {\n 1 id # who\n}\nMessage.Path\n{\n 4294967295 a.b\n}\nmessage.keys\n{\n0\tt\n}",
+  } },
+  { run = check_key, seeds = { PEM } },
+  { run = check_package, seeds = { PACKAGE }, options = { 0, 255 } },
+}
