@@ -44,13 +44,21 @@ static inline int m2m_pass_on(lua_State *L, int function) {
     return lua_gettop(L);
 }
 
-/* Pushes the metatable of a class, making it at first use. Its entries are also its methods. */
+/* Pushes the metatable of a class, making it at first use. Its entries are also its methods.
+ * It is registered last, so that running out of memory cannot leave one with no `__gc`. */
 static inline void m2m_push_class(lua_State *L, const char *name, const luaL_Reg *methods) {
-    if (luaL_newmetatable(L, name)) {
-        luaL_setfuncs(L, methods, 0);
-        lua_pushvalue(L, -1);
-        lua_setfield(L, -2, "__index");
+    if (luaL_getmetatable(L, name) != LUA_TNIL) {
+        return;
     }
+    lua_pop(L, 1);
+    lua_newtable(L);
+    luaL_setfuncs(L, methods, 0);
+    lua_pushstring(L, name);
+    lua_setfield(L, -2, "__name");
+    lua_pushvalue(L, -1);
+    lua_setfield(L, -2, "__index");
+    lua_pushvalue(L, -1);
+    lua_setfield(L, LUA_REGISTRYINDEX, name);
 }
 
 /* Pushes a zeroed object. Make it before the resource that it will own, so that none can leak. */
