@@ -1,4 +1,5 @@
 /* The private Lua module m2m.sys.json: json-c's documents, built a node at a time or parsed. */
+#include <errno.h>
 #include <json-c/json.h>
 
 #include "bind/support.h"
@@ -53,8 +54,10 @@ static int add(lua_State *L) {
 static int to_text(lua_State *L) {
     size_t size;
     int flags = JSON_C_TO_STRING_PLAIN | JSON_C_TO_STRING_NOSLASHESCAPE;
-    const char *text = json_object_to_json_string_length(check_node(L, 1), flags, &size);
-    if (!text) {
+    json_object *value = check_node(L, 1);
+    errno = 0; /* json-c leaves out what it has no memory for, and does not say so */
+    const char *text = json_object_to_json_string_length(value, flags, &size);
+    if (!text || errno == ENOMEM) {
         return luaL_error(L, "not enough memory");
     }
     lua_pushlstring(L, text, size);
