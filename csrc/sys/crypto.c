@@ -1,4 +1,5 @@
 /* The private Lua module m2m.sys.crypto: what M3DA and updates need of Mbed TLS, 2.28 or 3. */
+#include <errno.h>
 #include <mbedtls/aes.h>
 #include <mbedtls/base64.h>
 #include <mbedtls/ecp.h>
@@ -23,8 +24,17 @@ static const mbedtls_md_info_t *check_hash(lua_State *L) {
     return hash;
 }
 
+/* Mbed TLS can report a lack of memory as a bad key or signature, so errno is cleared before each
+ * call that allocates, and looked at if that fails. */
+static bool has_failed(lua_State *L, bool failed) {
+    if (failed && errno == ENOMEM) {
+        luaL_error(L, "not enough memory");
+    }
+    return failed;
+}
+
 static int push_or_raise(lua_State *L, int error, const uint8_t *bytes, size_t size) {
-    if (error) {
+    if (has_failed(L, error)) {
         return luaL_error(L, "Mbed TLS failed with error %d", error);
     }
     m2m_push_bytes(L, bytes, size);
@@ -36,6 +46,7 @@ static int digest(lua_State *L) {
     uint8_t out[MBEDTLS_MD_MAX_SIZE];
     const mbedtls_md_info_t *hash = check_hash(L);
     m2m_slice input = m2m_check_slice(L, 2);
+    errno = 0;
     return push_or_raise(L, mbedtls_md(hash, input.bytes, input.size, out), out,
                          mbedtls_md_get_size(hash));
 }
@@ -46,6 +57,7 @@ static int hmac(lua_State *L) {
     const mbedtls_md_info_t *hash = check_hash(L);
     m2m_slice key = m2m_check_slice(L, 2);
     m2m_slice input = m2m_check_slice(L, 3);
+    errno = 0;
     int error = mbedtls_md_hmac(hash, key.bytes, key.size, input.bytes, input.size, out);
     return push_or_raise(L, error, out, mbedtls_md_get_size(hash));
 }
@@ -93,6 +105,7 @@ static int aes(lua_State *L) {
     luaL_argcheck(L, first_iv.size == sizeof iv, 3, "must be 16 bytes");
     m2m_put_slice(iv, first_iv);
     uint8_t *out = lua_newuserdatauv(L, input.size, 0);
+    errno = 0;
     return push_or_raise(L, run_aes(mode, key, iv, input, out), out, input.size);
 }
 
@@ -135,8 +148,9 @@ static int p521(lua_State *L) {
     m2m_slice scalar = m2m_check_slice(L, 1);
     bool has_point = !lua_isnoneornil(L, 2);
     m2m_slice point = has_point ? m2m_check_slice(L, 2) : scalar;
-    return multiply(scalar, has_point ? &point : NULL, out) ? 0
-                                                            : push_or_raise(L, 0, out, sizeof out);
+    errno = 0;
+    int failed = multiply(scalar, has_point ? &point : NULL, out);
+    return has_failed(L, failed) ? 0 : push_or_raise(L, 0, out, sizeof out);
 }
 
 /* Room for the DER of any public key that Mbed TLS reads, so that Lua can refuse it by its kind. */
@@ -152,7 +166,7 @@ static int parse_private_key(mbedtls_pk_context *key, m2m_slice der) {
 
 /* Mbed TLS writes DER at the end of its buffer, and gives the size or a negative error. */
 static int push_der(lua_State *L, const uint8_t out[DER_ROOM], int size) {
-    return size <= 0 ? 0 : push_or_raise(L, 0, out + DER_ROOM - size, (size_t)size);
+    return has_failed(L, size <= 0) ? 0 : push_or_raise(L, 0, out + DER_ROOM - size, (size_t)size);
 }
 
 /* new_p256_key() gives a private key as SEC 1 DER, or nothing if there is no randomness. */
@@ -160,6 +174,7 @@ static int new_p256_key(lua_State *L) {
     uint8_t out[DER_ROOM];
     mbedtls_pk_context key;
     mbedtls_pk_init(&key);
+    errno = 0;
     int failed =
         mbedtls_pk_setup(&key, mbedtls_pk_info_from_type(MBEDTLS_PK_ECKEY)) ||
         mbedtls_ecp_gen_key(MBEDTLS_ECP_DP_SECP256R1, mbedtls_pk_ec(key), fill_randomly, NULL);
@@ -174,6 +189,7 @@ static int public_key(lua_State *L) {
     m2m_slice der = m2m_check_slice(L, 1);
     mbedtls_pk_context key;
     mbedtls_pk_init(&key);
+    errno = 0;
     int failed = lua_toboolean(L, 2) ? parse_private_key(&key, der)
                                      : mbedtls_pk_parse_public_key(&key, der.bytes, der.size);
     int size = failed ? 0 : mbedtls_pk_write_pubkey_der(&key, out, sizeof out);
@@ -189,6 +205,7 @@ static int sign(lua_State *L) {
     m2m_slice hash = m2m_check_slice(L, 2);
     mbedtls_pk_context key;
     mbedtls_pk_init(&key);
+    errno = 0;
     int error = parse_private_key(&key, der);
     if (!error) {
 #if MBEDTLS_VERSION_MAJOR >= 3
@@ -210,11 +227,12 @@ static int verify(lua_State *L) {
     m2m_slice signature = m2m_check_slice(L, 3);
     mbedtls_pk_context key;
     mbedtls_pk_init(&key);
+    errno = 0;
     int failed = mbedtls_pk_parse_public_key(&key, der.bytes, der.size) ||
                  mbedtls_pk_verify(&key, MBEDTLS_MD_SHA256, hash.bytes, hash.size, signature.bytes,
                                    signature.size);
     mbedtls_pk_free(&key);
-    lua_pushboolean(L, !failed);
+    lua_pushboolean(L, !has_failed(L, failed));
     return 1;
 }
 
