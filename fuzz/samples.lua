@@ -29,7 +29,7 @@ return {
     encode { list({ 0.5 }, "float"), bysant.map({ a = 0.1 }, "double"), list({ {} }, "listmap") },
     encode { object(POINT, { 1, "a" }), object(5, { { 1 } }), object(5, { 1, 2 }), object(POINT, { 2, 3 }) },
     encode(object(0, { { id = "d" }, "payload", bysant.map() })):rep(2),
-    "\x3a\0\2ab\0\1c\0\0", -- a string in chunks
+    "\x29\0\2ab\0\1c\0\0", -- a string in chunks
     numbers(0, 64, -32, 2113, -2080, 1 << 18, -1 << 18, 1 << 25, 1 << 31, math.mininteger, 0.1, 1 / 0),
     numbers(1000, 1060, 1120, 1181, 1241, 1301, 1361, 1421),
     numbers(21.5, 21.6, 21.8, 21.7, 21.7, 22.0),
