@@ -1,6 +1,8 @@
 /* Memory: running out of it at each allocation, its limit, and giving it all back. */
 #include "cases.h"
 
+#include <lauxlib.h>
+#include <lualib.h>
 #include <malloc.h>
 #include <pthread.h>
 
@@ -177,6 +179,100 @@ static void survives_each_failed_allocation_around_luv_and_lpeg(void) {
     }
 }
 
+static bool open_alone(ledger *books) {
+    m2m *agent = open_with(books, 0);
+    CHECK(agent || errno == ENOMEM);
+    m2m_close(agent);
+    return agent != NULL;
+}
+
+static void *allocate_for_lua(void *context, void *block, size_t old_size, size_t size) {
+    return allocate(context, block, block ? old_size : 0, size);
+}
+
+/* After a failure, the host's state can be given m2m again. */
+static bool open_in_a_state(ledger *books) {
+    ledger later = *books;
+    *books = (ledger){0};
+    lua_State *L = lua_newstate(allocate_for_lua, books);
+    luaL_openlibs(L);
+    books->left = later.left;
+    books->refusals = later.refusals;
+    m2m *agent = m2m_preload(L, NULL);
+    CHECK((agent || errno == ENOMEM) && lua_gettop(L) == 0);
+    books->refusals = 0;
+    CHECK((agent || m2m_preload(L, NULL)) && luaL_dostring(L, "require 'm2m.text'") == LUA_OK);
+    lua_close(L);
+    return agent != NULL;
+}
+
+static void fail_each_while_opening(bool (*open)(ledger *)) {
+    bool has_opened = false;
+    long left = 0;
+    for (; !has_opened; left++) {
+        ledger books = {.left = left, .refusals = INT32_MAX};
+        has_opened = open(&books);
+        CHECK(books.used == 0);
+    }
+    CHECK(left > 100);
+}
+
+static void survives_each_failed_allocation_in_open(void) {
+    fail_each_while_opening(open_alone);
+}
+
+static void survives_each_failed_allocation_in_preload(void) {
+    fail_each_while_opening(open_in_a_state);
+}
+
+static const char *give_text(void *context, m2m_value *value, const m2m_caller *caller) {
+    return count_call(context, NULL, 0, value, caller);
+}
+
+static const char *take_text(void *context, m2m_value value, const m2m_caller *caller) {
+    return count_call(context, NULL, 0, &value, caller);
+}
+
+/* Each function that can allocate, up to the first that fails. */
+static m2m_result call_each(m2m *agent, ledger *books) {
+    const m2m_leaf *leaf =
+        LEAF(.type = "string", .get = give_text, .set = take_text, .context = books);
+    m2m_value value = m2m_string("a value that is too long for Lua to have a copy of it already");
+    m2m_result result = m2m_define(agent, "a.text", leaf);
+    result = result ? result : m2m_set(agent, "a.text", value);
+    result = result ? result : m2m_get(agent, "a.text", &value);
+    result = result ? result : m2m_call(agent, "count", &(m2m_arg){"a", m2m_int(1)}, 1, &value);
+    result = result ? result : m2m_load_file(agent, "/dev/null");
+    result = result ? result : m2m_load_string(agent, "m2m.after(0, m2m.stop)", "name");
+    result = result ? result : m2m_stop(agent);
+    return result ? result : m2m_run(agent);
+}
+
+/* The modules are loaded beforehand, so no stride is needed. */
+static void survives_each_failed_allocation_in_each_call(void) {
+    int descriptors = count_lasting_descriptors();
+    bool was_refused = true;
+    long left = 0;
+    for (; was_refused; left++) {
+        ledger books = {0};
+        m2m *agent = open_with(&books, 0);
+        SUCCEEDS(agent, m2m_define(agent, "count", LEAF(.command = count_call, .context = &books)));
+        RUNS(agent, "m2m = require 'm2m'");
+        SUCCEEDS(agent, m2m_step(agent));
+        books.left = left;
+        books.refusals = 2;
+        m2m_result result = call_each(agent, &books);
+        was_refused = books.refusals < 2;
+        books.refusals = 0;
+        check(result == M2M_STOPPED ? books.calls == 3 : was_refused && result == M2M_ERROR_MEMORY,
+              "call_each", m2m_error(agent), __LINE__);
+        SUCCEEDS(agent, m2m_call(agent, "count", NULL, 0, NULL));
+        m2m_close(agent);
+        CHECK(books.used == 0 && count_descriptors() == descriptors);
+    }
+    CHECK(left > 20);
+}
+
 static void stops_a_handler_at_the_heap_limit_and_goes_on(void) {
     enum { LIMIT = 2 << 20 };
     ledger books = {0};
@@ -199,6 +295,9 @@ int main(int argc, char **argv) {
                                       CASE(survives_memory_that_runs_out_for_good),
                                       CASE(survives_one_failed_allocation),
                                       CASE(survives_each_failed_allocation_around_luv_and_lpeg),
+                                      CASE(survives_each_failed_allocation_in_open),
+                                      CASE(survives_each_failed_allocation_in_preload),
+                                      CASE(survives_each_failed_allocation_in_each_call),
                                       CASE(stops_a_handler_at_the_heap_limit_and_goes_on),
                                       {NULL, NULL}};
     return run_cases(cases, argc > 1 ? argv[1] : NULL);

@@ -1,0 +1,202 @@
+-- What bindings.c runs short of memory. With no arguments, this gives the cases' names.
+--
+-- A case gets its module, newly opened. It must give the right results, or raise an error that has
+-- the word "memory". Its options are:
+-- - `spares_libraries`, for a library that does not itself survive a refusal;
+-- - `thinning`: past that many allocations, the steps grow.
+
+local wanted, peer = ...
+
+local cases = {}
+
+local function case(name, module, run, options)
+  cases[#cases + 1] = name
+  if name ~= wanted then return end
+  local open = assert(package.loadlib(package.searchpath(module, package.cpath), "luaopen_" .. module:gsub("%.", "_")))
+  cases.chosen = options or {}
+  function cases.chosen.run() run(open()) end
+end
+
+--- For a call that tells of a lack of memory only by failing.
+local function granted(value, ...)
+  if not value then error "no memory" end
+  return value, ...
+end
+
+local LONG = ("long"):rep(300)
+
+case("Bysant", "m2m.core", function(core)
+  local bysant = core.bysant
+  local class = { name = "point", names = { "x", "tag" }, contexts = { "number", "uis" } }
+  local object = setmetatable({ class = 20, definition = class, fields = { 1, "a" } }, bysant.shape "object")
+  local bytes = assert(bysant.encode { LONG, { key = { { 2.5 } } }, object, object })
+  local value = assert(bysant.decode(bytes, 1))
+  assert(value[1] == LONG and value[2].key[1][1] == 2.5 and value[4].fields[2] == "a")
+  assert(#assert(bysant.decode_all(bytes .. "\x29\0\2ab\0\1c\0\0")) == 2 and bysant.token(bytes, 1, "global"))
+  assert(select(3, bysant.decode(bytes:sub(1, 99), 1)) == "truncated")
+  assert(select(2, bysant.encode { a = { print } }):find "^value.a%[1%]")
+  assert(bysant.column({ 1000, 1060, 1120, 1180, 1240, 1300, 1360 }).fields[1] == 60)
+  local decoder = bysant.decoder(10000)
+  for at = 1, #bytes, 100 do
+    decoder:feed(bytes:sub(at, at + 99))
+    local decoded, _, code = decoder:next()
+    assert(not code, code)
+    value = decoded
+  end
+  assert(value[1] == LONG and decoder:finish())
+  decoder:feed(bytes:sub(1, -2))
+  assert(decoder:next() == nil)
+end)
+
+case("MarathonTP", "m2m.core", function(core)
+  local marathon = core.marathon
+  local bytes = marathon.encode(1, "R", 7, 2, { "100", LONG }, true, "secret")
+  assert(marathon.decode(bytes, "secret").fields[2] == LONG and not marathon.decode "{")
+  local framer = marathon.framer(true)
+  framer:feed "noise"
+  framer:feed(bytes .. "{1.1")
+  assert(framer:next(true) == bytes)
+  local responder = marathon.responder(8192, "secret")
+  for index = 100, 104 do responder:hold(index, "0:St:short") end
+  responder:hold(100, "0:St:" .. LONG)
+  assert(select(3, responder:receive(bytes))[2] == LONG)
+  local head, _, list = responder:receive(marathon.encode(1, "R", 8, 1, { "100" }, true, "secret"))
+  assert(marathon.decode(responder:answer(head, list), "secret").fields[3] == LONG)
+end)
+
+case("MMP", "m2m.core", function(core)
+  local SEND, mmp = 5, core.mmp
+  local bytes = mmp.encode(SEND, 1, "9", "1", "host", "name", "set", LONG)
+  assert(select(9, mmp.decode(bytes)) == LONG and not mmp.decode "")
+  local framer = mmp.framer "broker"
+  framer:feed(bytes:sub(1, 9))
+  framer:feed(bytes:sub(10) .. "rest")
+  local _, argument, id, target, message = framer:next()
+  assert(mmp.forward(argument, id, target, message) == bytes and mmp.split(message) == "set")
+end)
+
+case("numbers, XTEA and timers", "m2m.core", function(core)
+  assert(core.number.parse_float(core.number.terse(0.1)) == 0.1 and not core.number.parse_integer "x")
+  local cipher = core.xtea.new(LONG:sub(1, 16))
+  assert(cipher:decrypt(cipher:encrypt(LONG)) == LONG)
+  local wheel = core.wheel()
+  for i = 1, 9 do wheel.add(i, { i }) end
+  wheel.add(1, "cancelled"):cancel()
+  wheel.relative({ now = function() return 20 end }, error)(1, print)
+  for i = 1, 9 do assert(wheel.pop(10)[1] == i) end
+  assert(wheel.count() == 1)
+end)
+
+case("sockets and locks", "m2m.sys.posix", function(posix)
+  local folder = os.getenv "FOLDER"
+  local lock, udp = assert(posix.lock(folder .. "/lock")), assert(posix.udp_open(posix.peer("127.0.0.1", 0), "serve"))
+  lock:close()
+  local own, list = posix.udp_name(udp), {}
+  assert(posix.peer_name(own) == "127.0.0.1" and posix.udp_send(udp, { LONG, own }, 2))
+  repeat until posix.udp_receive(udp, list) == 2
+  assert(list[1] == LONG and list[2] == own)
+  os.remove(folder .. "/socket")
+  assert(posix.unix_bind(folder, "socket") and not posix.unix_connect(folder, "socket"))
+  assert(not posix.unix_send(folder .. "/socket", "hello"))
+  assert(not posix.serial_open(folder .. "/socket", posix.serial_bauds()[1], 8, "none", 1, "none"))
+end)
+
+local guard -- a state may open only one
+
+case("the guard", "m2m.sys.guard", function(module)
+  guard = guard or module.open("@lua/", tostring)
+  guard:limit_heap(1 << 30)
+  local resume = guard:follow(coroutine.resume, 60000)
+  assert(select(2, assert(resume(coroutine.create(string.rep), LONG, 2))) == LONG .. LONG)
+end)
+
+case("SQLite", "m2m.sys.sqlite", function(sqlite)
+  local db = assert(sqlite.open ":memory:")
+  assert(db:run "CREATE TABLE t (a, b, c)")
+  assert(db:run("INSERT INTO t VALUES (?, ?, 'text'), (1, zeroblob(2000), '')", 2.5, LONG))
+  local rows = assert(db:run "SELECT a, b, c FROM t")
+  assert(rows[1][1] == 2.5 and rows[1][2] == LONG and rows[1][3] == "text" and rows[2][2] == ("\0"):rep(2000))
+  assert(assert(db:run("SELECT zeroblob(?)", 2000))[1][1] == rows[2][2])
+  local _, message = db:run "SELECT d FROM t"
+  assert(message:find "no such column", message)
+end)
+
+case("writing JSON", "m2m.sys.json", function(json)
+  local object, array = json.object(), json.array()
+  for _ = 1, 40 do array:add(7) end
+  object:add(LONG, "text")
+  object:add(json.float(0.5, "0.5"), "float")
+  object:add(array, "list")
+  local text = object:text()
+  assert(text == ('{"text":"%s","float":0.5,"list":[%s7]}'):format(LONG, ("7,"):rep(39)))
+end)
+
+-- json-c 0.16 leaves out what it has no memory to read.
+case("reading JSON", "m2m.sys.json", function(json)
+  local value, cause = json.parse('{"a": [1, 2.5, null, {"b": "' .. LONG .. '"}]}', 8, "null", {}, {})
+  assert(assert(value, cause).a[4].b == LONG and value.a[2] == 2.5 and value.a[3] == "null")
+  assert(not json.parse("[1, [", 8, "null", {}, {}))
+end, { spares_libraries = true })
+
+case("hashes and ciphers", "m2m.sys.crypto", function(crypto)
+  local key = crypto.digest("md5", LONG)
+  assert(#crypto.hmac("sha256", key, LONG) == 32 and crypto.from_base64(crypto.to_base64(LONG)) == LONG)
+  assert(crypto.aes("cbc-decrypt", key, key, crypto.aes("cbc-encrypt", key, key, LONG)) == LONG)
+end)
+
+case("curves", "m2m.sys.crypto", function(crypto)
+  local key, digest = assert(crypto.new_p256_key()), LONG:sub(1, 32)
+  assert(crypto.verify(assert(crypto.public_key(key, true)), digest, crypto.sign(key, digest)))
+  assert(#crypto.p521 "\7" == 133)
+end, { thinning = 2 })
+
+case("HTTP", "m2m.fleet.sys.http", function(http)
+  local server = granted(http.start(32768))
+  local id = granted(server:adopt(peer.pair()))
+  local function await(name)
+    while true do
+      server:run()
+      local _, event, first, second = server:event()
+      granted(event ~= "closed")
+      if event == name then return first, second end
+    end
+  end
+  peer.send("POST /a?b=c HTTP/1.1\r\nHost: h\r\nContent-Length: 1200\r\n\r\n" .. LONG)
+  assert(select(2, await "head") == "/a?b=c" and server:header(id, "Host") == "h")
+  server:receive(id, 2000)
+  assert(await "body" == LONG)
+  server:respond(id, 200, { Name = "value" })
+  server:write(id, LONG)
+  await "drained"
+  server:write(id)
+  await "done"
+  granted(peer.receive():find "^HTTP/1.1 200 .*Name: value.*long\r\n0\r\n\r\n$")
+end)
+
+-- libmosquitto 2.0.11 leaks a property if it cannot make its CONNECT.
+case("MQTT", "m2m.fleet.sys.mqtt", function(mqtt)
+  local client = granted(mqtt.connect {
+    ip = "127.0.0.1", port = peer.port, id = "id", user = "user", password = "password", will_topic = "will", will = "gone",
+    keep_alive = 60, window = 4, max_packet = 4096, max_payload = 2000,
+  })
+  peer.accept()
+  local function exchange(bytes)
+    granted(client:write())
+    peer.send(bytes)
+    while true do
+      local events, cause = client:read()
+      granted(not cause)
+      if events[1] then return events[1] end
+    end
+  end
+  assert(exchange "\x20\3\0\0\0".type == "connected")
+  assert(exchange(("\x90\4%s\0\1"):format((">I2"):pack((granted(client:subscribe "a"))))).type == "subscribed")
+  assert(exchange("\x40\2" .. (">I2"):pack((granted(client:publish("a", LONG))))).type == "published")
+  assert(exchange "\x30\9\0\1a\0hello".payload == "hello")
+end, { spares_libraries = true })
+
+case("MQTT's trust", "m2m.fleet.sys.mqtt", function(mqtt)
+  assert(not mqtt.trust("broker.test", os.getenv "FOLDER" .. "/missing.pem"))
+end, { spares_libraries = true })
+
+return wanted and assert(cases.chosen) or cases
