@@ -1,6 +1,7 @@
--- JSON: its binding alone, our reader over that, and our writer.
+-- JSON: its binding alone, our reader over that, the fields of a REST request, and our writer.
 
 local bysant = require "m2m.bysant"
+local inputs = require "m2m.fleet.api.inputs"
 local json = require "m2m.json"
 local native = require "m2m.sys.json"
 local support = require "fuzz.support"
@@ -24,6 +25,18 @@ local function check_reader(source)
   support.same(json.decode(json.text(value)), value)
 end
 
+local REQUEST = inputs.object {
+  id = inputs.required(inputs.bytes, ""), package = inputs.base64, body = inputs.map, ttl = inputs.seconds,
+  kind = inputs.one_of("a", "b"), items = inputs.list(inputs.object { n = inputs.integer(1, 9), path = inputs.text }, 3),
+}
+
+local function check_request(source)
+  local fields = REQUEST.read(json.decode(source) or false)
+  if not fields then return end
+  assert(type(fields.id) == "string" and (fields.ttl or 1) > 0 and #(fields.items or {}) <= 3)
+  for _, item in ipairs(fields.items or {}) do assert((item.n or 1) >= 1 and (item.n or 1) <= 9) end
+end
+
 --- A device can send any Bysant value, and each must come out as JSON that can be read.
 local function check_writer(bytes)
   local value = bysant.decode(bytes, { max_depth = 12 })
@@ -35,5 +48,8 @@ end
 return support.target {
   { run = check_binding, seeds = DOCUMENTS, options = { 2, 31 } },
   { run = check_reader, seeds = DOCUMENTS },
+  { run = check_request, seeds = {
+    '{"id": {"hex": "00ff"}, "package": "QUJD", "body": {}, "ttl": 1.5, "kind": "a", "items": [{"n": 9, "path": "p"}]}',
+  } },
   { run = check_writer, seeds = require("fuzz.samples").bysant },
 }
