@@ -35,6 +35,7 @@ local function check_bysant(bytes, options, cuts)
   local value, _, code = coded(bysant.decode(bytes, options))
   local stream = support.cut_anywhere(bytes, cuts, function(pieces) return read_values(pieces, options) end)
   same(stream.values[1], value)
+  if stream.ending[3] == "truncated" then same(stream.ending[2]:match "%d+$", tostring(#bytes)) end
   if value == nil then return bytes == "" or same(stream.ending[3], code) end
   local encoded = bysant.encode(value, { context = options.context })
   same({ bysant.decode(encoded, options) }, { value, #encoded + 1 })

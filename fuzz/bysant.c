@@ -47,6 +47,19 @@ static void check_rewriting(m2m_bysant_context context, const m2m_bysant_token *
     free(out);
 }
 
+/* Chance seldom makes a token of a wide integer, so the bytes also stand for one of any width. */
+static void check_integer(fuzz_input input) {
+    m2m_cursor in = m2m_cursor_at(input.bytes, 0);
+    uint64_t bits;
+    if (m2m_cursor_number(&in, sizeof bits, &bits) == M2M_OK) {
+        bits >>= input.cuts % 64;
+        m2m_bysant_token token = {.kind = M2M_BYSANT_INTEGER,
+                                  .integer = (int64_t)(input.options & 64 ? ~bits : bits)};
+        check_rewriting(M2M_BYSANT_GLOBAL, &token);
+        check_rewriting(M2M_BYSANT_NUMBER, &token);
+    }
+}
+
 static void check_cut_short(m2m_bysant_context context, m2m_slice bytes) {
     m2m_bysant_token token;
     m2m_cursor in = m2m_cursor_at(bytes, 0);
@@ -158,6 +171,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     m2m_bysant_context context = (input.options & 7) % M2M_BYSANT_CONTEXTS;
     m2m_number numbers[MAX_TOKENS];
     size_t count = check_tokens(input, context, numbers);
+    check_integer(input);
     if (count >= 2) {
         check_column(numbers, count, input.options & 32);
     }

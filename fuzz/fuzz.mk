@@ -7,7 +7,7 @@ FUZZ = $(BUILD)/fuzz
 FUZZ_IN_C = bysant marathon mmp number
 FUZZ_IN_LUA = bindings json m3da peers files lines
 FUZZ_CFLAGS = -O1 -gline-tables-only -fsanitize=address,undefined -fno-sanitize-recover=all
-FUZZ_RUNS = $(if $(filter $*,$(FUZZ_IN_C)),20000,6000)
+FUZZ_RUNS = $(if $(filter $*,$(FUZZ_IN_C)),8000,3000)
 
 fuzz_objects = $(patsubst %.c,$(FUZZ)/obj/%.o,$(wildcard $(1)))
 

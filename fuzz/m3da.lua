@@ -54,6 +54,9 @@ local ENVELOPES = {
   codec.encode { header = { id = "d", pid = 0, autoreg_salt = NONCE } }
     .. codec.encode { header = { pid = 2 }, payload = "x", footer = { autoreg_mac = NONCE } },
 }
+-- Right in all but its MAC.
+ENVELOPES[#ENVELOPES + 1] =
+  envelope.wrap({ id = "d", pid = 0 }, suite.encrypt(suite.new(CREDENTIALS[1]), NONCE, ENVELOPES[1]), { mac = NONCE })
 
 local function check_codec(bytes)
   local opened = support.coded(codec.decode(bytes))
@@ -87,7 +90,7 @@ local function check_server(bytes, options)
   local credentials = CREDENTIALS[options % 4]
   local chosen = options & SEALED ~= 0 and credentials and suite.new(credentials)
   local server = new_server(credentials, options & DATAGRAMS ~= 0, function(message, caller)
-    assert(not credentials or caller.authenticated, "an unsigned message got in")
+    assert(not credentials or chosen and caller.authenticated, "an unsigned message got in")
     json.encode(message)
   end)
   for turn = 0, 3 do

@@ -135,7 +135,7 @@ return support.target {
     messages { path = "@sys.commands.ReadNode", body = { "a", { "name", "a.flags" } } },
     messages { path = "a", body = { timestamp = { 1000, 1060.5, -1 }, level = { 31, 32, "x" } } },
   } },
-  { run = check_text, seeds = { "a.level=8,95E+1", "a.flags[1]=True", "a.fixed=1", "name=é", "a.run=" } },
+  { run = check_text, seeds = { "a.level=8,95E+1", "a.level=90.01", "a.flags[1]=True", "a.fixed=1", "name=é", "a.run=" } },
   { run = check_device, seeds = {
     "{1.1:R:7:2:100:89,5:101:True:102:1:103:a%3Ab}", "{1.0:R:7:2:15:2000:16:3:17:1000}", table.unpack(samples.marathon),
   } },
