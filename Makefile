@@ -212,5 +212,5 @@ install-fleet: fleet-modules
 clean:
 	rm -rf $(BUILD)
 
-include fuzz/fuzz.mk
+-include fuzz/fuzz.mk
 -include $(wildcard $(BUILD)/obj/*/*.d $(BUILD)/obj/*/*/*.d)

@@ -8,6 +8,7 @@ FUZZ_IN_C = bysant marathon mmp number
 FUZZ_IN_LUA = bindings json m3da peers files lines
 FUZZ_CFLAGS = -O1 -gline-tables-only -fsanitize=address,undefined -fno-sanitize-recover=all
 FUZZ_RUNS = $(if $(filter $*,$(FUZZ_IN_C)),8000,3000)
+C_FILES += $(wildcard fuzz/*.[ch])
 
 fuzz_objects = $(patsubst %.c,$(FUZZ)/obj/%.o,$(wildcard $(1)))
 

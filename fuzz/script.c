@@ -31,7 +31,7 @@ static void count_step(lua_State *L, lua_Debug *at) {
         note(&place, (uint64_t)at->currentline);
         place >>= 40;
         uint8_t *count = &steps[(place ^ last_place) % sizeof steps];
-        *count += *count < UINT8_MAX;
+        *count = (uint8_t)(*count + (*count < UINT8_MAX));
         last_place = (size_t)place >> 1;
     }
 }
