@@ -141,5 +141,6 @@ return support.target {
   { run = check_modem, options = { 0, 1, 2 }, seeds = {
     'AT\r\r\n+CMGL: 1,0,,23\r\n0011AA\r\n+CMTI: "SM",3\r\n\r\nOK\r\n', "\r\n> \r\n+CMS ERROR: 500\r\nRDY\r\n",
     "+CMT: ,23\r\n0011AA\r\n+CMGR: 0,,23\r\n00\r\nOK\r\n", "+CMT: ,23\r\n" .. ("0"):rep(1020) .. "\r\n",
+    "+CMGL: 99999999999999999999,0,,23\r\n00\r\nOK\r\n",
   } },
 }

@@ -67,7 +67,7 @@ function Dialogue:take_line(line)
     self:take_pdu(line)
   elseif storage then
     self.events.on_stored(storage, tonumber(index))
-  elseif line:find "^%+CMT:" or line:find "^%+CMGR:" or line:find "^%+CMGL: *%d+, *[01]," then
+  elseif line:find "^%+CMT:" or line:find "^%+CMGR:" or line:find "^%+CMGL: *%d%d?%d?%d?%d?, *[01]," then
     self.announced = {
       index = tonumber(line:match "^%+CMGL: *(%d+)" or ""), is_direct = line:find "^%+CMT:" ~= nil,
     }
