@@ -101,7 +101,8 @@ local function check_server(bytes, options)
       outer = envelope.parse(packet, LIMITS, true)
     end
     if not outer then return end
-    local answer, hang_up = server:handle(outer, packet, os.time)
+    local answer, hang_up = server:handle(outer, packet)
+    if type(answer) == "table" then answer = server:release(answer, true, 0) end
     if answer then assert(codec.decode(answer)) end
     if hang_up or type(position) == "string" then return end
     bytes = bytes:sub(position)

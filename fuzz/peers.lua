@@ -40,7 +40,8 @@ end
 local function check_messages(payload)
   local opened = { header = {}, footer = {}, payload = payload }
   if body.read(opened, LIMITS) then return end
-  for _, found in ipairs(support.explained(fleet_values.of(opened.messages, 0)) or {}) do
+  local columns = support.explained(fleet_values.of(opened.messages, 0))
+  for _, found in ipairs(fleet_values.one_by_one(columns or {})) do
     assert(type(found.path) == "string" and found.time >= 0 and found.value ~= nil)
   end
   local tree = new_tree()
