@@ -7,7 +7,7 @@ IN_PLACE = M2M_BUILD='$(abspath $(BUILD))' \
 	LUA_PATH_5_4='$(CURDIR)/lua/?.lua;$(CURDIR)/lua/?/init.lua;$(CURDIR)/?.lua;;' \
 	LUA_CPATH_5_4='$(abspath $(MODULES))/?.so;;'
 
-.PHONY: demo test sanitize cross sysroots cross-tools lint bench
+.PHONY: demo test sanitize coverage cross sysroots cross-tools lint bench
 
 $(HOSTS): $(BUILD)/%: %.c $(wildcard spec/host/*.h) $(BUILD)/include/m2m.h $(BUILD)/lib/libm2m.so
 	@mkdir -p $(@D)
@@ -37,6 +37,12 @@ sanitize:
 	@$(MAKE) -s test BUILD=$(BUILD)/sanitize \
 		CFLAGS='-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all' \
 		TEST_ENV="M2M_SANITIZED=1 LD_PRELOAD=$$($(CC) -print-file-name=libasan.so)"
+
+coverage:
+	@tools/packages coverage
+	@mkdir -p $(BUILD)/coverage && find $(BUILD)/coverage -name '*.gcda' -delete
+	@$(MAKE) -s test BUILD=$(BUILD)/coverage CFLAGS='-O0 -g --coverage'
+	@gcovr --filter csrc/ $(BUILD)/coverage/obj
 
 # `make test` runs spec/port too, once these are there.
 cross:

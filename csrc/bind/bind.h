@@ -18,7 +18,8 @@ int m2m_new_wheel(lua_State *L);
 /* Lua's own allocator, so that a host's allocator and its limits cover the core too. */
 m2m_allocator m2m_allocator_of(lua_State *L);
 
-/* Returns nil, a message with the offset, and a code. `base` is where the parser's input began. */
+/* Returns nil, a message with the offset, and a code. `base` is where the parser's input began.
+ * Raises for M2M_NO_MEMORY. */
 int m2m_push_fault(lua_State *L, m2m_status status, const m2m_fault *fault, uint64_t base);
 
 /* The bytes of a stream that have come and are not yet used. All zeros is an empty one. */

@@ -8,10 +8,12 @@ m2m_allocator m2m_allocator_of(lua_State *L) {
 }
 
 int m2m_push_fault(lua_State *L, m2m_status status, const m2m_fault *fault, uint64_t base) {
-    static const char *const codes[] = {[M2M_SHORT] = "truncated",
-                                        [M2M_MALFORMED] = "malformed",
-                                        [M2M_LIMIT] = "limit",
-                                        [M2M_NO_MEMORY] = "memory"};
+    static const char *const codes[] = {
+        [M2M_SHORT] = "truncated", [M2M_MALFORMED] = "malformed", [M2M_LIMIT] = "limit"};
+    /* That is no fault of the bytes, and a peer must not be told so: it would give them up. */
+    if (status == M2M_NO_MEMORY) {
+        return luaL_error(L, "not enough memory");
+    }
     luaL_pushfail(L);
     lua_pushfstring(L, "%s at byte %I", fault->reason,
                     (lua_Integer)base + (lua_Integer)fault->offset);

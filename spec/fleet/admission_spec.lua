@@ -30,7 +30,7 @@ describe("who gets into a fleet", function()
 
   it("is no stranger by default off loopback", function()
     local run = process.start { "unshare", "-rn", "sh", "-ec", [[
-      PATH=$PATH:/usr/sbin ip link set lo up
+      PATH=$PATH:/usr/sbin LD_PRELOAD= ip link set lo up
       for allow in "" --allow-unknown; do
         "$0" fleet --listen tcp://0.0.0.0 --db "$1/db" $allow 2>"$1/log$allow" &
         until grep -qs 'listening on http' "$1/log$allow"; do kill -0 $!; sleep 0.05; done

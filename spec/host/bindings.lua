@@ -40,7 +40,7 @@ case("Bysant", "m2m.core", function(core)
   for at = 1, #bytes, 100 do
     decoder:feed(bytes:sub(at, at + 99))
     local decoded, _, code = decoder:next()
-    assert(not code, code)
+    assert(not code, "the bytes were blamed")
     value = decoded
   end
   assert(value[1] == LONG and decoder:finish())
