@@ -30,7 +30,7 @@ describe("the MQTT bridge's connection", function()
   before_each(function() fleet = fleets.open() end)
 
   it("holds up no device while a name is looked up", function()
-    replace_lookup(function() end)
+    replace_lookup(function(_, done) support.after_test(function() done "EAI_AGAIN" end) end)
     bridges.start(fleet, "mqtt://broker.test")
     fleets.report(fleet, "d", "meter", { n = 1 })
     support.advance(31)

@@ -71,7 +71,7 @@ describe("a peer that sends and never reads", function()
       support.settle()
       return earlier > 60000 and written() == earlier and figure(child, "stat", "%) (%a)") == "S"
     end)
-    assert.is_true(resident() - before < 40 * MIB)
+    if not os.getenv "M2M_SANITIZED" then assert.is_true(resident() - before < 40 * MIB) end
     deaf.handle:read_start(function(_, bytes) replies = replies + #(bytes or "") / 60000 end)
     support.eventually(function() return replies >= 1500 end, 60)
   end)

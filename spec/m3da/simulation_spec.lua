@@ -14,6 +14,7 @@ Pipe.__index = Pipe
 
 function Pipe:start(receiver) self.receiver = receiver end
 function Pipe.peer() return "simulated" end
+function Pipe.is_choked() return false end
 
 function Pipe:set_paused(paused)
   self.paused = paused

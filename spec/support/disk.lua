@@ -7,12 +7,12 @@ local Disk = {}
 Disk.__index = Disk
 
 local function shell(format, ...)
-  assert(os.execute(format:format(...)))
+  assert(os.execute("unset LD_PRELOAD; " .. format:format(...)))
 end
 
 function Disk.new()
   local folder = support.folder()
-  shell("mkdir %s/synced && env -u LD_PRELOAD cc -shared -fPIC spec/support/disk.c -o %s/disk.so", folder, folder)
+  shell("mkdir %s/synced && cc -shared -fPIC spec/support/disk.c -o %s/disk.so", folder, folder)
   return setmetatable({
     folder = folder, state = folder .. "/state",
     env = {
