@@ -1,5 +1,6 @@
 -- Runs each test file whose path holds one of the arguments, or all of them: *_test.lua with
 -- luaunit and *_spec.lua with busted. Each has a process of its own, and reports in TAP.
+-- An argument that starts with a dash leaves files out.
 
 local uv = require "luv"
 
@@ -7,14 +8,20 @@ local uv = require "luv"
 local AT_ONCE = tonumber(os.getenv "JOBS") or #uv.cpu_info() + 1
 local TIME_LIMIT = 180
 
+local function is_wanted(path)
+  local has_choice, is_chosen = false, false
+  for _, argument in ipairs(arg) do
+    local dash, part = argument:match "^(%-?)(.*)"
+    local matches = path:find(part, 1, true)
+    if dash == "" then has_choice, is_chosen = true, is_chosen or matches elseif matches then return false end
+  end
+  return is_chosen or not has_choice
+end
+
 local function find_files()
   local files = {}
   local listing <close> = assert(io.popen "find spec -name '*_test.lua' -o -name '*_spec.lua' | sort")
-  for path in listing:lines() do
-    local wanted = not arg[1]
-    for _, part in ipairs(arg) do wanted = wanted or path:find(part, 1, true) end
-    if wanted then files[#files + 1] = path end
-  end
+  for path in listing:lines() do files[#files + 1] = is_wanted(path) and path or nil end
   return files
 end
 

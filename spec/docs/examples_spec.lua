@@ -36,8 +36,8 @@ local GIVEN = {
   ["docs/embedding.md#building"] = "export PKG_CONFIG_PATH=build/lib/pkgconfig LD_LIBRARY_PATH=build/lib",
   ["docs/field.md#running-in-the-field"] = BOILER .. "; run 'm2m keygen fleet'",
   ["docs/fleet.md#who-gets-in"] = FLEET,
-  ["docs/fleet.md#commands"] = FLEET,
-  ["docs/fleet.md#updates"] = FLEET .. "; " .. BOILER,
+  ["docs/fleet.md#commands"] = "start 'm2m fleet'",
+  ["docs/fleet.md#updates"] = "start 'm2m fleet'; " .. BOILER,
   ["docs/fleet-api.md#the-fleet-servers-http-api"] = FLEET,
   ["docs/fleet-api.md#routes"] = FLEET .. "; " .. BOILER
     .. "; run 'm2m keygen fleet && package=$(m2m sign boiler.lua --key fleet.key --version 2)'",
