@@ -14,7 +14,14 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { ROOM = 1 << 17, MAX_SENDERS = 64, MAX_ID = 65535, TEXT = 64, HAS_COME = 1, HAS_OUTCOME = 2 };
+enum {
+    ROOM = 1 << 17,
+    MAX_SENDERS = 500,
+    MAX_ID = 65535,
+    TEXT = 64,
+    HAS_COME = 1,
+    HAS_OUTCOME = 2
+};
 
 typedef struct {
     int fd;

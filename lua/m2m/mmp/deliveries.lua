@@ -4,19 +4,19 @@ local core = require "m2m.core"
 local packet = require "m2m.mmp.packet"
 
 local encode, forward = core.mmp.encode, core.mmp.forward
-local APPLICATION = packet.TYPE.APPLICATION
+local APPLICATION, DIRECT, BROADCAST = packet.TYPE.APPLICATION, packet.SEND.DIRECT, packet.SEND.BROADCAST
 local SUCCESS, DELIVERY, BUSY =
   packet.APPLICATION.SUCCESS, packet.APPLICATION.DELIVERY, packet.APPLICATION.BUSY
 
----@class m2m.MmpSend
----@field sender m2m.MmpPeer
----@field id string the sender's own
+---@class m2m.MmpBroadcast
 ---@field open integer recipients that have yet to answer
 ---@field outcome integer
 
 ---A SEND at one recipient. They form a list by age, since all have the same time to live.
 ---@class m2m.MmpDelivery
----@field send m2m.MmpSend
+---@field sender m2m.MmpPeer
+---@field senders_id string
+---@field broadcast? m2m.MmpBroadcast that it is part of
 ---@field recipient m2m.MmpPeer
 ---@field id string as the recipient knows it
 ---@field deadline number
@@ -45,67 +45,68 @@ function Deliveries.new(max_size)
   return setmetatable({ ends = ends, count = 0, substitutes = 0, max_size = max_size }, Deliveries)
 end
 
----@param send m2m.MmpSend
+---@param sender m2m.MmpPeer
+---@param id string the sender's own
+---@param broadcast? m2m.MmpBroadcast
 ---@param outcome integer of one recipient
 ---@param now number
-local function account(send, outcome, now)
-  if send.outcome == SUCCESS then send.outcome = outcome end
-  send.open = send.open - 1
-  if send.open > 0 then return end
-  local sender = send.sender
-  sender.sent[send.id] = nil
-  if sender.wire then sender.wire:send(encode(APPLICATION, send.outcome, send.id), now) end
+local function account(sender, id, broadcast, outcome, now)
+  if broadcast then
+    if broadcast.outcome ~= SUCCESS then outcome = broadcast.outcome end
+    broadcast.outcome, broadcast.open = outcome, broadcast.open - 1
+    if broadcast.open > 0 then return end
+  end
+  sender.sent[id] = nil
+  if sender.wire then sender.wire:send(encode(APPLICATION, outcome, id), now) end
 end
 
 ---An id that timed out is not given again either, or its late answer would settle the new SEND.
 ---@private
 ---@param recipient m2m.MmpPeer
----@param id string
 ---@return string id that the recipient has not got pending
-function Deliveries:free_id(recipient, id)
-  while recipient.owed[id] ~= nil do
+function Deliveries:substitute_id(recipient)
+  local id
+  repeat
     self.substitutes = self.substitutes + 1
     id = "~" .. self.substitutes
-  end
+  until recipient.owed[id] == nil
   return id
 end
 
----@private
----@param send m2m.MmpSend
----@param recipient m2m.MmpPeer
----@param argument integer
+---@param sender m2m.MmpPeer
+---@param senders_id string not one that it has in flight
+---@param recipient? m2m.MmpPeer
 ---@param message string a run of payloads
 ---@param now number
-function Deliveries:pass_on(send, recipient, argument, message, now)
-  local wire = recipient.wire
+---@param broadcast? m2m.MmpBroadcast
+function Deliveries:pass_on(sender, senders_id, recipient, message, now, broadcast)
+  if not recipient then return account(sender, senders_id, nil, DELIVERY, now) end
+  local wire, owed, ends = recipient.wire, recipient.owed, self.ends
   if recipient.owed_count >= MAX_PER_RECIPIENT or self.count >= MAX_TOTAL
     or wire.sink:backlog() > MAX_BACKLOG then
-    return account(send, BUSY, now)
+    return account(sender, senders_id, broadcast, BUSY, now)
   end
-  local id = self:free_id(recipient, send.id)
-  local bytes = forward(argument, id, send.sender.key, message)
-  if not bytes or #bytes > self.max_size then return account(send, DELIVERY, now) end
-  local ends = self.ends
+  local id = owed[senders_id] == nil and senders_id or self:substitute_id(recipient)
+  local bytes = forward(broadcast and BROADCAST or DIRECT, id, sender.key, message)
+  if not bytes or #bytes > self.max_size then return account(sender, senders_id, broadcast, DELIVERY, now) end
   local delivery = {
-    send = send, recipient = recipient, id = id, deadline = now + TIME_TO_ANSWER,
-    older = ends.older, newer = ends,
+    sender = sender, senders_id = senders_id, broadcast = broadcast, recipient = recipient, id = id,
+    deadline = now + TIME_TO_ANSWER, older = ends.older, newer = ends,
   }
   ends.older.newer, ends.older = delivery, delivery
-  recipient.owed[id], recipient.owed_count, self.count = delivery, recipient.owed_count + 1, self.count + 1
+  owed[id], recipient.owed_count, self.count = delivery, recipient.owed_count + 1, self.count + 1
+  sender.sent[senders_id] = true
   wire:send(bytes, now)
 end
 
 ---@param sender m2m.MmpPeer
----@param id string not one that the sender has in flight
+---@param id string not one that it has in flight
 ---@param recipients m2m.MmpPeer[]
----@param argument integer
 ---@param message string a run of payloads
 ---@param now number
-function Deliveries:start(sender, id, recipients, argument, message, now)
-  local send = { sender = sender, id = id, open = math.max(#recipients, 1), outcome = SUCCESS }
-  sender.sent[id] = true
-  if not recipients[1] then return account(send, DELIVERY, now) end
-  for i = 1, #recipients do self:pass_on(send, recipients[i], argument, message, now) end
+function Deliveries:broadcast(sender, id, recipients, message, now)
+  local broadcast = { open = #recipients, outcome = SUCCESS }
+  for i = 1, math.max(#recipients, 1) do self:pass_on(sender, id, recipients[i], message, now, broadcast) end
 end
 
 ---@private
@@ -117,7 +118,7 @@ function Deliveries:finish(delivery, outcome, now)
   delivery.older.newer, delivery.newer.older = delivery.newer, delivery.older
   recipient.owed[delivery.id], recipient.owed_count = nil, recipient.owed_count - 1
   self.count = self.count - 1
-  account(delivery.send, outcome, now)
+  account(delivery.sender, delivery.senders_id, delivery.broadcast, outcome, now)
 end
 
 ---@param recipient m2m.MmpPeer

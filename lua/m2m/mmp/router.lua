@@ -9,7 +9,7 @@ local core = require "m2m.core"
 local log = require "m2m.log"
 local packet = require "m2m.mmp.packet"
 
-local encode = core.mmp.encode
+local encode, DIRECT = core.mmp.encode, packet.SEND.DIRECT
 local TYPE, INVALID, CONTERM, QUERY = packet.TYPE, packet.INVALID, packet.CONTERM, packet.QUERY
 
 ---@class m2m.MmpPeer: m2m.MmpIdentity
@@ -137,16 +137,14 @@ end
 
 handlers[TYPE.SEND] = function(self, peer, now, argument, id, target, message)
   if peer.sent[id] or #id > MAX_ID then return self:refuse(peer, now, INVALID.MESSAGE_ID, id) end
-  local recipients
-  if argument == packet.SEND.DIRECT then
-    recipients = { self.directory:find(target) }
-  else
-    recipients = {}
-    for _, other in ipairs(self.directory:filter(core.mmp.split(target))) do
-      if other ~= peer then recipients[#recipients + 1] = other end
-    end
+  if argument == DIRECT then
+    return self.deliveries:pass_on(peer, id, self.directory:find(target), message, now)
   end
-  self.deliveries:start(peer, id, recipients, argument, message, now)
+  local recipients = {}
+  for _, other in ipairs(self.directory:filter(core.mmp.split(target))) do
+    if other ~= peer then recipients[#recipients + 1] = other end
+  end
+  self.deliveries:broadcast(peer, id, recipients, message, now)
 end
 
 handlers[TYPE.APPLICATION] = function(self, peer, now, outcome, id)
@@ -174,33 +172,33 @@ local BEFORE_INIT = { [TYPE.INIT] = true, [TYPE.SONAR] = true, [TYPE.CONTERM] = 
 ---@private
 ---@param peer m2m.MmpPeer
 ---@param now number
----@param kind? integer|false as the framer gives them
----@param argument integer
----@param ... any
----@return boolean more
-function Router:dispatch(peer, now, kind, argument, ...)
-  if kind == nil then return false end
-  peer.wire.heard_at = now
-  if kind and (peer.key or BEFORE_INIT[kind]) then
-    handlers[kind](self, peer, now, argument, ...)
-  elseif kind then
-    self:refuse(peer, now, INVALID.AUTH)
-  elseif ... == TYPE.INVALID then
-    self:strike(peer, now) -- even a malformed INVALID is never answered
-  else
-    self:refuse(peer, now, argument)
-  end
-  return peer.wire ~= nil
+---@param kind integer|false as the framer gives them
+---@param flaw integer for a packet of no kind
+---@param claimed_kind? integer likewise
+function Router:reject(peer, now, kind, flaw, claimed_kind)
+  if kind then return self:refuse(peer, now, INVALID.AUTH) end
+  -- Even a malformed INVALID is never answered.
+  if claimed_kind == TYPE.INVALID then self:strike(peer, now) else self:refuse(peer, now, flaw) end
 end
 
 ---@param peer m2m.MmpPeer
 ---@param bytes string
 ---@param now number
 function Router:receive(peer, bytes, now)
-  if not peer.wire then return end
-  local framer = peer.wire.framer
+  local wire = peer.wire
+  if not wire then return end
+  local framer = wire.framer
   framer:feed(bytes)
-  while self:dispatch(peer, now, framer:next()) do end
+  repeat
+    local kind, argument, first, second, third, fourth = framer:next()
+    if kind == nil then return end
+    wire.heard_at = now
+    if kind and (peer.key or BEFORE_INIT[kind]) then
+      handlers[kind](self, peer, now, argument, first, second, third, fourth)
+    else
+      self:reject(peer, now, kind, argument, first)
+    end
+  until not peer.wire
 end
 
 ---Call it at the deadline.
