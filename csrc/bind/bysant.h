@@ -13,6 +13,9 @@
 #define M2M_NULL lua_upvalueindex(1)
 #define M2M_SHAPES lua_upvalueindex(2) /* metatables, by m2m_shape_code */
 
+/* For a step that is taken for each value, where a call would cost as much as the step. */
+#define M2M_INLINE inline __attribute__((always_inline))
+
 enum {
     M2M_BYSANT_UPVALUES = 2,
     M2M_DEFAULT_DEPTH = 64,

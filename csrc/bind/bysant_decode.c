@@ -17,7 +17,7 @@ typedef struct {
     int classes; /* the stack slot of a userdata; its user value has the definitions by id */
 } decoder;
 
-static m2m_status push_value(decoder *d, m2m_bysant_context context, bool *is_end);
+static M2M_INLINE m2m_status push_value(decoder *d, m2m_bysant_context context, bool *is_end);
 
 static m2m_status fail_at(decoder *d, const uint8_t *at, m2m_status status, const char *reason) {
     d->in->at = at;
@@ -245,7 +245,7 @@ static m2m_status push_nested(decoder *d, const m2m_bysant_token *head, const ui
 }
 
 /* With `is_end`, a null sets that and pushes nothing. */
-static m2m_status push_value(decoder *d, m2m_bysant_context context, bool *is_end) {
+static M2M_INLINE m2m_status push_value(decoder *d, m2m_bysant_context context, bool *is_end) {
     m2m_bysant_token token;
     const uint8_t *start = d->in->at;
     m2m_status status = m2m_bysant_read(d->in, context, &token);

@@ -14,7 +14,8 @@ void m2m_encoder_grow(m2m_encoder *e, size_t more) {
 }
 
 /* Returns 0 if the context cannot carry the value at `index`. */
-static inline size_t put_scalar(m2m_encoder *e, int index, int type, m2m_bysant_context context) {
+static M2M_INLINE size_t put_scalar(m2m_encoder *e, int index, int type,
+                                    m2m_bysant_context context) {
     lua_State *L = e->L;
     if (type == LUA_TSTRING) {
         m2m_slice text = m2m_to_slice(L, index);
