@@ -38,11 +38,13 @@ sanitize:
 		CFLAGS='-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all' \
 		TEST_ENV="M2M_SANITIZED=1 LD_PRELOAD=$$($(CC) -print-file-name=libasan.so)"
 
+# gcov can give a branch a negative count, which gcovr would stop at. Only lines are reported.
 coverage:
 	@tools/packages coverage
 	@mkdir -p $(BUILD)/coverage && find $(BUILD)/coverage -name '*.gcda' -delete
-	@$(MAKE) -s test BUILD=$(BUILD)/coverage CFLAGS='-O0 -g --coverage'
-	@gcovr --filter csrc/ $(BUILD)/coverage/obj
+	@$(MAKE) -s test BUILD=$(BUILD)/coverage CFLAGS='-O0 -g --coverage' \
+		LDFLAGS=-Wl,--exclude-libs,libgcov.a
+	@gcovr --gcov-ignore-parse-errors --filter csrc/ $(BUILD)/coverage/obj
 
 # `make test` runs spec/port too, once these are there.
 cross:
