@@ -30,14 +30,13 @@ describe("who gets into a fleet", function()
 
   it("is no stranger by default off loopback", function()
     local run = process.start { "unshare", "-rn", "sh", "-ec", [[
-      # The sanitizers are for m2m alone: the system's own tools leak.
-      checked="env LD_PRELOAD=$LD_PRELOAD"; unset LD_PRELOAD
       trap 'kill $! 2>/dev/null || :' EXIT
-      PATH=$PATH:/usr/sbin ip link set lo up
+      PATH=$PATH:/usr/sbin LD_PRELOAD= ip link set lo up
       for allow in "" --allow-unknown; do
-        $checked "$0" fleet --listen tcp://0.0.0.0 --db "$1/db" $allow 2>"$1/log$allow" &
+        "$0" fleet --listen tcp://0.0.0.0 --db "$1/db" $allow 2>"$1/log$allow" &
         until grep -qs 'listening on http' "$1/log$allow"; do kill -0 $!; sleep 0.05; done
-        $checked "$0" m3da send tcp://127.0.0.1 --timeout 2 --id dev m v=1 2>"$1/said" && echo accepted || tail -n 1 "$1/said"
+        "$0" m3da send tcp://127.0.0.1 --timeout 2 --id dev m v=1 2>"$1/said" && echo accepted ||
+          LD_PRELOAD= tail -n 1 "$1/said"
         kill $!; wait $!
       done]], process.M2M, support.folder() }
     local code, out, err = run:wait(40)
