@@ -35,10 +35,9 @@ test:
 # The interpreter is not built with the sanitizers, so their runtime has to be loaded before it.
 # Up to GCC 13, that runtime can misread a module's thread-local storage and crash at exit.
 sanitize:
-	@$(MAKE) -s test BUILD=$(BUILD)/sanitize \
+	@ASAN_OPTIONS="intercept_tls_get_addr=0:$$ASAN_OPTIONS" $(MAKE) -s test BUILD=$(BUILD)/sanitize \
 		CFLAGS='-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all' \
-		TEST_ENV="M2M_SANITIZED=1 ASAN_OPTIONS=intercept_tls_get_addr=0 \
-			LD_PRELOAD=$$($(CC) -print-file-name=libasan.so)"
+		TEST_ENV="M2M_SANITIZED=1 LD_PRELOAD=$$($(CC) -print-file-name=libasan.so)"
 
 # gcov can give a branch a negative count, which gcovr would stop at. Only lines are reported.
 coverage:
