@@ -34,6 +34,15 @@ describe("m2m", function()
     assert.matches("{1.1:R:%d+:2:101:72.5}.*All checks passed", out)
     assert(os.remove(scratch))
   end)
+
+  it("runs no code from the directory that it is started in", function()
+    local folder = support.file("luv.lua", "os.exit(9)"):match "^(.*)/"
+    local status, out = process.start {
+      process.M2M, "run", support.file("s.lua", [[print(package.searchpath("luv", package.path), package.cpath:find "%./")]]),
+      cwd = folder, env = { LUA_PATH_5_4 = false, LUA_CPATH_5_4 = false },
+    }:wait()
+    assert.same({ 0, "nil\tnil\n" }, { status, out })
+  end)
 end)
 
 describe("m2m run", function()
