@@ -11,7 +11,7 @@ local RANKS = { debug = 1, info = 2, warn = 3, error = 4, off = 5 }
 local BURST, WINDOW = 10, 10
 local RECENT_ERRORS, ERROR_SIZE = 10, 900
 
-local threshold = RANKS[os.getenv "M2M_LOG"] or RANKS.info
+local threshold = RANKS.info
 
 ---Errors, whatever the level: how many there have been, and the latest, newest first.
 ---@type {count: integer, recent: string[]}
@@ -136,5 +136,9 @@ function log.failure(what, message, traceback)
   if not suffix then log.errors.count = log.errors.count + 1 end
   if log.on_failure then log.on_failure(headline .. "\n" .. traceback) end
 end
+
+local chosen = os.getenv "M2M_LOG" or ""
+local is_set, problem = log.set_level(chosen:lower())
+if not is_set and chosen ~= "" then log.warn("$M2M_LOG is '%s': %s", chosen, problem) end
 
 return log

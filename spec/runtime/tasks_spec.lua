@@ -222,4 +222,12 @@ describe("the log", function()
     assert.equal("", out)
     assert.matches("^%d+%-%d%d%-%d%dT[%d:]+Z DEBUG 7\n$", err)
   end)
+
+  it("takes that level in either case, and names one that it does not know", function()
+    local source = 'require("m2m").log.info "up"'
+    assert.same({ 0, "", "" }, { process.lua(source, { M2M_LOG = "WARN" }):wait() })
+    assert.matches("^%S+ INFO  up\n$", select(3, process.lua(source, { M2M_LOG = "" }):wait()))
+    assert.matches("WARN  $M2M_LOG is 'verbose': the level must be debug, .* INFO  up\n$",
+      select(3, process.lua(source, { M2M_LOG = "verbose" }):wait()))
+  end)
 end)
