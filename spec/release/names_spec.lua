@@ -9,6 +9,7 @@ local function in_code()
   local function add(...) names[table.concat({ ... }, " ")] = true end
   require "spec.release.lua_names"(add)
   require "spec.release.other_names"(add)
+  require "spec.release.fleet_names"(add)
   return names
 end
 
@@ -41,6 +42,7 @@ end
 local function term_of(name)
   local kind, rest = name:match "^(%S+) (.*)$"
   if kind == "route" then return (rest:gsub("{id}", "ID"):gsub("{number}", "N")) end
+  if kind == "topic" then return rest end
   if kind == "command" then return rest:match "%S+$" end
   if kind == "c" then return rest:match "([%w_]+)[-=%d]*$" end
   return rest:match "=(.*)$" or rest:match "[%w_-]+$"
@@ -49,8 +51,17 @@ end
 describe("the public names", function()
   it("are all still there, and none is new", function()
     local code, list = in_code(), in_list()
-    assert_none(list, function(name) return not code[name] end, "These were promised, and are gone")
+    assert_none(list, function(name) return not (code[name] or name:find "^code ") end, "These were promised, and are gone")
     assert_none(code, function(name) return not list[name] end, "To promise these for good, add them to " .. LIST)
+  end)
+
+  -- Only a failure shows its code, so the other tests are what keeps each one.
+  it("include error codes, each of which some test expects", function()
+    local expected = table.concat(files.lines_of "grep -rhE --include='*.lua' 'fails\\(|code' spec", "\n")
+    assert_none(in_list(), function(name)
+      local code = name:match "^code (.*)$"
+      return code and not expected:find('"' .. code .. '"', 1, true)
+    end, "No test expects these")
   end)
 
   it("are all in the reference, or in a page that it links to", function()

@@ -1,4 +1,4 @@
--- Finds the public names outside Lua: those of the command, the environment, the C library and HTTP.
+-- Finds the public names of the command, the environment and the C library.
 
 local files = require "spec.support.text_files"
 
@@ -55,27 +55,8 @@ local function add_library(add, build)
   for kind, body, name in header:gmatch "typedef (%a+) (%b{}) ([%w_]+);" do add_c_type(add, kind, body, name) end
 end
 
-local function add_routes(add)
-  local description = require "m2m.fleet.api.openapi"
-  for path, operations in pairs(description.paths) do
-    for method, operation in pairs(operations) do
-      local route = method:upper() .. " " .. path
-      add("route", route)
-      for _, parameter in ipairs(operation.parameters) do
-        if parameter["in"] == "query" then add("parameter", route, parameter.name) end
-      end
-      local body = operation.requestBody and operation.requestBody.content["application/json"].schema
-      for name in pairs(body and body.properties or {}) do add("parameter", route, name) end
-    end
-  end
-  for schema, content in pairs(description.components.schemas) do
-    for name in pairs(content.properties or {}) do add("member", schema, name) end
-  end
-end
-
 return function(add)
   add_command(add, "m2m", require("m2m.cli").parser {})
   add_variables(add)
   add_library(add, require("spec.support").BUILD)
-  add_routes(add)
 end

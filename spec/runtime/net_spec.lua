@@ -5,6 +5,7 @@ local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local marathon = require "m2m.marathon"
 local mmp = require "m2m.mmp"
+local process = require "spec.support.process"
 local raw = require "spec.support.raw"
 local resolve = require "m2m.net.resolve"
 local support = require "spec.support"
@@ -46,6 +47,23 @@ describe("an address", function()
     check(unix, mmp.broker { listen = unix })
     check(udp, marathon.serve(m2m.tree(), { listen = udp }))
     assert.truthy(uv.fs_stat(unix:sub(8)))
+  end)
+
+  it("that this machine lacks, or that the system cannot use, is named", function()
+    support.fails("address_unavailable", m3da.listen "tcp://192.0.2.1:0")
+    support.fails("address_unavailable", marathon.serve(m2m.tree(), { listen = "udp://192.0.2.1:0" }))
+    local where = "unix://" .. support.file("notes", "") .. "/bus"
+    assert.equal("cannot connect to " .. where .. ": ENOTDIR", support.fails("network", connect(parse(where), 1)))
+  end)
+
+  it("that needs a privilege, or has no route, is named", function()
+    local isolated = { "unshare", "--user", "--net", "true" }
+    if process.start(isolated):wait() ~= 0 then return pending "this user may not make network namespaces" end
+    table.move({ "lua5.4", support.file("alone.lua", [[
+      print(select(3, require("m2m.m3da").listen "tcp://0.0.0.0:80"))
+      print(select(3, require "m2m.net.connect"({ scheme = "tcp", host = "192.0.2.1", port = 1 }, 1)))]]) }, 1, 2, 4, isolated)
+    local _, codes = process.start(isolated):wait()
+    assert.same({ "permission", "unreachable" }, { codes:match "^(.*)\n(.*)\n$" })
   end)
 end)
 
