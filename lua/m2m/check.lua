@@ -8,6 +8,9 @@ local check = {}
 ---@field test fun(value: any): any
 ---@field choices? string[]
 
+-- The name may be a peer's, and comparing takes time for each of its bytes.
+local MAX_COMPARED, MAX_LISTED = 128, 32
+
 local OWN_SOURCE = debug.getinfo(1, "S").source:gsub("check%.lua$", "")
 
 ---How the name of each of our own chunks starts.
@@ -50,15 +53,20 @@ end
 
 ---@param name string
 ---@param known table<string, any>
----@return string hint that names the nearest key of `known`; empty if it has none
+---@return string hint that names the nearest key of `known`, or all if none is near; empty if it has none
 function check.suggestion(name, known)
-  local best, least = nil, math.huge
-  for candidate in pairs(known) do
-    local edits = distance(name:lower(), candidate:lower())
-    if edits < least or edits == least and candidate < best then best, least = candidate, edits end
+  name = name:sub(1, MAX_COMPARED):lower()
+  local names, best, least = {}, nil, math.huge
+  for candidate in pairs(known) do names[#names + 1] = candidate end
+  table.sort(names)
+  for _, candidate in ipairs(names) do
+    local edits = distance(name, candidate:lower())
+    if edits < least then best, least = candidate, edits end
   end
   if not best then return "" end
-  return (least <= #name // 2 and "; did you mean '%s'?" or "; the nearest is '%s'"):format(best)
+  if least <= #name // 2 then return ("; did you mean '%s'?"):format(best) end
+  if #names > MAX_LISTED then return ("; the nearest is '%s'"):format(best) end
+  return "; it is none of " .. table.concat(names, ", ")
 end
 
 ---@param wanted string
@@ -140,6 +148,21 @@ function check.methods(class, noun, names)
   end
 end
 
+---A string could be a secret, so it is shown only where it has to be one of a few.
+---@param value any that is wrong
+---@param expectation m2m.Expectation
+---@return string
+local function describe(value, expectation)
+  if type(value) == "number" then
+    local lacks_quotes = expectation.choices and expectation.test(tostring(value))
+    return lacks_quotes and value .. " without quotes" or tostring(value)
+  end
+  if type(value) ~= "string" then return type(value) end
+  if expectation.choices then return ("'%s'"):format(value) end
+  if value == "" then return "an empty string" end
+  return expectation.wanted:find "bytes" and ("a string of %d"):format(#value) or "string"
+end
+
 ---@generic T
 ---@param where string the function that was called
 ---@param name string
@@ -148,11 +171,7 @@ end
 ---@return T value
 function check.argument(where, name, value, expectation)
   if expectation.test(value) then return value end
-  -- Any other string could be a secret.
-  local shown = type(value) == "number" and value
-    or type(value) == "string" and expectation.choices and ("'%s'"):format(value)
-    or type(value)
-  check.misuse("%s: '%s' must be %s, got %s", where, name, expectation.wanted, shown)
+  check.misuse("%s: '%s' must be %s, got %s", where, name, expectation.wanted, describe(value, expectation))
 end
 
 ---@param where string
