@@ -4,6 +4,7 @@ local Socket = require "m2m.net.datagram"
 local collector = require "spec.support.collector"
 local failure = require "m2m.net.failure"
 local marathon = require "m2m.marathon"
+local posix = require "m2m.sys.posix"
 local process = require "spec.support.process"
 local quirks = require "spec.support.quirks"
 local raw = require "spec.support.raw"
@@ -61,6 +62,49 @@ describe("a socket", function()
     assert.equal("hello", support.eventually(function() return got end))
   end)
 
+  it("for UDP sends the rest of a batch after a datagram that cannot leave", function()
+    local got, where = {}, { scheme = "udp", host = "127.0.0.1", port = 0 }
+    local socket <close> = assert(Socket.open(where, "serve", function(bytes) table.insert(got, bytes) end))
+    local itself, too_long = posix.udp_name(socket.descriptor), ("x"):rep(65536)
+    for _, bytes in ipairs { "before", too_long, "after" } do socket:send(bytes, itself) end
+    support.eventually(function() return got[2] end)
+    assert.same({ "before", "after" }, got)
+    assert.equal("message too long", socket:send_now(too_long, itself))
+  end)
+
+  for listen, hosts in pairs {
+    ["[::]"] = { "[::1]", "127.0.0.2" }, ["[::1]"] = { "[::1%lo]" }, ["127.0.0.1"] = { "[::ffff:127.0.0.1]" },
+  } do
+    it(("for UDP on %s is heard to answer as %s"):format(listen, table.concat(hosts, " and ")), function()
+      local options = { listen = ("udp://%s:0"):format(listen), exchange = { [100] = { value = 7 } } }
+      local server <close> = assert(marathon.serve(require("m2m").tree(), options))
+      for _, host in ipairs(hosts) do
+        local client <close> = assert(marathon.connect(host .. server.address:match ":%d+$", { timeout = 2, retries = 0 }))
+        assert.same({ [100] = 7 }, (assert(client:read { 100 })))
+      end
+    end)
+  end
+
+  it("for UDP takes a zone by its name or number, and only if there is such an interface", function()
+    for _, zone in ipairs { "lo", "1" } do
+      assert.same({ "fe80::1%lo", 9 }, { posix.peer_name(posix.peer("fe80::1%" .. zone, 9)) })
+    end
+    for _, zone in ipairs { "absent0", "1st", "", "-1", "4294967297" } do
+      assert.is_nil(posix.peer("fe80::1%" .. zone, 9), zone)
+    end
+  end)
+
+  it("in a folder fails with the system's reason, however long the path", function()
+    local folder, long = support.folder(), ("x"):rep(120)
+    local function reason(_, errno) return (failure.explain(errno)) end
+    assert.equal("no such file or directory", reason(posix.unix_connect(folder .. "/" .. long, "socket")))
+    assert.equal("name too long", reason(posix.unix_bind(folder, long)))
+    assert.equal("name too long", reason(posix.unix_send(folder .. "/" .. long, "hello")))
+    local bound = assert(posix.unix_bind(folder, "socket"))
+    assert.equal("address already in use", reason(posix.unix_bind(folder, "socket")))
+    bound:close()
+  end)
+
   it("for TCP does not pass for a local one once its peer has reset it", function()
     local stream
     local listener = assert(require("m2m.net.listener").open({ scheme = "tcp", host = "127.0.0.1", port = 0 },
@@ -78,5 +122,12 @@ describe("a socket", function()
   it("has an error that libuv has no name for put into words", function()
     local unknown = "Unknown system error -129"
     assert.same({ unknown, "network" }, { failure.explain(unknown .. ": " .. unknown) })
+  end)
+end)
+
+describe("an exec that fails", function()
+  it("gives the reason", function()
+    local child = process.lua(('print(require("m2m.sys.guard").exec(%q, "name"))'):format(support.folder() .. "/absent"))
+    assert.same({ 0, "No such file or directory\n", "" }, { child:wait() })
   end)
 end)

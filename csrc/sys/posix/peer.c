@@ -6,6 +6,8 @@
 #include <net/if.h>
 #include <stdlib.h>
 
+enum { MAPPED_AT = 12 }; /* where an IPv4 address stands in its IPv6 form */
+
 static void set_source(struct msghdr *header, const void *info, size_t size) {
     bool is_v4 = size == sizeof(struct in_pktinfo);
     struct cmsghdr *control = memset(header->msg_control, 0, CMSG_SPACE(size));
@@ -67,6 +69,13 @@ void m2m_check_peer(lua_State *L, int index, m2m_peer *peer, struct msghdr *head
     }
 }
 
+/* An interface's name or number. Returns 0 for anything else. */
+static uint32_t parse_zone(const char *zone) {
+    size_t digits = strspn(zone, "0123456789");
+    bool is_number = digits <= 9 && !zone[digits];
+    return is_number ? (uint32_t)strtoul(zone, NULL, 10) : if_nametoindex(zone);
+}
+
 static bool parse_v6(const char *text, struct sockaddr_in6 *address) {
     char host[INET6_ADDRSTRLEN] = "";
     size_t size = strcspn(text, "%");
@@ -74,14 +83,15 @@ static bool parse_v6(const char *text, struct sockaddr_in6 *address) {
         return false;
     }
     memcpy(host, text, size);
-    if (text[size]) {
-        const char *zone = text + size + 1;
-        address->sin6_scope_id = if_nametoindex(zone);
-        if (!address->sin6_scope_id) {
-            address->sin6_scope_id = (uint32_t)strtoul(zone, NULL, 10);
-        }
+    uint32_t zone = text[size] ? parse_zone(text + size + 1) : 0;
+    if ((text[size] && !zone) || inet_pton(AF_INET6, host, &address->sin6_addr) != 1) {
+        return false;
     }
-    return inet_pton(AF_INET6, host, &address->sin6_addr) == 1;
+    /* An answer from any other address comes with no zone, and must be from the same peer. */
+    if (IN6_IS_ADDR_LINKLOCAL(&address->sin6_addr) || IN6_IS_ADDR_MULTICAST(&address->sin6_addr)) {
+        address->sin6_scope_id = zone;
+    }
+    return true;
 }
 
 /* peer(host, port, source) gives a peer, or nil unless the host is an IP address. For IPv4, the
@@ -91,14 +101,18 @@ int m2m_peer_of(lua_State *L) {
     in_port_t port = htons((uint16_t)m2m_check_range(L, 2, 0, UINT16_MAX));
     struct sockaddr_in v4 = {.sin_family = AF_INET, .sin_port = port};
     struct sockaddr_in6 v6 = {.sin6_family = AF_INET6, .sin6_port = port};
-    if (inet_pton(AF_INET, host, &v4.sin_addr) == 1) {
+    bool is_v6 = parse_v6(host, &v6);
+    if (is_v6 && !IN6_IS_ADDR_V4MAPPED(&v6.sin6_addr)) {
+        lua_pushlstring(L, (const char *)&v6, sizeof v6);
+        return 1;
+    }
+    memcpy(&v4.sin_addr, v6.sin6_addr.s6_addr + MAPPED_AT, sizeof v4.sin_addr);
+    if (is_v6 || inet_pton(AF_INET, host, &v4.sin_addr) == 1) {
         struct in_pktinfo source = {0};
         bool has_source = inet_pton(AF_INET, luaL_optstring(L, 3, ""), &source.ipi_spec_dst) == 1;
         lua_pushlstring(L, (const char *)&v4, sizeof v4);
         lua_pushlstring(L, (const char *)&source, has_source ? sizeof source : 0);
         lua_concat(L, 2);
-    } else if (parse_v6(host, &v6)) {
-        lua_pushlstring(L, (const char *)&v6, sizeof v6);
     } else {
         luaL_pushfail(L);
     }
@@ -116,7 +130,7 @@ int m2m_peer_name(lua_State *L) {
     if (peer.address.any.sa_family == AF_INET) {
         lua_pushstring(L, inet_ntop(AF_INET, &peer.address.v4.sin_addr, host, sizeof host));
     } else if (IN6_IS_ADDR_V4MAPPED(&v6->sin6_addr)) {
-        lua_pushstring(L, inet_ntop(AF_INET, v6->sin6_addr.s6_addr + 12, host, sizeof host));
+        lua_pushstring(L, inet_ntop(AF_INET, v6->sin6_addr.s6_addr + MAPPED_AT, host, sizeof host));
     } else {
         bool zoned = v6->sin6_scope_id && if_indextoname(v6->sin6_scope_id, zone);
         inet_ntop(AF_INET6, &v6->sin6_addr, host, sizeof host);
