@@ -24,7 +24,7 @@ static size_t put_token(uint8_t *out, m2m_bysant_context context, const m2m_bysa
     case M2M_BYSANT_MAP:
         return m2m_bysant_put_collection(out, context, token);
     case M2M_BYSANT_OBJECT:
-        return m2m_bysant_put_object(out, context, (uint32_t)token->integer);
+        return m2m_bysant_put_object(out, (uint32_t)token->integer);
     default:
         return m2m_bysant_put_null(out, context);
     }
@@ -32,7 +32,7 @@ static size_t put_token(uint8_t *out, m2m_bysant_context context, const m2m_bysa
 
 static bool can_be_written(const m2m_bysant_token *token) {
     return token->kind != M2M_BYSANT_CHUNKED && token->kind != M2M_BYSANT_CLASS &&
-           (token->kind < M2M_BYSANT_LIST || token->integer <= UINT32_MAX);
+           (token->kind < M2M_BYSANT_LIST || (uint64_t)token->integer <= UINT32_MAX);
 }
 
 static void check_rewriting(m2m_bysant_context context, const m2m_bysant_token *token) {

@@ -34,6 +34,21 @@ static m2m_bysant_context context_of(lua_State *L, const object *o, lua_Integer 
     return (m2m_bysant_context)context;
 }
 
+/* A field that is left out is null. One that is under another key must not pass for that. */
+static const char *check_fields(lua_State *L, const object *o) {
+    lua_Integer length = (lua_Integer)lua_rawlen(L, o->fields);
+    if (length && length >= o->count) {
+        return length > o->count ? "an object has too many fields" : NULL;
+    }
+    for (lua_pushnil(L); lua_next(L, o->fields); lua_pop(L, 1)) {
+        lua_Integer position = lua_isinteger(L, -2) ? lua_tointeger(L, -2) : 0;
+        if (position < 1 || position > o->count) {
+            return "an object's fields must be a list, in the order of its class";
+        }
+    }
+    return NULL;
+}
+
 static const char *open_object(lua_State *L, int table, object *o) {
     push_member(L, table, "class");
     lua_Integer id = lua_isinteger(L, -1) ? lua_tointeger(L, -1) : -1;
@@ -54,8 +69,7 @@ static const char *open_object(lua_State *L, int table, object *o) {
             return "a class names an unknown context";
         }
     }
-    return (lua_Integer)lua_rawlen(L, o->fields) > o->count ? "an object has too many fields"
-                                                            : NULL;
+    return check_fields(L, o);
 }
 
 /* Notes that the object's definition is in force from here, and tells whether it was already. */
@@ -111,8 +125,7 @@ bool m2m_encode_object(m2m_encoder *e, int table, const m2m_trail *trail) {
     if (!swap_definition(e, &o) && !encode_definition(e, &o, trail)) {
         return false;
     }
-    e->size +=
-        m2m_bysant_put_object(m2m_encoder_room(e, M2M_BYSANT_MAX_HEAD), M2M_BYSANT_GLOBAL, o.id);
+    e->size += m2m_bysant_put_object(m2m_encoder_room(e, M2M_BYSANT_MAX_HEAD), o.id);
     for (m2m_trail step = {trail, table, 0, 1}; step.position <= o.count; step.position++) {
         m2m_bysant_context context = context_of(L, &o, step.position);
         if (!m2m_encode_value(e, lua_rawgeti(L, o.fields, step.position), context, &step)) {

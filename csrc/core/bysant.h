@@ -66,10 +66,13 @@ size_t m2m_bysant_put_boolean(uint8_t *out, m2m_bysant_context context, bool val
 size_t m2m_bysant_put_integer(uint8_t *out, m2m_bysant_context context, int64_t value);
 size_t m2m_bysant_put_real(uint8_t *out, m2m_bysant_context context, double value);
 size_t m2m_bysant_put_string(uint8_t *out, m2m_bysant_context context, m2m_slice value);
-/* `head` is a list's or a map's token. Entries in the global context make it untyped. */
+
+/* These cannot fail. Objects and classes are for the global context, and collections for that or
+ * listmap. `head` is a list's or a map's token, with a count from 0 to UINT32_MAX. Entries in the
+ * global context make it untyped. */
 size_t m2m_bysant_put_collection(uint8_t *out, m2m_bysant_context context,
                                  const m2m_bysant_token *head);
-size_t m2m_bysant_put_object(uint8_t *out, m2m_bysant_context context, uint32_t class_id);
+size_t m2m_bysant_put_object(uint8_t *out, uint32_t class_id);
 /* Opens a class definition, up to and including its id. */
 size_t m2m_bysant_put_class(uint8_t *out, bool named, uint32_t class_id);
 

@@ -134,31 +134,18 @@ size_t m2m_bysant_put_string(uint8_t *out, m2m_bysant_context context, m2m_slice
 
 size_t m2m_bysant_put_collection(uint8_t *out, m2m_bysant_context context,
                                  const m2m_bysant_token *head) {
-    if (context != M2M_BYSANT_GLOBAL && context != M2M_BYSANT_LISTMAP) {
-        return 0;
-    }
     collection_opcodes opcodes = opcodes_of(context, head->kind);
     int64_t count = head->integer;
     bool typed = head->context != M2M_BYSANT_GLOBAL && count != 0;
     unsigned run = opcodes.shorts + 2U;
     unsigned base = opcodes.empty + (typed ? run : 0);
-    size_t size;
-    if (count == M2M_BYSANT_UNCOUNTED) {
-        size = put_opcode(out, base + run);
-    } else if (count <= opcodes.shorts) {
-        size = put_opcode(out, base + (unsigned)count);
-    } else if (count <= UINT32_MAX) {
-        size = put_opcode(out, base + run - 1) + put_unsigned(out + 1, count - (run - 1));
-    } else {
-        return 0;
-    }
+    size_t size = count <= opcodes.shorts
+                      ? put_opcode(out, base + (unsigned)count)
+                      : put_opcode(out, base + run - 1) + put_unsigned(out + 1, count - (run - 1));
     return typed ? size + put_opcode(out + size, head->context) : size;
 }
 
-size_t m2m_bysant_put_object(uint8_t *out, m2m_bysant_context context, uint32_t class_id) {
-    if (context != M2M_BYSANT_GLOBAL) {
-        return 0;
-    }
+size_t m2m_bysant_put_object(uint8_t *out, uint32_t class_id) {
     if (class_id < SHORT_OBJECTS) {
         return put_opcode(out, OP_OBJECT + class_id);
     }

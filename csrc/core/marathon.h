@@ -7,7 +7,6 @@
 
 enum {
     M2M_MARATHON_MAX_FRAME = 8192,
-    M2M_MARATHON_MAX_HEAD = 16, /* {1.1:A:65535:255 */
     M2M_MARATHON_MAX_TAIL = 10, /* padding, the brace and the CRC */
     M2M_MARATHON_READ = 1,
     M2M_MARATHON_WRITE = 2,

@@ -218,6 +218,54 @@ function tests.test_what_cannot_be_encoded_is_named_by_its_path()
   lu.assertErrorMsgContains("did you mean 'context'", bysant.encode, 1, { contxt = "uis" })
 end
 
+function tests.test_each_context_carries_its_own_kinds_and_refuses_the_rest()
+  local samples = { boolean = true, integer = 1, float = 0.5, string = "s", list = { 1 }, object = bysant.object(2, {}) }
+  local carried = {
+    global = "boolean integer float string list object", uis = "integer string", number = "integer float",
+    int32 = "integer", float = "integer float", double = "integer float", listmap = "list",
+  }
+  for context, kinds in pairs(carried) do
+    local options = { context = context }
+    assert_round_trip(null, options)
+    for kind, value in pairs(samples) do
+      if kinds:find(kind) then
+        lu.assertEquals(bysant.type((bysant.decode(bysant.encode(value, options), options))),
+          (context == "float" or context == "double") and "float" or kind)
+      else
+        lu.assertErrorMsgContains(("the %s context cannot carry"):format(context), bysant.encode, value, options)
+      end
+    end
+  end
+end
+
+function tests.test_a_field_that_is_left_out_is_null_but_none_is_dropped()
+  local point = { id = 20, name = "point", names = { "x", "y" }, contexts = { "number", "number" } }
+  lu.assertEquals(bysant.decode(bysant.encode(bysant.object(point, { [2] = 5 }))).fields, { null, 5 })
+  for _, object in ipairs {
+    bysant.object(point, { x = 1, y = 2 }), bysant.object(point, { 1, [9] = 2 }), bysant.object(20, { x = 1 }),
+  } do
+    lu.assertErrorMsgContains("fields must be a list", bysant.encode, object)
+  end
+end
+
+function tests.test_an_object_that_was_spoilt_after_it_was_made_is_refused()
+  local cases = {
+    { "an object needs a class", function(object) object.class = -1 end },
+    { "an object needs a class", function(object) object.class = 1 << 32 end },
+    { "and a list of fields", function(object) object.fields = nil end },
+    { "class needs a definition", function(object) object.definition = nil end },
+    { "class needs a definition", function(object) object.definition = true end },
+    { "names an unknown context", function(object) object.definition.contexts[1] = "text" end },
+    { "a name in a class must be a string", function(object) object.definition.name = nil end },
+    { "a name in a class must be a string", function(object) object.definition.names[1] = 1 end },
+  }
+  for _, case in ipairs(cases) do
+    local object = bysant.object({ id = 20, name = "point", names = { "x" }, contexts = { "number" } }, { 1 })
+    case[2](object)
+    lu.assertErrorMsgContains(case[1], bysant.encode, { object })
+  end
+end
+
 function tests.test_decoding_can_start_at_a_position()
   lu.assertEquals({ bysant.decode("\1\xa0\2", { position = 2 }) }, { 1, 3 })
 end
