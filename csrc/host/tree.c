@@ -86,8 +86,13 @@ m2m_result m2m_call(m2m *agent, const char *path, const m2m_arg *args, size_t co
         return m2m_report(agent, M2M_ERROR_MISUSE,
                           "m2m_call: 'args' is NULL, but 'count' is not 0");
     }
+    int64_t positions = 0;
+    for (size_t i = 0; args && i < count; i++) {
+        positions += !args[i].name;
+    }
     m2m_request request = {.function = "call",
                            .first = m2m_string(path),
+                           .second = m2m_int(positions),
                            .push_third = push_args,
                            .third = &(arg_list){args, count}};
     m2m_result outcome = m2m_submit(agent, &request);

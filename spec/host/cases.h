@@ -73,6 +73,14 @@ static inline int count_descriptors(void) {
     return count;
 }
 
+/* The first instance to use the loop leaves libuv's own pipe behind. */
+static inline int count_lasting_descriptors(void) {
+    m2m *agent = m2m_open(NULL);
+    CHECK(m2m_fd(agent) >= 0);
+    m2m_close(agent);
+    return count_descriptors();
+}
+
 typedef struct {
     const char *name;
     void (*run)(void);

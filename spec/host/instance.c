@@ -46,8 +46,36 @@ static void outlives_os_exit_and_errors_in_callbacks(void) {
                 "m2m.log.warn('%d left', 3)");
     turn_until_stopped(agent);
     CHECK(strstr(log, "\n2 3 left\n3 a luv callback failed: script:1: in luv"));
-    RUNS(agent, "require('luv').new_timer():close()");
     m2m_close(agent);
+}
+
+static void keeps_an_earlier_exit_from_hiding_a_scripts_error(void) {
+    m2m *agent = m2m_open(OPTIONS(.log = keep_log, .context = (char[LOG_SIZE]){0}));
+    RUNS(agent, "require('m2m').tree { quit = { command = function() os.exit(4) end } }");
+    EXPECT(agent, m2m_call(agent, "quit", NULL, 0, NULL), M2M_ERROR_FAILED, "exit(4)");
+    EXPECT(agent, m2m_load_string(agent, "error 'its own'", NULL), M2M_ERROR_SCRIPT, "its own");
+    EXPECT(agent, m2m_step(agent), M2M_STOPPED, "exit(4)");
+    SUCCEEDS(agent, m2m_step(agent));
+    m2m_close(agent);
+}
+
+static const char *const OWN_HANDLES[] = {
+    "require('luv').new_timer():close()",
+    "require 'm2m'; local uv = require 'luv'"
+    "local function chain(n) if n > 0 then uv.new_timer():close(function() chain(n - 1) end) end "
+    "end chain(9)",
+    "require 'm2m'; local timer = require('luv').new_timer()"
+    "owner = setmetatable({}, { __gc = function() timer:close() end })",
+    "local uv = require 'luv'; local server = uv.new_tcp(); server:bind('127.0.0.1', 0)"
+    "server:listen(1, print); uv.new_timer():start(0, 1, os.time)"};
+
+static void closes_the_luv_handles_that_a_script_made_itself(void) {
+    int descriptors = count_lasting_descriptors();
+    for (size_t i = 0; i < sizeof OWN_HANDLES / sizeof *OWN_HANDLES; i++) {
+        m2m *agent = m2m_open(NULL);
+        RUNS(agent, OWN_HANDLES[i]);
+        CHECK(m2m_close(agent) == M2M_SUCCESS && count_descriptors() == descriptors);
+    }
 }
 
 static bool is_mapped(const char *name) {
@@ -145,6 +173,8 @@ int main(int argc, char **argv) {
     static const test_case cases[] = {CASE(takes_options_of_a_newer_header_unless_they_are_used),
                                       CASE(reports_a_scripts_error_at_its_own_line),
                                       CASE(outlives_os_exit_and_errors_in_callbacks),
+                                      CASE(keeps_an_earlier_exit_from_hiding_a_scripts_error),
+                                      CASE(closes_the_luv_handles_that_a_script_made_itself),
                                       CASE(loads_each_library_on_first_use),
                                       CASE(says_what_it_lacks_and_works_once_it_has_it),
                                       CASE(joins_a_hosts_state_and_leaves_it_usable),

@@ -54,14 +54,6 @@ static const char DEVICE[] =
     "stream:start { on_data = count, on_end = m2m.stop }"
     "uv.fs_write(pair[2], 'x'); uv.fs_close(pair[2])";
 
-/* The first instance to use the loop leaves libuv's own pipe behind. */
-static int count_lasting_descriptors(void) {
-    m2m *agent = m2m_open(NULL);
-    CHECK(m2m_fd(agent) >= 0);
-    m2m_close(agent);
-    return count_descriptors();
-}
-
 static pthread_key_t find_free_thread_key(void) {
     pthread_key_t key;
     CHECK(pthread_key_create(&key, NULL) == 0 && pthread_key_delete(key) == 0);

@@ -98,6 +98,23 @@ static void gives_commands_their_arguments_and_caller(void) {
     m2m_close(agent);
 }
 
+static const char *forward(void *context, const m2m_arg *args, size_t count, m2m_value *result,
+                           const m2m_caller *caller) {
+    (void)caller;
+    return m2m_call(context, "show", args, count, result) ? m2m_error(context) : NULL;
+}
+
+static void keeps_the_place_of_a_null_argument(void) {
+    m2m *agent = m2m_open(NULL);
+    SUCCEEDS(agent, m2m_define(agent, "forward", LEAF(.command = forward, .context = agent)));
+    RUNS(agent, "local m2m = require 'm2m'; local null = m2m.null"
+                "; local tree = m2m.tree { show = { command = function(args) got = args end } }"
+                "assert(tree:call('forward', { null, 2, null, a = null, b = 5 }))"
+                "assert(#got == 3 and got[1] == null and got[2] == 2 and got[3] == null)"
+                "assert(got.a == nil and got.b == 5)");
+    m2m_close(agent);
+}
+
 static const char *reenter(void *context, m2m_value *value, const m2m_caller *caller) {
     m2m *agent = context;
     (void)caller;
@@ -138,6 +155,7 @@ int main(int argc, char **argv) {
                                       CASE(names_the_cause_of_each_failure),
                                       CASE(shares_one_tree_with_each_scripts_first),
                                       CASE(gives_commands_their_arguments_and_caller),
+                                      CASE(keeps_the_place_of_a_null_argument),
                                       CASE(lets_a_callback_use_the_tree_but_not_the_loop),
                                       {NULL, NULL}};
     return run_cases(cases, argc > 1 ? argv[1] : NULL);

@@ -65,6 +65,18 @@ function driver.stop()
   return true
 end
 
+---Before 1.45, luv crashes if the Lua state ends while a handle is closing, a script's own too.
+local function close_other_handles()
+  uv.walk(function(handle)
+    if not handle:is_closing() then handle:close() end
+  end)
+  repeat
+    interrupt.sheltered(uv.run, "nowait")
+    local is_closing = false
+    uv.walk(function(handle) is_closing = is_closing or handle:is_closing() end)
+  until not is_closing
+end
+
 ---@param ends_state boolean whether the Lua state is about to end
 ---@return true?
 ---@return string? message
@@ -73,6 +85,7 @@ function driver.close(ends_state)
   if script.why_busy() then return nil, script.why_busy(), "in_callback" end
   if ends_state then
     resources.finish()
+    close_other_handles()
   else
     resources.close_all()
     interrupt.sheltered(uv.run, "nowait")

@@ -57,7 +57,8 @@ end
 ---@param library m2m.Library
 ---@return any ... as any function that C calls
 local function close(library)
-  if not package.loaded["m2m.loop"] then return true end
+  -- In a host's own state, luv's handles are the host's business.
+  if not package.loaded[library.owns_state and "luv" or "m2m.loop"] then return true end
   return require("m2m.agent.host.driver").close(library.owns_state)
 end
 

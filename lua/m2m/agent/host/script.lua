@@ -57,8 +57,11 @@ local function start(chunk, problem)
   if script.why_busy() then return nil, script.why_busy(), "in_callback" end
   if not chunk then return nil, problem, "script" end
   script.wants_tree = true
+  local earlier_exit = script.take_exit() -- is for the next step to report
   local finished, report = xpcall(chunk, explain)
-  if exit_message then return nil, script.take_exit(), "stopped" end
+  local own_exit = exit_message
+  exit_message = earlier_exit
+  if own_exit then return nil, own_exit, "stopped" end
   if not finished then return nil, report, "script" end
   return true
 end

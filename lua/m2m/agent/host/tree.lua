@@ -95,9 +95,13 @@ function host_tree.set(path, value)
 end
 
 ---@param path string
----@param args table
+---@param positions integer how many arguments have no name
+---@param args table with a hole for each of those that is M2M_NONE
 ---@return any ... as `tree:call`
-function host_tree.call(path, _, args)
+function host_tree.call(path, positions, args)
+  for position = 1, positions do
+    if args[position] == nil then args[position] = null end
+  end
   return ask("call", path, args)
 end
 
