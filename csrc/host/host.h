@@ -47,7 +47,9 @@ typedef struct {
 m2m_result m2m_submit(m2m *agent, m2m_request *request);
 /* Keeps the message for m2m_error, and returns the result. */
 m2m_result m2m_report(m2m *agent, m2m_result result, const char *message);
-/* For a struct that starts with its size: whether it has all our fields, and sets no others. */
+/* For a struct that starts with its size: whether it has all our fields, and sets no others.
+ * When one grows, its earlier sizes must pass too. The new fields must start at its old size and
+ * leave no padding, which hosts do not clear: on 32-bit ARM, m2m_leaf ends in four such bytes. */
 bool m2m_is_known_layout(const void *given, size_t our_size);
 
 /* What has no counterpart becomes nil, or M2M_NONE. */

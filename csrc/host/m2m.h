@@ -1,7 +1,11 @@
 /* libm2m: the m2m device agent inside a C or C++ program. See docs/embedding.md.
  *
  * An instance is for one thread at a time, and instances share nothing. A string that is passed in
- * is copied. One that is handed out lasts until the next call on that instance. */
+ * is copied, as is a struct. A string that is handed out lasts until the next call on that
+ * instance. A callback may be called until m2m_close returns, so its context must last as long.
+ *
+ * A compiled program works with later releases. Those may add functions, failures, and fields at
+ * the end of m2m_options, m2m_leaf and m2m_caller. All other types stay as they are. */
 #ifndef M2M_H
 #define M2M_H
 
@@ -50,7 +54,7 @@ typedef struct {
     size_t size;
     /* As realloc, and frees at a new size of 0. It must not call this library. */
     void *(*allocate)(void *context, void *block, size_t old_size, size_t new_size);
-    /* In place of standard error. */
+    /* In place of standard error. It may do what a leaf's callback may. */
     void (*log)(void *context, m2m_log_level level, const char *message);
     void *context;
     const char *state_directory;
@@ -79,7 +83,8 @@ M2M_API m2m_result m2m_load_string(m2m *agent, const char *source, const char *n
 
 /* ---- The loop ---- */
 
-/* A descriptor that never changes, and is readable while m2m_step has work; or -1 on failure. */
+/* A descriptor that never changes, and is readable while m2m_step has work; or -1 on failure.
+ * It is only to be waited on: do not read or close it. */
 M2M_API int m2m_fd(m2m *agent);
 /* The milliseconds until m2m_step is due anyway, or -1 for never. Ask just before each wait. */
 M2M_API int m2m_timeout(m2m *agent);
@@ -129,7 +134,7 @@ static inline m2m_value m2m_string(const char *text) {
     return m2m_bytes(text, text ? strlen(text) : 0);
 }
 
-/* A command's argument. Those with no name are its list, in order. */
+/* A command's argument. Those with no name are its list, in order, where M2M_NONE is null. */
 typedef struct {
     const char *name;
     m2m_value value;
