@@ -135,6 +135,13 @@ describe("a server over UDP", function()
     assert.matches("does not fit", support.fails("refused", large:wait()))
   end)
 
+  it("answers no reply of a server, or two would keep each other going", function()
+    for _, request in ipairs { m3da.encode { header = { pid = 0 } }, datagram(nil), datagram(0) } do
+      device:send(device:ask(request, server.address), server.address)
+      assert.is_true(device:is_silent())
+    end
+  end)
+
   it("holds a bounded number of peers", function()
     server = assert(m3da.listen("udp://127.0.0.1:0", { max_connections = 3 }))
     for i = 1, 100 do

@@ -96,10 +96,10 @@ end
 function ServerEnd:handle(outer, datagram)
   local unreadable, sequence = shortcuts.expand_envelope(outer, self.options.maps), self.sequence
   if sequence then
-    local pid = outer.header.pid
+    local pid, is_named = outer.header.pid, unreadable or outer.header.id ~= nil
+    -- A reply that is no device's is never answered, or two servers could keep each other going.
+    if outer.header.status ~= nil and not (is_named and Sequence.is_pid(pid)) then return nil end
     if not Sequence.is_pid(pid) then
-      -- A reply is never answered here, or two servers could keep each other going.
-      if outer.header.status ~= nil then return nil end
       return self:refusal(unreadable or "it has no 'pid' from 0 to 31", unreadable and 451)
     end
     local is_new, answer = sequence:screen(datagram, pid)
