@@ -111,6 +111,19 @@ describe("a sending policy", function()
     assert.same({ 1, 3 }, server.numbers)
   end)
 
+  it("that is gone can have its records dropped while the script loads", function()
+    open { gone = { latency = 1000 } }
+    for n = 1, 100 do push(n, "gone") end
+    local size = uplink:stats().bytes
+    uplink:close()
+    uplink = assert(m3da.uplink(m2m.tree(), {
+      server = server.address, id = "dev", max_outbox = size, when_full = "drop_oldest",
+    }))
+    push(101)
+    assert(uplink:flush(5))
+    assert.equal(101, #server.numbers + uplink:stats().dropped)
+  end)
+
   it("lets an alarm overtake another's backlog, and keeps each in order", function()
     server:close()
     server = { address = raw.vacant_address() }

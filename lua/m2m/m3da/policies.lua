@@ -89,12 +89,12 @@ function Policies:cancel(name)
   self.timers[name] = nil
 end
 
----Call it after each change to a queue.
+---Call it after each change to a queue. One whose policy is gone is left for `review` to release.
 ---@param queue m2m.RecordQueue
 function Policies:attend(queue)
   local name = queue.policy
   if queue.due < queue.count then
-    if not self.timers[name] then self:hold(name) end
+    if self.named[name] and not self.timers[name] then self:hold(name) end
   elseif self.timers[name] then
     self:cancel(name)
   end
