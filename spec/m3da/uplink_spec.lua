@@ -236,6 +236,15 @@ describe("an uplink", function()
     assert.same({ { ticket = 1, status = 0 }, { ticket = 2, status = -1, data = "nowhere does not exist" } }, answer.responses)
   end)
 
+  it("answers ReadNode of a mount whose table holds itself", function()
+    local cycle = { ok = 1, [true] = print }
+    cycle.again, cycle.and_again = cycle, cycle
+    tree:mount("m", { get = function() return cycle end })
+    open()
+    reply(first_request(), 200, { { path = "@sys.commands.ReadNode", ticket = 1, body = { "m" } } })
+    assert.same({ { path = "m", ticket = 0, body = { ok = 1 } } }, server:take_envelope().messages)
+  end)
+
   it("matches no Response to the wrong message, when one is never answered and tickets wrap", function()
     local outcomes = {}
     local function ask(name)

@@ -1,17 +1,15 @@
 -- @sys.commands.ReadNode: reports the values at some paths, as a Message for each branch.
 
 local paths = require "m2m.tree.path"
+local samples = require "m2m.tree.samples"
 
----@param path string
----@param value any
+---@param sample m2m.Sample
 ---@param bodies table<string, table> by the path of their branch
-local function collect(path, value, bodies)
-  if type(value) ~= "table" then
+local function collect(sample, bodies)
+  for path, value in pairs(sample) do
     local branch, key = path:match "^(.*)%.([^.]*)$"
     bodies[branch or ""] = bodies[branch or ""] or {}
     bodies[branch or ""][key or path] = value
-  elseif #path < paths.MAX_SIZE then
-    for key, member in pairs(value) do collect(paths.join(path, key), member, bodies) end
   end
 end
 
@@ -51,7 +49,7 @@ return function(tree, args, caller, report)
       if not tree:find(path) and tree:find("@sys." .. path) then path = "@sys." .. path end
       local value, problem = tree:get(path, caller)
       if value == nil then return nil, problem end
-      collect(path, value, bodies)
+      collect(samples.of(path, value), bodies)
     end
   end
   for branch in pairs(bodies) do branches[#branches + 1] = branch end
