@@ -247,11 +247,13 @@ describe("an M3DA server", function()
     support.raises("'address' must be", function() m3da.listen {} end)
     for text, options in pairs {
       ["did you mean 'on_message'"] = { on_mesage = print }, ["not both"] = { on_message = print, on_batch = print },
+      ["'version' must be"] = { shortcuts = { paths = { "p" } } },
       ["'store' must be"] = { store = {} }, ["'max_connections' must be"] = { max_connections = 0 },
       ["credentials of 'dev'"] = { credentials = { dev = { password = "pw", cipher = "rot13" } } },
     } do
       support.raises(text, function() m3da.listen(address, options) end)
     end
-    assert(m3da.listen(address))
+    local command = assert(m3da.listen(address)):send("dev", "p")
+    support.raises("command:wait: call it with a colon", function() command.wait(5) end)
   end)
 end)

@@ -73,6 +73,8 @@ function Command:wait(timeout)
   return self.outcome:wait(timeout)
 end
 
+check.methods(Command, "command", "wait")
+
 ---@param options m2m.M3daServerOptions
 local function check_options(options)
   if options.on_message and options.on_batch then

@@ -54,8 +54,8 @@ end
 ---@return string? message
 ---@return string? code
 function shortcuts.load_all(where, sources)
-  local maps = {}
-  for _, source in ipairs(type(sources) == "table" and not sources.version and sources or { sources }) do
+  local maps, is_list = {}, type(sources) == "table" and type((next(sources))) ~= "string"
+  for _, source in ipairs(is_list and sources or { sources }) do
     local map, message, code = shortcuts.load(where, source)
     if not map then return nil, message, code end
     if maps[map.version] then return nil, "two shortcut maps have version " .. map.version, "malformed" end
