@@ -218,6 +218,16 @@ describe("M3DA by SMS", function()
     support.fails("not_found", server:wake "unknown")
   end)
 
+  it("cuts its back-off short when it is hurried", function()
+    listen { senders = { DEVICE } }
+    local uplink = open {}
+    uplink:sender().settings.delivery:postpone("it is down", m2m.now(), true)
+    uplink:push("p", { n = 1 })
+    support.fails("timeout", uplink:flush(0.05))
+    uplink:sender():hurry()
+    assert.is_true(uplink:flush(5))
+  end)
+
   it("sends again after an error, silence or a restart of the modem", function()
     listen { senders = { DEVICE } }
     local uplink = open { max_backoff = 0.1 }

@@ -79,9 +79,9 @@ function Carrier:start_sending()
   self.task = spawn(function()
     while true do
       self.has_work = Future.new()
-      if not delivery:has_records() then self.has_work:wait() end
-      Future.new():wait(delivery.not_before - clock.now())
-      self:send_batch()
+      local delay = delivery:has_records() and delivery.not_before - clock.now() or nil
+      self.has_work:wait(delay) -- even with no delay, so that the records of one turn leave together
+      if clock.now() >= delivery.not_before then self:send_batch() end
     end
   end)
 end
