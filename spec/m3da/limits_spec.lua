@@ -54,14 +54,33 @@ describe("M3DA past a limit", function()
     end)
   end
 
+  it("cuts signed batches to a server's size, and sets aside no record that is within it", function()
+    local _, uplink = pair("tcp", { max_size = 3000, credentials = { dev = "secret" } }, { password = "secret" })
+    local around = #envelope.encode_message { path = "p", body = { timestamp = 2e9, n = 1, text = ("x"):rep(2000) } } - 2000
+    for n = 1, 40 do
+      uplink:push("p", { timestamp = 2e9, n = n, text = ("x"):rep(n < 39 and 500 or 3000 - around + n - 39) })
+    end
+    support.fails("refused", uplink:flush(5))
+    for n = 1, 39 do assert.equal(n, got[n].n) end
+    assert.same({ 39, 1 }, { #got, uplink:stats().set_aside })
+    assert.matches("status 400, unsigned: .*too large.*is over the server's max_size", support.take_log())
+  end)
+
+  it("gives a device no more Responses than it can read", function()
+    local _, uplink = pair("tcp", {}, { max_size = 100 })
+    for n = 1, 500 do uplink:push("p", { n = n }, { on_response = function() end }) end
+    assert.same({ true, 500 }, { uplink:flush(5), #got })
+  end)
+
   it("cuts a branch to fit datagrams, and answers a command whose result or error does not fit", function()
     local variables = {
-      large = { command = function() return ("r"):rep(2000) end }, bad = { command = function() return nil, ("e"):rep(2000) end },
+      large = { command = function() return ("r"):rep(2000) end },
+      bad = { command = function() return nil, ("é"):rep(2000) end },
     }
     for i = 1, 100 do variables["branch.variable_number_" .. i] = { type = "i32", value = i } end
     local server = pair("udp", {}, { max_packet = 512 }, variables)
     assert.equal("it ran, but its result is too large", outcome(server:send("dev", "large")))
-    assert.matches("eeee$", outcome(server:send("dev", "bad")))
+    assert.equal("...", (outcome(server:send("dev", "bad")):gsub("é", "")))
     assert.is_true(outcome(server:send("dev", "@sys.commands.ReadNode", { "branch" })))
     local sum = 0
     for _, body in ipairs(got) do

@@ -9,6 +9,7 @@ local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.log"
 local need = require "m2m.need"
 local random = require "m2m.loop.random"
+local shorten = require("m2m.text").shorten
 local task = require "m2m.loop.task"
 
 ---@alias m2m.ResponseHandler fun(result: string|true|nil, message: string?, code: string?)
@@ -57,13 +58,13 @@ end
 ---@param problem? string
 function Dispatcher:respond(command, result, problem)
   self.unanswered[command] = nil
-  local text = result == nil and problem:sub(1, MAX_TEXT) or type(result) == "string" and result or nil
+  local text = result == nil and shorten(problem, MAX_TEXT) or type(result) == "string" and result or nil
   local response = envelope.encode_response {
     ticket = command.ticket, status = result == nil and -1 or 0, data = text,
   }
   local stored, cause, code = self.store(response, self.journal:finishing(command, response))
   if code == "too_large" then
-    local shorter = result == nil and text:sub(1, #text // 2) or "it ran, but its result is too large"
+    local shorter = result == nil and shorten(text, #text // 2) or "it ran, but its result is too large"
     return self:respond(command, nil, shorter)
   end
   if not stored then log.limited("m3da: cannot store a Response: %s", cause) end
