@@ -8,7 +8,6 @@ local commands = require "m2m.m3da.commands"
 local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.log"
 local need = require "m2m.need"
-local random = require "m2m.loop.random"
 local shorten = require("m2m.text").shorten
 local task = require "m2m.loop.task"
 
@@ -20,7 +19,7 @@ local task = require "m2m.loop.task"
 ---@field private store fun(bytes: string, along: table[]?): true?, string? puts a record in the outbox
 ---@field private running integer
 ---@field private unanswered table<m2m.CommandId, true> of those that are running
----@field private ticket integer the last that was drawn
+---@field private ticket? integer the last that was drawn
 ---@field private awaited table<integer, m2m.ResponseHandler> by ticket
 ---@field private by_age m2m.Queue of the latest tickets
 local Dispatcher = {}
@@ -28,7 +27,6 @@ Dispatcher.__index = Dispatcher
 
 local MAX_RUNNING, MAX_AWAITED = 4096, 1024
 local MAX_TEXT = 512
-local LAST_TICKET = 0x7fffffff
 local INTERRUPTED = "interrupted by a restart of the device; it may have had its effect"
 
 ---@param tree m2m.Tree
@@ -38,7 +36,7 @@ local INTERRUPTED = "interrupted by a restart of the device; it may have had its
 function Dispatcher.new(tree, outbox, store)
   return setmetatable({
     tree = tree, journal = Journal.new(outbox), store = store, running = 0, unanswered = {}, awaited = {},
-    by_age = Queue.new(), ticket = random.below(1 << 26),
+    by_age = Queue.new(),
   }, Dispatcher)
 end
 
@@ -155,7 +153,7 @@ end
 
 ---@return integer ticket that no Message awaits a Response with
 function Dispatcher:draw_ticket()
-  repeat self.ticket = self.ticket % LAST_TICKET + 1 until not self.awaited[self.ticket]
+  self.ticket = envelope.next_ticket(self.ticket, self.awaited)
   return self.ticket
 end
 

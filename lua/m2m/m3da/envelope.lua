@@ -103,6 +103,16 @@ function envelope.read_batch(batch)
   return epoch, count
 end
 
+---Tickets start at random, so that an end which has restarted is unlikely to repeat one.
+---@param last? integer
+---@param in_use table<integer, any>
+---@return integer ticket from 1 to 2^31 - 1
+function envelope.next_ticket(last, in_use)
+  local ticket = last or require("m2m.loop.random").below(1 << 26)
+  repeat ticket = ticket % 0x7fffffff + 1 until not in_use[ticket]
+  return ticket
+end
+
 ---@param response m2m.Response
 ---@return string|true|nil result its text, if it has any
 ---@return string? message

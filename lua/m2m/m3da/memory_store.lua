@@ -3,7 +3,7 @@
 
 local Lock = require "m2m.loop.lock"
 local check = require "m2m.check"
-local random = require "m2m.loop.random"
+local envelope = require "m2m.m3da.envelope"
 
 ---@class m2m.StoredCommand
 ---@field ticket integer
@@ -30,7 +30,7 @@ local random = require "m2m.loop.random"
 ---@field private count integer
 ---@field private sweep_at integer
 ---@field private visits integer
----@field private ticket integer
+---@field private ticket? integer the last that was drawn
 local Store = {}
 Store.__index = Store
 
@@ -38,12 +38,10 @@ local EPOCHS, MAX_COMMANDS, MAX_DEVICES = 8, 1024, 100000
 -- A device remembers 256 commands, so it still knows all of a reply that has to be sent again.
 Store.COMMANDS_PER_REPLY = 128
 
----Tickets start at random, so that a restarted server is unlikely to repeat one.
 ---@return m2m.MemoryStore
 function Store.new()
   return setmetatable({
-    devices = {}, count = 0, sweep_at = MAX_DEVICES, visits = 0, ticket = random.below(1 << 26),
-    locks = Lock.by_key(),
+    devices = {}, count = 0, sweep_at = MAX_DEVICES, visits = 0, locks = Lock.by_key(),
   }, Store)
 end
 
@@ -172,9 +170,10 @@ function Store:set_progress(device, batch, done)
   self:record_of(device).partial = { batch = batch, done = done }
 end
 
----@return integer ticket from 1 to 2^31 - 1
-function Store:draw_ticket()
-  self.ticket = self.ticket % 0x7fffffff + 1
+---@param in_use table<integer, any>
+---@return integer ticket
+function Store:draw_ticket(in_use)
+  self.ticket = envelope.next_ticket(self.ticket, in_use)
   return self.ticket
 end
 

@@ -243,14 +243,12 @@ function Server:send(device, path, body)
   paths.check("server:send", path, true)
   if body ~= nil then check.argument("server:send", "body", body, check.table) end
   if self.closed then return nil, "the server is closed", "closed" end
-  local store = self.store
-  local ticket
-  repeat ticket = store:draw_ticket() until not self.outcomes[ticket]
+  local ticket = self.store:draw_ticket(self.outcomes)
   local bytes, problem = envelope.encode_message { path = path, ticket = ticket, body = body }
   problem = problem or body and bodies.find_problem(body)
   if problem then check.misuse("server:send: %s", problem) end
   if #bytes > MAX_COMMAND then return nil, "a command is at most 4 MiB", "too_large" end
-  local added, dropped = store:add_command(device, { ticket = ticket, bytes = bytes })
+  local added, dropped = self.store:add_command(device, { ticket = ticket, bytes = bytes })
   if not added then return nil, ("too many commands are waiting for %s"):format(device), "limit" end
   if dropped then self:conclude(dropped.ticket, nil, "the device never answered", "expired") end
   self.outcomes[ticket] = Future.new()
