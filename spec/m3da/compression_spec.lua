@@ -17,6 +17,12 @@ local function column_of(count, value_at)
 end
 
 describe("columns", function()
+  local function round(given, precision)
+    local record = require("m2m.check").merge(given)
+    rounding.apply(record, precision)
+    return record
+  end
+
   --- Gives the column's bytes, after checking that it comes back exactly.
   local function pack(values, compact)
     local records = column_of(#values, function(i)
@@ -65,18 +71,18 @@ describe("columns", function()
       { 21.849, 0.1, 21.8 }, { 0.7499, 0.05, 0.75 }, { 1.0, 0.3, 0.9 }, { 1233786292, 60, 1233786300 }, { -1.6, 1, -2 },
     }
     for _, case in ipairs(cases) do
-      assert.equal(data.describe(case[3]), data.describe(rounding.of_body({ v = case[1] }, case[2]).v))
+      assert.equal(data.describe(case[3]), data.describe(round({ v = case[1] }, case[2]).v))
     end
-    assert.same({ math.huge, "x", { 0.1, "x" }, false }, rounding.of_body({ math.huge, "x", { 0.12, "x" }, false }, 0.1))
+    assert.same({ math.huge, "x", { 0.1, "x" }, false }, round({ math.huge, "x", { 0.12, "x" }, false }, 0.1))
   end)
 
   it("are rounded inside maps and lists too, where integers stay integers", function()
     local nested = { a = { b = 1.234, c = 5.678 }, list = { 1, 2.26 }, timestamp = 0.123 }
-    local rounded = rounding.of_body(nested, 0.1)
+    local rounded = round(nested, 0.1)
     assert.same({ a = { b = 1.2, c = 5.7 }, list = { 1, 2.3 }, timestamp = 0.123 }, rounded)
     assert.equal("integer", math.type(rounded.list[1]))
-    assert.same({ b = 1.2, c = 5.678 }, rounding.of_body(nested, { ["a.b"] = 0.1 }).a)
-    assert.same({ b = 1, c = 6 }, rounding.of_body(nested, { a = 1 }).a)
+    assert.same({ b = 1.2, c = 5.678 }, round(nested, { ["a.b"] = 0.1 }).a)
+    assert.same({ b = 1, c = 6 }, round(nested, { a = 1 }).a)
   end)
 end)
 

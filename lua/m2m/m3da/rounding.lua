@@ -41,17 +41,14 @@ local function round_all(value, key, precision, parents)
   return copy
 end
 
----@param body table
+---@param body table is changed, but the tables in it are not
 ---@param precision number|table<string, number> one number is for every key but the timestamp
----@return table rounded
-function rounding.of_body(body, precision)
-  local rounded, parents = {}, {}
+function rounding.apply(body, precision)
+  local parents = {}
   for key, value in pairs(body) do
     local is_exempt = type(precision) == "number" and (key == "timestamp" or key == "timestamps")
-    if not is_exempt then value = round_all(value, key, precision, parents) end
-    rounded[key] = value
+    if not is_exempt then body[key] = round_all(value, key, precision, parents) end
   end
-  return rounded
 end
 
 return rounding

@@ -186,7 +186,7 @@ end
 function Uplink:record(path, body, options)
   local record = check.merge(body)
   if record.timestamps == nil and record.timestamp == nil then record.timestamp = clock.wall() end
-  if options.precision then record = require("m2m.m3da.rounding").of_body(record, options.precision) end
+  if options.precision then require("m2m.m3da.rounding").apply(record, options.precision) end
   local ticket = options.on_response and self.dispatcher:draw_ticket()
   local bytes, problem = envelope.encode_message { path = path, ticket = ticket, body = record }
   problem = problem or bodies.find_problem(record)
