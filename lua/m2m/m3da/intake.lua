@@ -59,18 +59,19 @@ end
 
 ---@private
 ---@param device string
----@param batch any
----@param messages m2m.Message[]
+---@param opened m2m.Envelope
 ---@param caller m2m.Caller
+---@param may_be_late boolean
 ---@return boolean accepted
 ---@return string? code
-function Intake:take_once(device, batch, messages, caller)
+function Intake:take_once(device, opened, caller, may_be_late)
+  local batch, messages = opened.header.batch, opened.messages
   local store, rows, epoch, count = self.store, self.options.rows, envelope.read_batch(batch)
   local is_ours = epoch ~= nil
   -- Our own device's columns were pushed as rows.
   if rows or rows == nil and is_ours then messages = columns.to_rows(messages, MAX_ROWS) end
   if not is_ours then return self:hand_over(messages, 0, caller) end
-  if store:has_accepted(device, epoch, count, caller.peer:find "^sms:" ~= nil) then return true end
+  if store:has_accepted(device, epoch, count, may_be_late) then return true end
   local all_done, code = self:hand_over(messages, store:progress(device, batch), caller, function(done)
     store:set_progress(device, batch, done)
   end)
@@ -81,18 +82,18 @@ end
 ---May wait. A resend waits for the outcome of the first, and resumes where that failed.
 ---@private
 ---@param device string
----@param batch any the header, which other devices than ours do not send
----@param messages m2m.Message[]
+---@param opened m2m.Envelope
 ---@param caller m2m.Caller
+---@param may_be_late boolean
 ---@return 200|400|500|503 status
-function Intake:take_in_turn(device, batch, messages, caller)
+function Intake:take_in_turn(device, opened, caller, may_be_late)
   local lock = self.store.locks[device]
   -- A device has one connection, so nobody is left to hear the outcome of those still in line.
   lock:turn_away()
   local turn <close> = lock:queue()
   if not turn:wait() or self.room == 0 then return 503 end
   self.room = self.room - 1
-  local accepted, code = task.try("m3da", self.take_once, self, device, batch, messages, caller)
+  local accepted, code = task.try("m3da", self.take_once, self, device, opened, caller, may_be_late)
   self.room = self.room + 1
   return accepted and 200 or code == Intake.UNACCEPTABLE and 400 or 500
 end
@@ -101,12 +102,13 @@ end
 ---@param device string
 ---@param opened m2m.Envelope as `body.read` leaves it
 ---@param caller m2m.Caller
+---@param may_be_late boolean later batches may have overtaken it
 ---@return 200|400|500|503 status
-function Intake:deliver(device, opened, caller)
+function Intake:deliver(device, opened, caller, may_be_late)
   local count = opened.value_count
   if self.values_held > 0 and self.values_held + count > MAX_VALUES_HELD then return 503 end
   self.values_held = self.values_held + count
-  local status = self:take_in_turn(device, opened.header.batch, opened.messages, caller)
+  local status = self:take_in_turn(device, opened, caller, may_be_late)
   self.values_held = self.values_held - count
   return status
 end

@@ -15,7 +15,7 @@ local envelope = require "m2m.m3da.envelope"
 ---@field device? string known from its first envelope on
 ---@field private options m2m.ServerSessionOptions
 ---@field private peer string
----@field private has_packets boolean
+---@field private transport "tcp"|"udp"|"sms"
 ---@field private awaited? m2m.StoredCommand[] what our last reply held, while we wait for the reply to that
 ---@field private uses_batch? boolean
 ---@field private epoch? string with the next, the latest batch that was accepted here
@@ -28,10 +28,10 @@ local COMMAND_BYTES = 64 << 10
 
 ---@param options m2m.ServerSessionOptions
 ---@param peer string
----@param has_packets boolean
+---@param transport "tcp"|"udp"|"sms"
 ---@return m2m.ServerSession
-function Session.new(options, peer, has_packets)
-  return setmetatable({ options = options, peer = peer, has_packets = has_packets }, Session)
+function Session.new(options, peer, transport)
+  return setmetatable({ options = options, peer = peer, transport = transport }, Session)
 end
 
 ---@param opened m2m.Envelope
@@ -85,7 +85,7 @@ function Session:take_payload(opened, device, authenticated)
     end
   end
   local caller = { protocol = "m3da", peer = self.peer, authenticated = authenticated }
-  local status = self.options.intake:deliver(device, opened, caller)
+  local status = self.options.intake:deliver(device, opened, caller, self.transport == "sms")
   return status, status == 200 and responses or {}
 end
 
@@ -94,10 +94,11 @@ end
 ---@param signed boolean
 ---@return m2m.StoredCommand[] commands that fit the rest of it
 function Session:due_commands(device, used, signed)
-  local room = self.has_packets and envelope.room(self.options.max_packet, device, signed) or COMMAND_BYTES
+  local has_packets = self.transport ~= "tcp"
+  local room = has_packets and envelope.room(self.options.max_packet, device, signed) or COMMAND_BYTES
   local commands = self.options.store:undelivered(device, room - used)
   self.device = device
-  if not (self.has_packets and commands[1]) or #commands[1].bytes <= room - used then return commands end
+  if not (has_packets and commands[1]) or #commands[1].bytes <= room - used then return commands end
   if #commands[1].bytes <= room then return {} end
   self:fail(commands[1], "it does not fit a packet")
   return self:due_commands(device, used, signed)
@@ -109,7 +110,7 @@ end
 ---@param batch? string
 ---@return boolean
 function Session:is_late_copy(batch)
-  if not (self.has_packets and self.uses_batch) then return false end
+  if not (self.transport == "udp" and self.uses_batch) then return false end
   local epoch, count = envelope.read_batch(batch)
   if not epoch or epoch == self.epoch and count <= self.count then return true end
   self.epoch, self.count = epoch, count

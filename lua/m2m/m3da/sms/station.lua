@@ -68,7 +68,7 @@ function Station:take(outer, number)
   if status then return problem end
   self.settings.store:set_phone(device, number)
   self.settings.store:note_contact(device)
-  local session = Session.new(self.settings, "sms:" .. number, true)
+  local session = Session.new(self.settings, "sms:" .. number, "sms")
   status = session:take_payload(verdict.opened, device, verdict.authenticated == true)
   self:send_commands(device)
   return status ~= 200 and "its handler failed, and an SMS is never sent again" or nil
@@ -109,7 +109,7 @@ function Station:send_commands(device)
     Future.new():wait(0) -- for those that are queued along with this one
     local number, guard = self:route_to(device)
     while number do
-      local session = Session.new(self.settings, "sms:" .. number, true)
+      local session = Session.new(self.settings, "sms:" .. number, "sms")
       local commands, payload = session:due_commands(device, 0, guard ~= nil), {}
       for i, command in ipairs(commands) do payload[i] = command.bytes end
       self.settings.store:mark_sent(commands)
