@@ -1,6 +1,7 @@
 -- m2m decode m3da: each envelope, then what its payload holds. With a password it follows the chain
 -- of nonces through a whole conversation.
 
+local codec = require("m2m.core").bysant
 local envelope = require "m2m.m3da.envelope"
 local explain = require "m2m.cli.decode.bysant"
 local suite = require "m2m.m3da.security.suite"
@@ -79,12 +80,15 @@ return function(input, args, emit)
   end
   local offset = 0
   while offset < #input do
-    local rest = input:sub(offset + 1)
-    local opened, after = envelope.parse(rest, LIMITS)
+    -- Its end is found first, since copying all the rest for each envelope would take quadratic time.
+    local value, ending = codec.decode(input, offset + 1)
+    local bytes = input:sub(offset + 1, value and ending - 1 or -1)
+    local opened, after = envelope.parse(bytes, LIMITS)
     if not opened then
-      return emit { offset = offset, bytes = rest, meaning = text.rebase(after, offset), is_error = true }
+      local meaning = text.rebase(after, offset)
+      return emit { offset = offset, bytes = input:sub(offset + 1), meaning = meaning, is_error = true }
     end
-    explain_envelope(capture, rest:sub(1, after - 1), opened, offset, 0)
+    explain_envelope(capture, bytes, opened, offset, 0)
     offset = offset + after - 1
   end
 end
