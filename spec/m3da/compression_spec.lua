@@ -133,6 +133,12 @@ describe("shortcuts", function()
     assert.same({ "d", 12 }, { second.header[0], #second.header[2] })
   end)
 
+  it("are read from a file at once, however much space a line has", function()
+    local space = (" \t"):rep(100000)
+    local map = require("m2m.m3da.shortcuts_file").parse(("version 1\nenvelope {\n0 id # a\n}"):gsub(" ", space), "f")
+    assert.same({ 1, { [0] = "id" } }, { map.version, map.envelope })
+  end)
+
   it("are read by a server in several versions at once, and an unknown one gets 451", function()
     local got = {}
     local server = assert(m3da.listen("tcp://127.0.0.1:0", {

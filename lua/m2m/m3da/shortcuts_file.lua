@@ -60,9 +60,11 @@ function shortcuts_file.parse(bytes, path)
   local text = require("m2m.sheet.encoding").decode(bytes)
   local map, names, count = { envelope = {}, paths = {}, keys = {} }, false, 0
   for line in text:gmatch "[^\n]*" do
+    -- Runs of spaces go first, since a pattern would take quadratic time over each.
+    local words = line:match "^[^#]*":gsub("\u{A0}", " "):gsub("%s+", " "):match "^ ?(.-) ?$"
     local problem
     count = count + 1
-    names, problem = take_line(map, names, line:gsub("\u{A0}", " "):match "^%s*([^#]-)%s*%f[#\0]" or "")
+    names, problem = take_line(map, names, words)
     if problem then return nil, ("%s:%d: %s"):format(path, count, problem), "malformed" end
   end
   if names then return nil, path .. ": it ends inside a namespace", "malformed" end
