@@ -79,8 +79,8 @@ function Carrier:start_sending()
   self.task = spawn(function()
     while true do
       self.has_work = Future.new()
-      local delay = delivery:has_records() and delivery.not_before - clock.now() or nil
-      self.has_work:wait(delay) -- even with no delay, so that the records of one turn leave together
+      self.has_work:wait(delivery:has_records() and delivery.not_before - clock.now() or nil)
+      Future.new():wait(0) -- for the records that are stored along with this one
       if clock.now() >= delivery.not_before then self:send_batch() end
     end
   end)
