@@ -22,6 +22,7 @@ local NONCE = ("n"):rep(suite.NONCE_SIZE)
 require("m2m.loop.random").bytes = function(count) return ("n"):rep(count) end
 
 local LIMITS = envelope.limits { max_values = 500, max_size = 2000 }
+local WHOLE = envelope.limits { max_values = LIMITS.max_values, max_size = envelope.largest(LIMITS) }
 local MAPS = shortcuts.load_all("fuzz", {
   version = 1, envelope = { "id", "status", "nonce", "pid" }, paths = { "boiler" }, keys = { "t", "timestamp" },
 })
@@ -41,7 +42,7 @@ local COLUMNS = {
 local ENVELOPES = {
   wrap({ id = "d", nonce = NONCE }, { a = { b = { 1 }, ["[2]"] = 2.5, [3] = "x" }, ["c..d"] = { true, {} } }),
   codec.encode {
-    header = { id = "d", pid = 0, nonce = NONCE, batch = "12345678\0\0\0\1" },
+    header = { id = "d", pid = 0, nonce = NONCE, batch = "12345678\0\0\0\1", max_size = 64 },
     messages = { { path = "boiler", body = COLUMNS } },
   },
   wrap({ smv = 1, "d", [3] = NONCE }, { 21.5, 1000 }, 1),
@@ -135,7 +136,7 @@ end
 
 local function check_stream(bytes, _, cuts)
   local first = support.cut_anywhere(bytes, cuts, read_envelopes)[1][1]
-  support.same(first and first[1], (envelope.parse(bytes, LIMITS)))
+  support.same(first and first[1], (envelope.parse(bytes, WHOLE)))
 end
 
 local function explainer(format)

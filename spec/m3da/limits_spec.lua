@@ -4,6 +4,7 @@ local Future = require "m2m.loop.future"
 local Journal = require "m2m.store.journal"
 local Outbox = require "m2m.store.outbox"
 local bysant = require "m2m.bysant"
+local envelope = require "m2m.m3da.envelope"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local raw = require "spec.support.raw"
@@ -28,26 +29,25 @@ describe("M3DA past a limit", function()
     end)
   end
 
-  for _, case in ipairs { { "tcp" }, { "udp" }, { "udp", "secret" } } do
+  for _, case in ipairs { { "tcp" }, { "tcp", "secret" }, { "udp" }, { "udp", "secret" } } do
     local scheme, password = table.unpack(case)
-    local way = scheme .. (password and ", signed" or "")
+    local way, large = scheme .. (password and ", signed" or ""), scheme == "tcp" and 200000 or 500
 
     it("fails only the command that a device cannot read alone, and records go on: " .. way, function()
       local server, uplink = pair(scheme, { credentials = password and { dev = password } }, {
         max_size = 400, max_values = 30, password = password,
       }, { echo = { command = function(args) return args.text end } })
       local commands = {}
-      for i = 1, 12 do commands[i] = server:send("dev", "echo", { text = ("x"):rep(i == 5 and 500 or 40 + i) }) end
+      for i = 1, 12 do commands[i] = server:send("dev", "echo", { text = ("x"):rep(i == 5 and large or 40 + i) }) end
       uplink:push("p", { n = 1 })
-      for i, command in ipairs(commands) do
-        assert.equal(i == 5 and "the device could not read it" or ("x"):rep(40 + i), outcome(command))
-      end
+      local reason = scheme == "tcp" and "it is over the device's max_size" or "the device could not read it"
+      for i, command in ipairs(commands) do assert.equal(i == 5 and reason or ("x"):rep(40 + i), outcome(command)) end
       assert.same({ true, 1 }, { uplink:flush(5), #got })
     end)
 
     it("sets aside only the record that is over a server's size: " .. way, function()
       local _, uplink = pair(scheme, { max_size = 256, credentials = password and { dev = password } }, { password = password })
-      uplink:push("p", { n = ("x"):rep(500) })
+      uplink:push("p", { n = ("x"):rep(large) })
       uplink:push("p", { n = 2 })
       support.eventually(function() return support.advance(0.5) or got[1] end)
       assert.same({ 2, 1 }, { got[1].n, uplink:stats().set_aside })
@@ -64,6 +64,12 @@ describe("M3DA past a limit", function()
     for n = 1, 39 do assert.equal(n, got[n].n) end
     assert.same({ 39, 1 }, { #got, uplink:stats().set_aside })
     assert.matches("status 400, unsigned: .*too large.*is over the server's max_size", support.take_log())
+  end)
+
+  it("provisions a device under the smallest max_size", function()
+    local _, uplink = pair("tcp", { max_size = 64, credentials = { dev = { registration_password = "r" } } },
+      { max_size = 64, registration_password = "r" })
+    assert(uplink:push("p", {}) and uplink:flush(5))
   end)
 
   it("gives a device no more Responses than it can read", function()

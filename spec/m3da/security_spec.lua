@@ -144,6 +144,27 @@ describe("our two ends with a password", function()
 end)
 
 describe("a device with a password", function()
+  it("keeps a batch whole after an unsigned 400, and believes no unsigned max_size", function()
+    local listener = raw.listen()
+    local uplink = assert(m3da.uplink(m2m.tree(), { server = listener.address, id = "dev", password = "secret" }))
+    local function request(server)
+      server:take_envelope()
+      server:send_envelope { header = { status = 401, challenge = "hmac-sha1", nonce = nonce "c" } }
+      return unsealed(server:take_envelope(), nonce "c")
+    end
+    for _ = 1, 2 do uplink:push("p", { text = ("x"):rep(100) }) end
+    local server = listener.accept()
+    local first = request(server)
+    server:send_envelope { header = { status = 400, batch = first.header.batch, max_size = 64 } }
+    server = listener.accept()
+    local poll = request(server)
+    server:send(signed("AIRVANTAGE", poll.header.nonce, {
+      header = { status = 200, batch = poll.header.batch, nonce = nonce "d" },
+    }))
+    local again = unsealed(server:take_envelope(), nonce "d")
+    assert.same({ {}, first.header.batch, first.messages }, { poll.messages, again.header.batch, again.messages })
+  end)
+
   it("takes nothing from a server that does not sign, and stores no challenge's nonce", function()
     local listener, ran = raw.listen(), false
     local tree = m2m.tree { go = { command = function() ran = true end } }

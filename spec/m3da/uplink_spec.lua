@@ -432,6 +432,17 @@ describe("an uplink", function()
     assert.matches("not an M3DA envelope at byte %d+", uplink:stats().last_error)
   end)
 
+  it("states a low max_size until that is heard, and gives 400 to a server that ignores it", function()
+    open { max_size = 100 }
+    local poll = first_request()
+    reply(poll)
+    push(1)
+    local request = server:take_envelope()
+    assert.same({ 100 }, { poll.header.max_size, request.header.max_size })
+    reply(request, 200, { { path = "b.purge", body = { ("x"):rep(5000) } } })
+    assert.same({ 400, true }, { server:take_envelope().header.status, server:await_end() })
+  end)
+
   it("refuses what it cannot store, with the cause", function()
     open()
     support.raises("bad path 'a b'", function() uplink:push("a b", {}) end)

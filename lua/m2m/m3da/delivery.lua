@@ -24,6 +24,7 @@ local timestamps = require "m2m.m3da.timestamps"
 ---@field not_before number when the next request may leave
 ---@field last_problem? string nil while all is well
 ---@field has_reached? boolean the server has given 200
+---@field polls_first? boolean a batch may be over the server's `max_size`, which a poll's reply would state
 ---@field steps integer counts each time that records were accepted or a search narrowed
 ---@field private outbox m2m.Outbox
 ---@field private options m2m.DeliveryOptions
@@ -66,7 +67,7 @@ end
 
 ---@return boolean whether the next request will carry records, and not be a poll
 function Delivery:next_has_records()
-  return not self.refused and self:has_records()
+  return not (self.refused or self.polls_first) and self:has_records()
 end
 
 ---@param problem string
@@ -80,67 +81,67 @@ end
 ---Shortcuts are left out of the count, since a batch may have to leave again without them.
 ---@private
 ---@param records string[]
+---@param room integer
 ---@return integer count of the first records that fit the room together; at least 1
-function Delivery:fit(records)
+function Delivery:fit(records, room)
   local low, high, tried = 1, #records, #records
   while low < high do
-    local fits =
-      #columns.pack(table.move(records, 1, tried, 1, {}), self.options.compact) <= self.options.room
+    local fits = #columns.pack(table.move(records, 1, tried, 1, {}), self.options.compact) <= room
     if fits then low = tried else high = tried - 1 end
     tried = (low + high + 1) // 2
   end
   return low
 end
 
+---Halves a batch that cannot get through, or sets it aside if it is one record.
 ---@private
+---@param count integer
+---@param reason string
+---@return true?
+---@return string? problem
+function Delivery:narrow_down(count, reason)
+  if count > 1 then
+    self.max_count, self.suspects = count // 2, count
+    self.outbox:dissolve()
+    return true
+  end
+  log.limited("m3da: a record is set aside in the outbox: %s", reason)
+  self.max_count, self.suspects = BATCH_RECORDS, 0
+  return self.outbox:set_aside(reason)
+end
+
+---@private
+---@param server_size? integer
 ---@return m2m.M3daRequest|false|nil request false if the batch could not leave, and was disposed of
 ---@return string? problem
-function Delivery:open_batch()
-  local outbox, options = self.outbox, self.options
-  local id, records = next_batch(outbox, {
+function Delivery:open_batch(server_size)
+  local options = self.options
+  local room = options.room or server_size or math.huge
+  local id, records = next_batch(self.outbox, {
     draw_id = self.draw_id, max_count = self.max_count, max_size = BATCH_BYTES, restamp = timestamps.correct,
-    fit = options.room and function(chosen) return self:fit(chosen) end,
+    fit = room < BATCH_BYTES and function(chosen) return self:fit(chosen, room) end or nil,
   })
   if not id then return nil, records end
   local count, bytes = #records, columns.pack(records, options.compact, self.map)
   -- A batch that was opened for another transport keeps its id for as long as it can leave at all.
-  if not options.room or #bytes <= (count == 1 and options.room or LARGEST_PACKET) then
+  if #bytes <= (options.room and count > 1 and LARGEST_PACKET or room) then
     return { id = id, count = count, bytes = bytes, map = self.map }
   end
-  if count > 1 then
-    outbox:dissolve()
-    return false
-  end
-  log.limited("m3da: a record of %d bytes does not fit a packet; it is set aside in the outbox", #bytes)
-  local disposed, problem = outbox:set_aside "it does not fit a packet"
+  local reason = options.room and "it does not fit a packet" or "it is over the server's max_size"
+  local disposed, problem = self:narrow_down(count, reason)
   return disposed and false, problem
 end
 
 ---@param now number
+---@param server_size? integer the `max_size` that it has stated
 ---@return m2m.M3daRequest? request a poll, if there are no records; nil if the store failed
-function Delivery:next_request(now)
+function Delivery:next_request(now, server_size)
   while self:next_has_records() do
-    local request, problem = self:open_batch()
+    local request, problem = self:open_batch(server_size)
     if problem then self:postpone(problem, now) end
     if request ~= false then return request end
   end
   return { id = self.draw_id(), bytes = "" }
-end
-
----The server took a poll after refusing a batch, so one of its records is at fault, or its size.
----@private
----@param batch m2m.M3daRequest
----@return true?
----@return string? problem
-function Delivery:narrow_down(batch)
-  if batch.count > 1 then
-    self.max_count, self.suspects = batch.count // 2, batch.count
-    self.outbox:dissolve()
-    return true
-  end
-  log.limited "m3da: the server refuses a record with status 400; it is set aside in the outbox"
-  self.max_count, self.suspects = BATCH_RECORDS, 0
-  return self.outbox:set_aside "the server refused it with status 400"
 end
 
 ---@private
@@ -159,7 +160,7 @@ end
 ---@param now number
 function Delivery:settle(request, status, now)
   local refused = self.refused
-  self.refused = status == 400 and request.count and request or nil
+  self.refused, self.polls_first = status == 400 and request.count and request or nil, false
   if self.refused then return end
   if status == 451 and request.map then
     log.limited("m3da: the server lacks version %d of the shortcut map; going on without it",
@@ -173,7 +174,8 @@ function Delivery:settle(request, status, now)
   end
   local stored, problem = true, nil
   if refused then
-    stored, problem = self:narrow_down(refused)
+    -- The server took a poll after refusing a batch, so one of its records is at fault, or its size.
+    stored, problem = self:narrow_down(refused.count, "the server refused it with status 400")
   elseif request.count then
     self:accept(request)
   end

@@ -23,7 +23,7 @@ local shortcuts = require "m2m.m3da.shortcuts"
 ---@field private provision_by number
 ---@field private ready (m2m.Outgoing|string)[] to send before anything else
 ---@field private hang_up? string
----@field private last_words? string to send before hanging up, or the same bytes would come next time
+---@field private last_words? string to send before hanging up, so that the server knows why
 local DeviceEnd = {}
 DeviceEnd.__index = DeviceEnd
 
@@ -34,8 +34,9 @@ DeviceEnd.__index = DeviceEnd
 function DeviceEnd.new(options, is_datagram, now)
   local keys = options.keys
   local provisioning = keys and keys:provisioning()
+  local own_size = not is_datagram and envelope.size_to_state(options.limits) or nil
   return setmetatable({
-    options = options, session = Session.new(options), provisioning = provisioning,
+    options = options, session = Session.new(options, own_size), provisioning = provisioning,
     provision_by = now + options.timeout, ready = { provisioning and provisioning:begin() },
     decoder = not is_datagram and envelope.decoder(options.limits) or nil,
     sequence = is_datagram and Sequence.new() or nil, guard = keys and keys:guard "nonce",
@@ -55,7 +56,9 @@ function DeviceEnd:judge(outer)
   if not self.guard then return { opened = outer } end
   -- Anyone could have sent this, so it settles nothing. It only ends the wait.
   if outer.footer.mac == nil and not outer.header.challenge and status and status ~= 200 then
-    return { problem = ("it gave status %s, unsigned"):format(tonumber(status)), status = status }
+    local meaning = status == 400 and ": it cannot decrypt our envelope, or that is too large" or ""
+    if status == 400 then self.options.delivery.polls_first = true end
+    return { problem = ("it gave status %s, unsigned%s"):format(tonumber(status), meaning), status = status }
   end
   return self.guard:open(outer)
 end

@@ -27,6 +27,8 @@ local log = require "m2m.log"
 ---@field private strays_until number
 ---@field private wants_poll boolean
 ---@field private next_poll number
+---@field private own_size? integer our `max_size`, until the server has heard it
+---@field private server_size? integer its `max_size`
 local Session = {}
 Session.__index = Session
 
@@ -34,11 +36,12 @@ local POLL_SPACING, MIN_STRAY_WAIT = 1, 1
 
 ---It starts with a request, even an empty one, so that the server knows who is there.
 ---@param options m2m.DeviceSessionOptions
+---@param own_size? integer to state
 ---@return m2m.DeviceSession
-function Session.new(options)
+function Session.new(options, own_size)
   return setmetatable({
     options = options, owed = Queue.new(), strays = 0, strays_until = 0, round_trip = 0, sent_at = 0,
-    echoes = false, answered = false, wants_poll = true, next_poll = 0,
+    echoes = false, answered = false, wants_poll = true, next_poll = 0, own_size = own_size,
   }, Session)
 end
 
@@ -60,6 +63,7 @@ function Session:take_status(status, has_batch, now)
   end
   self.awaited, self.echoes, self.round_trip = nil, has_batch, now - self.sent_at
   self.answered = status == 200
+  if self.answered then self.own_size = nil end
   self.wants_poll = self.wants_poll or not self.answered
   self.known_map = self.answered and (request.map or self.known_map) or nil
   if self.echoes then self.strays = 0 else self:expect_strays(now) end
@@ -83,6 +87,7 @@ end
 function Session:receive(opened, now)
   local header = opened.header
   if self:is_stale(opened) then return end
+  self.server_size = envelope.stated_size(opened) or self.server_size
   if header.status ~= nil then self:take_status(header.status, header.batch ~= nil, now) end
   if envelope.is_empty(opened.payload) then return end
   local refusal, problem = body.read(opened, self.options.limits)
@@ -119,7 +124,7 @@ function Session:compose(status, request, now)
     -- Deployed peers put a status in every protected envelope.
     header = {
       status = status or self.options.is_signed and 200 or nil, batch = request and request.id,
-      smv = map and map.version,
+      smv = map and map.version, max_size = self.own_size,
     },
     payload = request and request.bytes or "", asks = request ~= nil, answers = status ~= nil,
     -- A server that lacks the map must still be able to read the header, to say so.
@@ -141,7 +146,7 @@ function Session:poll(now)
   -- Records can ride on the last reply that we owe. A poll cannot: it would look reply-only.
   local may_ask = time and time <= now and self.owed:size() == 0
     and (not status or delivery:next_has_records())
-  local request = may_ask and delivery:next_request(now) or nil
+  local request = may_ask and delivery:next_request(now, self.server_size) or nil
   if status or request then return self:compose(status, request, now) end
 end
 

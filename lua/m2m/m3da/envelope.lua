@@ -6,6 +6,8 @@ local codec = require("m2m.core").bysant
 
 local null = bysant.null
 
+local SMALLEST_SIZE, DEFAULT_SIZE, LARGEST_SIZE = 64, 16 << 20, 0x7fffffff
+
 local envelope = {
   ---@type m2m.AddressRules
   ADDRESSES = { schemes = { "tcp", "udp", "sms" }, port = 44900 },
@@ -14,7 +16,7 @@ local envelope = {
     return type(id) == "string" and #id >= 1 and #id <= 255
   end),
   LIMIT_OPTIONS = {
-    max_size = check.integer(64, 0x7fffffff), max_depth = check.integer(4, 1000),
+    max_size = check.integer(SMALLEST_SIZE, LARGEST_SIZE), max_depth = check.integer(4, 1000),
     max_values = check.integer(16, 0x7fffffff),
   },
 }
@@ -69,7 +71,7 @@ envelope.COMMON_OPTIONS = check.merge(envelope.LIMIT_OPTIONS, {
 ---@field hang_up? boolean
 
 ---@class m2m.M3daLimits
----@field max_size integer of an envelope
+---@field max_size integer of an envelope's payload
 ---@field max_depth integer
 ---@field max_values integer in an envelope, with its vectors expanded
 
@@ -81,9 +83,30 @@ local OBJECT, EMPTY_MAP = codec.shape "object", bysant.map()
 ---@return m2m.M3daLimits
 function envelope.limits(options)
   return {
-    max_size = options.max_size or 16 << 20, max_depth = options.max_depth or 64,
+    max_size = options.max_size or DEFAULT_SIZE, max_depth = options.max_depth or 64,
     max_values = options.max_values or 1000000,
   }
+end
+
+---A stream refuses a larger envelope unread. No signed answer can say so, since the nonce for that is
+---inside, so the sender has to know the limit beforehand.
+---@param limits m2m.M3daLimits
+---@return integer? size for the header `max_size`; nil if nothing that we send can be over it
+function envelope.size_to_state(limits)
+  return limits.max_size < DEFAULT_SIZE and math.tointeger(limits.max_size) or nil
+end
+
+---@param opened m2m.Envelope
+---@return integer? size of the largest payload that its sender takes, if it says
+function envelope.stated_size(opened)
+  local size = opened.header.max_size
+  return math.type(size) == "integer" and size >= SMALLEST_SIZE and size or nil
+end
+
+---@param limits m2m.M3daLimits
+---@return integer size of the largest payload, with both headers, the padding and the lengths of its chunks
+function envelope.largest(limits)
+  return math.min(limits.max_size + 1024 + limits.max_size // 4096, LARGEST_SIZE)
 end
 
 ---@param max_packet? integer
@@ -179,7 +202,7 @@ end
 ---@param limits m2m.M3daLimits
 ---@return m2m.BysantDecoder decoder whose values go to `unwrap`
 function envelope.decoder(limits)
-  return codec.decoder(limits.max_size, true, nil, limits.max_depth, limits.max_values)
+  return codec.decoder(envelope.largest(limits), true, nil, limits.max_depth, limits.max_values)
 end
 
 ---@param field any
@@ -203,15 +226,15 @@ end
 
 ---@param bytes string that start with an envelope
 ---@param limits m2m.M3daLimits
----@param is_packet? boolean leaves its size to `body.read`, so that the refusal can be a proper reply
+---@param is_bounded? boolean already, so its size is left to `body.read`, whose refusal is a proper reply
 ---@return m2m.Envelope? envelope with its payload as bytes
 ---@return integer|string next_position or the message
 ---@return string? code
-function envelope.parse(bytes, limits, is_packet)
+function envelope.parse(bytes, limits, is_bounded)
   if bytes:find "^[^\x60]" then return nil, "not an M3DA envelope at byte 0", "malformed" end
   local object, position, code = codec.decode(bytes, 1, nil, limits.max_depth, limits.max_values)
   if not object then return nil, position, code end
-  if position - 1 > limits.max_size and not is_packet then
+  if position - 1 > limits.max_size and not is_bounded then
     return nil, ("too many bytes at byte %d"):format(limits.max_size), "limit"
   end
   local opened, problem = envelope.unwrap(object)

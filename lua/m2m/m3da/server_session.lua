@@ -20,6 +20,8 @@ local envelope = require "m2m.m3da.envelope"
 ---@field private uses_batch? boolean
 ---@field private epoch? string with the next, the latest batch that was accepted here
 ---@field private count? integer
+---@field private device_size? integer the `max_size` that it has stated
+---@field private has_stated? boolean our own
 ---@field private holding_back? boolean after a failed reply, commands wait for the next request
 local Session = {}
 Session.__index = Session
@@ -75,13 +77,16 @@ end
 ---@return integer status
 ---@return string[] responses to the Messages that had tickets
 function Session:take_payload(opened, device, authenticated)
-  local responses = {}
+  local responses, room = {}, self.device_size or math.huge
   for _, response in ipairs(opened.responses) do self.options.on_response(device, response) end
   if not opened.messages[1] then return 200, responses end
   for _, message in ipairs(opened.messages) do
     message.device, message.nested = device, nil
     if message.ticket ~= 0 then
-      responses[#responses + 1] = envelope.encode_response { ticket = message.ticket, status = 0 }
+      local response = envelope.encode_response { ticket = message.ticket, status = 0 }
+      room = room - #response
+      -- A reply that the device cannot read would not even accept its batch.
+      if room >= 0 then responses[#responses + 1] = response end
     end
   end
   local caller = { protocol = "m3da", peer = self.peer, authenticated = authenticated }
@@ -95,12 +100,13 @@ end
 ---@return m2m.StoredCommand[] commands that fit the rest of it
 function Session:due_commands(device, used, signed)
   local has_packets = self.transport ~= "tcp"
-  local room = has_packets and envelope.room(self.options.max_packet, device, signed) or COMMAND_BYTES
-  local commands = self.options.store:undelivered(device, room - used)
+  local room = has_packets and envelope.room(self.options.max_packet, device, signed)
+    or self.device_size or math.maxinteger
+  local commands = self.options.store:undelivered(device, math.min(room, COMMAND_BYTES) - used)
   self.device = device
-  if not (has_packets and commands[1]) or #commands[1].bytes <= room - used then return commands end
+  if not commands[1] or #commands[1].bytes <= room - used then return commands end
   if #commands[1].bytes <= room then return {} end
-  self:fail(commands[1], "it does not fit a packet")
+  self:fail(commands[1], has_packets and "it does not fit a packet" or "it is over the device's max_size")
   return self:due_commands(device, used, signed)
 end
 
@@ -127,6 +133,7 @@ function Session:answer(opened, device, authenticated)
   if device ~= self.device then self.device, self.awaited = device, nil end
   local is_reply, batch = self:take_reply(opened.header.status), Session.batch_of(opened)
   self.uses_batch = self.uses_batch or batch ~= nil
+  self.device_size = envelope.stated_size(opened) or self.device_size
   -- Mihini's reply has a null payload, and it waits for an answer even to that.
   if is_reply and opened.payload == "" and not batch then return nil end
   local status, problem = body.read(opened, self.options.limits)
@@ -142,6 +149,9 @@ function Session:answer(opened, device, authenticated)
     self.awaited = payload[1] and commands or nil
   end
   local header = { status = status, batch = batch }
+  if batch and self.transport == "tcp" and not self.has_stated then
+    header.max_size, self.has_stated = envelope.size_to_state(self.options.limits), true
+  end
   return {
     header = header, payload = table.concat(payload), asks = payload[1] ~= nil, answers = true,
   }, problem

@@ -80,7 +80,7 @@ end
 function Provisioning:verified(sender, outer)
   local payload = outer.payload or ""
   local inner = suite.verify(self.suite, sender, payload, self.salt, outer.footer.autoreg_mac)
-    and envelope.parse(payload, self.options.limits)
+    and envelope.parse(payload, self.options.limits, true)
   return inner and inner.header or nil
 end
 
