@@ -24,7 +24,8 @@ require("m2m.loop.random").bytes = function(count) return ("n"):rep(count) end
 local LIMITS = envelope.limits { max_values = 500, max_size = 2000 }
 local WHOLE = envelope.limits { max_values = LIMITS.max_values, max_size = envelope.largest(LIMITS) }
 local MAPS = shortcuts.load_all("fuzz", {
-  version = 1, envelope = { "id", "status", "nonce", "pid" }, paths = { "boiler" }, keys = { "t", "timestamp" },
+  version = 1, envelope = { "id", "status", "nonce", "pid" }, paths = { "boiler" },
+  keys = { "t", "timestamp" },
 })
 local CREDENTIALS = {
   { password = "secret" }, { password = "secret", auth = "hmac-md5", cipher = "aes-ctr-256" },
@@ -56,8 +57,8 @@ local ENVELOPES = {
     .. codec.encode { header = { pid = 2 }, payload = "x", footer = { autoreg_mac = NONCE } },
 }
 -- Right in all but its MAC.
-ENVELOPES[#ENVELOPES + 1] =
-  envelope.wrap({ id = "d", pid = 0 }, suite.encrypt(suite.new(CREDENTIALS[1]), NONCE, ENVELOPES[1]), { mac = NONCE })
+local CIPHERTEXT = suite.encrypt(suite.new(CREDENTIALS[1]), NONCE, ENVELOPES[1])
+ENVELOPES[#ENVELOPES + 1] = envelope.wrap({ id = "d", pid = 0 }, CIPHERTEXT, { mac = NONCE })
 
 local function check_codec(bytes)
   local opened = support.coded(codec.decode(bytes))
@@ -129,7 +130,9 @@ local function read_envelopes(pieces)
   local decoder, found = envelope.decoder(LIMITS), {}
   for _, piece in ipairs(pieces) do
     decoder:feed(piece)
-    for object in decoder.next, decoder do found[#found + 1] = { support.explained(envelope.unwrap(object)) } end
+    for object in decoder.next, decoder do
+      found[#found + 1] = { support.explained(envelope.unwrap(object)) }
+    end
   end
   return { found, { decoder:finish() } }
 end
@@ -151,7 +154,8 @@ end
 
 return support.target {
   { run = check_codec, seeds = ENVELOPES },
-  { run = check_server, seeds = ENVELOPES, options = { 0, 1, 3, DATAGRAMS, SEALED | 1, SEALED | DATAGRAMS | 2 } },
+  { run = check_server, seeds = ENVELOPES,
+    options = { 0, 1, 3, DATAGRAMS, SEALED | 1, SEALED | DATAGRAMS | 2 } },
   { run = check_device, seeds = ENVELOPES },
   { run = check_stream, seeds = ENVELOPES },
   { run = explainer "m3da", seeds = ENVELOPES, options = { 0, 1 } },
