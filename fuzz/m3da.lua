@@ -22,8 +22,10 @@ local NONCE = ("n"):rep(suite.NONCE_SIZE)
 require("m2m.loop.random").bytes = function(count) return ("n"):rep(count) end
 
 local LIMITS = envelope.limits { max_values = 500, max_size = 2000 }
+local WHOLE = envelope.limits { max_values = LIMITS.max_values, max_size = envelope.largest(LIMITS) }
 local MAPS = shortcuts.load_all("fuzz", {
-  version = 1, envelope = { "id", "status", "nonce", "pid" }, paths = { "boiler" }, keys = { "t", "timestamp" },
+  version = 1, envelope = { "id", "status", "nonce", "pid" }, paths = { "boiler" },
+  keys = { "t", "timestamp" },
 })
 local CREDENTIALS = {
   { password = "secret" }, { password = "secret", auth = "hmac-md5", cipher = "aes-ctr-256" },
@@ -41,7 +43,7 @@ local COLUMNS = {
 local ENVELOPES = {
   wrap({ id = "d", nonce = NONCE }, { a = { b = { 1 }, ["[2]"] = 2.5, [3] = "x" }, ["c..d"] = { true, {} } }),
   codec.encode {
-    header = { id = "d", pid = 0, nonce = NONCE, batch = "12345678\0\0\0\1" },
+    header = { id = "d", pid = 0, nonce = NONCE, batch = "12345678\0\0\0\1", max_size = 64 },
     messages = { { path = "boiler", body = COLUMNS } },
   },
   wrap({ smv = 1, "d", [3] = NONCE }, { 21.5, 1000 }, 1),
@@ -55,8 +57,8 @@ local ENVELOPES = {
     .. codec.encode { header = { pid = 2 }, payload = "x", footer = { autoreg_mac = NONCE } },
 }
 -- Right in all but its MAC.
-ENVELOPES[#ENVELOPES + 1] =
-  envelope.wrap({ id = "d", pid = 0 }, suite.encrypt(suite.new(CREDENTIALS[1]), NONCE, ENVELOPES[1]), { mac = NONCE })
+local CIPHERTEXT = suite.encrypt(suite.new(CREDENTIALS[1]), NONCE, ENVELOPES[1])
+ENVELOPES[#ENVELOPES + 1] = envelope.wrap({ id = "d", pid = 0 }, CIPHERTEXT, { mac = NONCE })
 
 local function check_codec(bytes)
   local opened = support.coded(codec.decode(bytes))
@@ -128,14 +130,16 @@ local function read_envelopes(pieces)
   local decoder, found = envelope.decoder(LIMITS), {}
   for _, piece in ipairs(pieces) do
     decoder:feed(piece)
-    for object in decoder.next, decoder do found[#found + 1] = { support.explained(envelope.unwrap(object)) } end
+    for object in decoder.next, decoder do
+      found[#found + 1] = { support.explained(envelope.unwrap(object)) }
+    end
   end
   return { found, { decoder:finish() } }
 end
 
 local function check_stream(bytes, _, cuts)
   local first = support.cut_anywhere(bytes, cuts, read_envelopes)[1][1]
-  support.same(first and first[1], (envelope.parse(bytes, LIMITS)))
+  support.same(first and first[1], (envelope.parse(bytes, WHOLE)))
 end
 
 local function explainer(format)
@@ -150,7 +154,8 @@ end
 
 return support.target {
   { run = check_codec, seeds = ENVELOPES },
-  { run = check_server, seeds = ENVELOPES, options = { 0, 1, 3, DATAGRAMS, SEALED | 1, SEALED | DATAGRAMS | 2 } },
+  { run = check_server, seeds = ENVELOPES,
+    options = { 0, 1, 3, DATAGRAMS, SEALED | 1, SEALED | DATAGRAMS | 2 } },
   { run = check_device, seeds = ENVELOPES },
   { run = check_stream, seeds = ENVELOPES },
   { run = explainer "m3da", seeds = ENVELOPES, options = { 0, 1 } },

@@ -236,6 +236,15 @@ describe("an uplink", function()
     assert.same({ { ticket = 1, status = 0 }, { ticket = 2, status = -1, data = "nowhere does not exist" } }, answer.responses)
   end)
 
+  it("answers ReadNode of a mount whose table holds itself", function()
+    local cycle = { ok = 1, [true] = print }
+    cycle.again, cycle.and_again = cycle, cycle
+    tree:mount("m", { get = function() return cycle end })
+    open()
+    reply(first_request(), 200, { { path = "@sys.commands.ReadNode", ticket = 1, body = { "m" } } })
+    assert.same({ { path = "m", ticket = 0, body = { ok = 1 } } }, server:take_envelope().messages)
+  end)
+
   it("matches no Response to the wrong message, when one is never answered and tickets wrap", function()
     local outcomes = {}
     local function ask(name)
@@ -421,6 +430,17 @@ describe("an uplink", function()
     server:send "HTTP/1.1 400 Bad Request"
     assert.is_true(server:await_end())
     assert.matches("not an M3DA envelope at byte %d+", uplink:stats().last_error)
+  end)
+
+  it("states a low max_size until that is heard, and gives 400 to a server that ignores it", function()
+    open { max_size = 100 }
+    local poll = first_request()
+    reply(poll)
+    push(1)
+    local request = server:take_envelope()
+    assert.same({ 100 }, { poll.header.max_size, request.header.max_size })
+    reply(request, 200, { { path = "b.purge", body = { ("x"):rep(5000) } } })
+    assert.same({ 400, true }, { server:take_envelope().header.status, server:await_end() })
   end)
 
   it("refuses what it cannot store, with the cause", function()

@@ -8,7 +8,7 @@ local commands = require "m2m.m3da.commands"
 local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.log"
 local need = require "m2m.need"
-local random = require "m2m.loop.random"
+local shorten = require("m2m.text").shorten
 local task = require "m2m.loop.task"
 
 ---@alias m2m.ResponseHandler fun(result: string|true|nil, message: string?, code: string?)
@@ -19,7 +19,7 @@ local task = require "m2m.loop.task"
 ---@field private store fun(bytes: string, along: table[]?): true?, string? puts a record in the outbox
 ---@field private running integer
 ---@field private unanswered table<m2m.CommandId, true> of those that are running
----@field private ticket integer the last that was drawn
+---@field private ticket? integer the last that was drawn
 ---@field private awaited table<integer, m2m.ResponseHandler> by ticket
 ---@field private by_age m2m.Queue of the latest tickets
 local Dispatcher = {}
@@ -27,7 +27,6 @@ Dispatcher.__index = Dispatcher
 
 local MAX_RUNNING, MAX_AWAITED = 4096, 1024
 local MAX_TEXT = 512
-local LAST_TICKET = 0x7fffffff
 local INTERRUPTED = "interrupted by a restart of the device; it may have had its effect"
 
 ---@param tree m2m.Tree
@@ -37,7 +36,7 @@ local INTERRUPTED = "interrupted by a restart of the device; it may have had its
 function Dispatcher.new(tree, outbox, store)
   return setmetatable({
     tree = tree, journal = Journal.new(outbox), store = store, running = 0, unanswered = {}, awaited = {},
-    by_age = Queue.new(), ticket = random.below(1 << 26),
+    by_age = Queue.new(),
   }, Dispatcher)
 end
 
@@ -57,13 +56,13 @@ end
 ---@param problem? string
 function Dispatcher:respond(command, result, problem)
   self.unanswered[command] = nil
-  local text = result == nil and problem:sub(1, MAX_TEXT) or type(result) == "string" and result or nil
+  local text = result == nil and shorten(problem, MAX_TEXT) or type(result) == "string" and result or nil
   local response = envelope.encode_response {
     ticket = command.ticket, status = result == nil and -1 or 0, data = text,
   }
   local stored, cause, code = self.store(response, self.journal:finishing(command, response))
   if code == "too_large" then
-    local shorter = result == nil and text:sub(1, #text // 2) or "it ran, but its result is too large"
+    local shorter = result == nil and shorten(text, #text // 2) or "it ran, but its result is too large"
     return self:respond(command, nil, shorter)
   end
   if not stored then log.limited("m3da: cannot store a Response: %s", cause) end
@@ -154,7 +153,7 @@ end
 
 ---@return integer ticket that no Message awaits a Response with
 function Dispatcher:draw_ticket()
-  repeat self.ticket = self.ticket % LAST_TICKET + 1 until not self.awaited[self.ticket]
+  self.ticket = envelope.next_ticket(self.ticket, self.awaited)
   return self.ticket
 end
 
