@@ -91,6 +91,7 @@ static void set_handlers(lua_State *L, m2m *agent, const m2m_leaf *leaf) {
 void m2m_push_leaf(lua_State *L, m2m *agent, const void *given) {
     const m2m_leaf *leaf = given;
     const m2m_value none = {.kind = M2M_NONE};
+    m2m_value rights = leaf->authenticated ? m2m_string("authenticated") : m2m_bool(leaf->writable);
     const struct {
         const char *name;
         m2m_value value;
@@ -100,7 +101,7 @@ void m2m_push_leaf(lua_State *L, m2m *agent, const void *given) {
                   {"max", leaf->max},
                   {"unit", m2m_string(leaf->unit)},
                   {"doc", m2m_string(leaf->doc)},
-                  {"writable", m2m_bool(!leaf->internal && (leaf->writable || leaf->command))},
+                  {"writable", rights},
                   {"persist", leaf->persist ? m2m_bool(true) : none}};
     lua_newtable(L);
     for (size_t i = 0; i < sizeof fields / sizeof *fields; i++) {

@@ -165,7 +165,8 @@ typedef struct {
     bool authenticated;
 } m2m_caller;
 
-/* A leaf, as in Lua. Set `size` to the size of the struct, and leave out what does not apply.
+/* A leaf, as in Lua, but that a command too is closed to peers unless it says otherwise. Set `size`
+ * to the size of the struct, and leave out what does not apply.
  *
  * A callback returns NULL, or a message to refuse. That and any string that it gives are copied
  * once it has returned, so they cannot be on its stack. What it is given lasts until then. It must
@@ -175,8 +176,8 @@ typedef struct {
     const char *type; /* "bool", "u8", "i16", "u16", "i32", "i64", "f32", "f64" or "string" */
     m2m_value value, min, max;
     const char *unit, *doc;
-    bool writable; /* peers may write the variable */
-    bool internal; /* peers may not run the command */
+    bool writable;      /* peers may write the variable, or run the command */
+    bool authenticated; /* only those that are may, as with `writable = "authenticated"` */
     bool persist;
     const char *(*get)(void *context, m2m_value *value, const m2m_caller *caller);
     const char *(*set)(void *context, m2m_value value, const m2m_caller *caller);

@@ -58,7 +58,7 @@ static bool define_leaves(m2m *agent, pump *self, const char *address) {
                       .writable = true,
                       .set = write_speed,
                       .context = self};
-    m2m_leaf command = {.size = size, .command = lock, .context = self};
+    m2m_leaf command = {.size = size, .command = lock, .writable = true, .context = self};
     return m2m_define(agent, "settings.listen", &listen) == M2M_SUCCESS &&
            m2m_define(agent, "pump.pressure", &pressure) == M2M_SUCCESS &&
            m2m_define(agent, "pump.speed", &speed) == M2M_SUCCESS &&

@@ -18,6 +18,12 @@ static void takes_options_of_a_newer_header_unless_they_are_used(void) {
     CHECK(!m2m_open(&(m2m_options){.size = 0}) && errno == EINVAL);
 }
 
+static void searches_no_current_directory_for_modules(void) {
+    m2m *agent = m2m_open(NULL);
+    RUNS(agent, "assert(not (package.path .. package.cpath):find '%./' and require 'luv')");
+    m2m_close(agent);
+}
+
 static void reports_a_scripts_error_at_its_own_line(void) {
     m2m *agent = m2m_open(NULL);
     EXPECT(agent, m2m_load_file(agent, "absent.lua"), M2M_ERROR_SCRIPT, "cannot open absent.lua");
@@ -171,6 +177,7 @@ static void joins_a_hosts_state_and_leaves_it_usable(void) {
 
 int main(int argc, char **argv) {
     static const test_case cases[] = {CASE(takes_options_of_a_newer_header_unless_they_are_used),
+                                      CASE(searches_no_current_directory_for_modules),
                                       CASE(reports_a_scripts_error_at_its_own_line),
                                       CASE(outlives_os_exit_and_errors_in_callbacks),
                                       CASE(keeps_an_earlier_exit_from_hiding_a_scripts_error),

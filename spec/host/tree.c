@@ -83,8 +83,10 @@ static const char *describe_call(void *context, const m2m_arg *args, size_t coun
 static void gives_commands_their_arguments_and_caller(void) {
     char text[LOG_SIZE];
     m2m *agent = m2m_open(NULL);
-    SUCCEEDS(agent, m2m_define(agent, "go", LEAF(.command = describe_call, .context = text)));
-    SUCCEEDS(agent, m2m_define(agent, "own", LEAF(.command = describe_call, .internal = true)));
+    SUCCEEDS(agent,
+             m2m_define(agent, "go",
+                        LEAF(.command = describe_call, .context = text, .authenticated = true)));
+    SUCCEEDS(agent, m2m_define(agent, "own", LEAF(.command = describe_call)));
     m2m_arg args[] = {{NULL, m2m_string("a")}, {"on", m2m_bool(true)}, {NULL, m2m_int(2)}};
     m2m_value result;
     SUCCEEDS(agent, m2m_call(agent, "go", args, 3, &result));
@@ -94,6 +96,7 @@ static void gives_commands_their_arguments_and_caller(void) {
                 "local caller = { protocol = 'm3da', peer = 'p', authenticated = true }"
                 "assert(tree:call('go', { 'b', 1.5, on = false }, caller) == 'b 1.5 0 m3da p 1')"
                 "assert(select(3, tree:call('own', {}, caller)) == 'read_only')"
+                "assert(select(3, tree:call('go', {}, { protocol = 'mmp' })) == 'read_only')"
                 "assert(select(2, tree:call('go', { x = {} })):find \"argument 'x' must be\")");
     m2m_close(agent);
 }
