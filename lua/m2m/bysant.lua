@@ -103,6 +103,8 @@ local function check_class(class)
   local where = "bysant.object"
   check.options(where, class, CLASS)
   check.argument(where, "id", class.id, CLASS_ID)
+  -- The definition would stay in force for the Messages that follow in its envelope.
+  if class.id < PREDEFINED_CLASSES then check.misuse("%s: classes 0 to 4 are M3DA's own", where) end
   check.argument(where, "contexts", class.contexts, check.table)
   for _, context in ipairs(class.contexts) do check.argument(where, "contexts", context, CONTEXT) end
   if #class.contexts > MAX_FIELDS then

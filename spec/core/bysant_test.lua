@@ -107,8 +107,13 @@ function tests.test_a_class_is_defined_once_and_holds_for_the_stream()
 end
 
 function tests.test_a_class_can_be_redefined_inside_one_of_its_objects()
-  local inner = bysant.object({ id = 2, contexts = { "double" } }, { 0.1 })
-  local outer = bysant.object({ id = 2, contexts = { "global", "uis" } }, { inner, "after" })
+  local function redefined(contexts, fields)
+    local object = bysant.object(2, fields)
+    object.definition = { id = 2, contexts = contexts } -- as a peer's may be, once decoded
+    lu.assertErrorMsgContains("classes 0 to 4 are M3DA's own", bysant.object, object.definition, fields)
+    return object
+  end
+  local outer = redefined({ "global", "uis" }, { redefined({ "double" }, { 0.1 }), "after" })
   local value = { outer, bysant.object(2, { 7, 0, null }) }
   lu.assertEquals(describe(decode_in_pieces(assert_round_trip(value), nil, 1)[1]), describe(value))
 end
