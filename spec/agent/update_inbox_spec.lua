@@ -2,7 +2,6 @@ local Inbox = require "m2m.agent.update.inbox"
 local Shelf = require "m2m.agent.update.shelf"
 local data = require "spec.support.data"
 local files = require "m2m.store.files"
-local parts = require "m2m.m3da.update_parts"
 local support = require "spec.support"
 local updates = require "spec.support.updates"
 
@@ -23,7 +22,7 @@ describe("the inbox of updates", function()
   --- Gives the outcome of the first command that fails, or else of the install.
   local function send(package, part_size)
     local result, message, code
-    for _, command in ipairs(parts.split(package, part_size or 100)) do
+    for _, command in ipairs(updates.commands(package, part_size or 100)) do
       result, message, code = run(command)
       if not result then break end
     end
@@ -38,10 +37,10 @@ describe("the inbox of updates", function()
   it("takes parts that repeat, overlap and span a restart, and hands over the script", function()
     local script = updates.script(1000)
     local package = signer.sign(script, 7)
-    local commands = parts.split(package, 300)
+    local commands = updates.commands(package, 300)
     assert.same({ "300", "600", "600" }, { run(commands[1]), run(commands[2]), run(commands[1]) })
     start()
-    assert.equal("800", run(parts.split(package, 400)[2]))
+    assert.equal("800", run(updates.commands(package, 400)[2]))
     assert.matches("800 of " .. #package, support.fails("truncated", run(commands[5])))
     assert.same({ "900", tostring(#package), "version 7 is on trial" }, { run(commands[3]), run(commands[4]), run(commands[5]) })
     assert.same({ { version = 7, source = script } }, ready)
@@ -87,7 +86,7 @@ describe("the inbox of updates", function()
   end)
 
   it("refuses a gap and malformed arguments, and keeps the transfer that it has", function()
-    local commands = parts.split(signer.sign(updates.script(150), 1), 100)
+    local commands = updates.commands(signer.sign(updates.script(150), 1), 100)
     support.fails("not_found", run(commands[4]))
     support.fails("gap", run(commands[2]))
     run(commands[1])
@@ -148,7 +147,7 @@ describe("the inbox of updates", function()
 
   it("resumes from the last part that it answered, whenever it is killed or the power is cut", function()
     local package = signer.sign(updates.script(250), 1)
-    local commands = parts.split(package, 100)
+    local commands = updates.commands(package, 100)
     local images = updates.crashes(function(path, reach)
       state = path
       start()

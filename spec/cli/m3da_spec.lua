@@ -12,10 +12,10 @@ describe("m2m m3da", function()
       process.m2m("m3da", "serve", "--listen", "tcp://127.0.0.1:0", "--listen", "udp://127.0.0.1:0", "--password", "pw")
     for _, pattern in ipairs { "(tcp://%S+)\n", "(udp://%S+)\n" } do
       assert.same({ 0, "", "" }, { process.m2m("m3da", "send", server:await("err", pattern), "--id", "d", "--password", "pw",
-        "a.b", "big=9007199254740993", "one=1.0", "on=true", "code=007", "timestamp=5"):wait() })
+        "a.b", "big=9007199254740993", "one=1.0", "on=true", "code=007", "t:=21.50", "timestamp=5"):wait() })
     end
-    local line =
-      '{"device":"d","path":"a.b","ticket":0,"body":{"big":9007199254740993,"code":"007","on":true,"one":1.0,"timestamp":5}}\n'
+    local line = '{"device":"d","path":"a.b","ticket":0,'
+      .. '"body":{"big":9007199254740993,"code":"007","on":true,"one":1.0,"t":21.5,"timestamp":5}}\n'
     local status, _, err =
       process.m2m("m3da", "send", server:await("err", "(tcp://%S+)\n"), "--id", "d", "--timeout", "0.3", "p", "x=1"):wait()
     assert.same({ 1, true }, { status, err:find "it wants a password" ~= nil })
@@ -37,6 +37,8 @@ describe("m2m m3da", function()
     assert.same({ 0, "", 'm2m: not run, and declined with status 500: go {"speed":5}\n' }, { status, out, err })
     assert.equal(command.ticket, server.store:undelivered("d", 0)[1].ticket)
     assert.equal(2, process.m2m("m3da", "send", server.address, "--id", "d", "a b", "x=1"):wait())
+    assert.same({ 2, "", "m2m: 'x' must be a number, not 'hot'\n" },
+      { process.m2m("m3da", "send", server.address, "--id", "d", "p", "x:=hot"):wait() })
   end)
 
   it("serve gives 400 to a few bytes that claim a lot, under a cap on memory, and serves on", function()

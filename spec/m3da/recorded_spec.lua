@@ -98,8 +98,9 @@ end
 
 local function as_server(exchange)
   local packets, messages, responses = analyse(exchange), {}, {}
+  local entry = credentials_of(exchange, exchange.password)
   local server = assert(m3da.listen("tcp://127.0.0.1:0", {
-    credentials = { [exchange.device_id] = credentials_of(exchange, exchange.password) }, server_id = exchange.server_id,
+    credentials = { [exchange.device_id] = next(entry) and entry or { unsigned = true } }, server_id = exchange.server_id,
     on_message = function(message) messages[#messages + 1] = message end,
   }))
   function server.settings.on_response(_, response) responses[#responses + 1] = response end

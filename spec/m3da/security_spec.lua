@@ -87,7 +87,20 @@ describe("our two ends with a password", function()
       support.eventually(function() return (uplink:stats().last_error or ""):find(reason, 1, true) end)
       assert.same({ 1, {} }, { uplink:stats().queued, got })
     end
-    assert.not_matches("secret", support.take_log())
+    local logged = support.take_log()
+    assert.not_matches("secret", logged)
+    assert.matches(", as 'dev': its MAC is wrong, as with another password", logged)
+    assert.matches(", as 'dev': its cipher is not aes%-cbc%-128", logged)
+  end)
+
+  it("let a device in unsigned only where its entry says so", function()
+    for _, entry in ipairs { {}, { unsigned = false }, { phone = "+155" }, { password = "secret", unsigned = true } } do
+      support.raises("give either a password or 'unsigned = true'", function() listen { dev = entry } end)
+    end
+    listen { dev = { unsigned = true } }
+    local uplink = open {}
+    assert(uplink:push("p", { n = 1 }) and uplink:flush(10))
+    assert.same({ { 1, false } }, got)
   end)
 
   it("provision a device once, until an operator resets it", function()

@@ -52,6 +52,25 @@ describe("an M3DA server", function()
     assert.same({ "m3da", false }, { caller.protocol, caller.authenticated })
   end)
 
+  it("warns that it drops data, if it has no handler", function()
+    device = raw.connect(assert(m3da.listen "tcp://127.0.0.1:0").address)
+    assert.equal(200, report(nil, 1).header.status)
+    assert.matches("warn m3da: the data from tcp:.* is accepted and dropped", support.take_log())
+  end)
+
+  it("gets a command's result as text, whatever its type", function()
+    listen()
+    local loop = {}
+    loop[1] = loop
+    local results = { "as it is", 3, 2.0, false, { a = { 1, "x" } }, true, print, loop }
+    assert(m3da.uplink(m2m.tree { give = { command = function(args) return results[args.n] end } }, {
+      server = server.address, id = "giver",
+    }))
+    local texts = {}
+    for n in ipairs(results) do texts[n] = server:send("giver", "give", { n = n }):wait(10) end
+    assert.same({ "as it is", "3", "2.0", "false", '{"a":[1,"x"]}', true, true, true }, texts)
+  end)
+
   it("takes a batch once, for each of a device's epochs", function()
     listen()
     for _, id in ipairs { batch(5), batch(1, "other"), batch(5), batch(4), batch(1, "other"), batch(6) } do

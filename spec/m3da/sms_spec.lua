@@ -216,6 +216,8 @@ describe("M3DA by SMS", function()
     support.fails("timeout", uplink:flush(0.05))
     assert.is_true(server:wake "dev" and uplink:flush(10))
     support.fails("not_found", server:wake "unknown")
+    far.failures = { "+CMS ERROR: 500" }
+    support.fails("modem", server:wake "dev")
   end)
 
   it("cuts its back-off short when it is hurried", function()

@@ -154,7 +154,7 @@ describe("a server over UDP", function()
   end)
 
   it("keeps a device, however many strangers send junk or are refused", function()
-    server = assert(m3da.listen("udp://127.0.0.1:0", { max_connections = 3, credentials = { dev = {} } }))
+    server = assert(m3da.listen("udp://127.0.0.1:0", { max_connections = 3, credentials = { dev = { unsigned = true } } }))
     assert.equal(200, ask(datagram(0, { batch = "123456789012" })).header.status)
     for i = 1, 20 do
       raw.udp():send("junk", server.address)

@@ -69,7 +69,7 @@ describe("an update over M3DA", function()
 
   it("works as a plain list of commands, all queued at once", function()
     local server, last = assert(m3da.listen "tcp://127.0.0.1:0"), nil
-    for _, command in ipairs(parts.split(signer.sign(updates.script(30000), 1), 100)) do
+    for _, command in ipairs(updates.commands(signer.sign(updates.script(30000), 1), 100)) do
       last = assert(server:send("dev", command.path, command.body))
     end
     connect(server.address)

@@ -114,7 +114,7 @@ end
 
 local function use_m3da(add, call, tree)
   local server = call("m3da.listen,m3da.listen credentials,shortcuts", m3da.listen, TCP, {
-    credentials = { device = {} }, shortcuts = { version = 1 },
+    credentials = { device = { unsigned = true } }, shortcuts = { version = 1 },
   })
   add_members(add, "m3da-server", server, "address addresses store")
   add_members(add, "command", server:send("away", "x", {}), "ticket wait")

@@ -3,6 +3,7 @@
 local files = require "m2m.store.files"
 local keys = require "m2m.m3da.update_keys"
 local packages = require "m2m.m3da.update_package"
+local parts = require "m2m.m3da.update_parts"
 local support = require "spec.support"
 local uv = require "luv"
 
@@ -23,6 +24,14 @@ function updates.script(size)
   local lines = {}
   for i = 1, size // 10 + 1 do lines[i] = ("--%07d\n"):format(i) end
   return table.concat(lines):sub(1, size - 2) .. "\n\n"
+end
+
+--- The commands that carry a package, and then its install.
+function updates.commands(package, part_size)
+  local id, commands = parts.id_of(package), {}
+  for offset = 0, #package - 1, part_size do commands[#commands + 1] = parts.part(package, id, offset, part_size) end
+  commands[#commands + 1] = parts.install(id)
+  return commands
 end
 
 function updates.read(path)

@@ -50,13 +50,25 @@ function Dispatcher:answer_running()
   for command in pairs(self.unanswered) do self:respond(command, nil, INTERRUPTED) end
 end
 
+---A Response carries only text, so any other result goes as JSON.
+---@param result any
+---@return string? text nil for true, which stands for no result, and for what is not data
+local function text_of(result)
+  if type(result) == "string" then return result end
+  if result == true then return nil end
+  local is_data, text = pcall(function()
+    return bysant.encode(result) and require("m2m.json").text(result) -- the first refuses a cycle
+  end)
+  return is_data and text or nil
+end
+
 ---@private
 ---@param command m2m.CommandId
 ---@param result any nil for a failure
 ---@param problem? string
 function Dispatcher:respond(command, result, problem)
   self.unanswered[command] = nil
-  local text = result == nil and shorten(problem, MAX_TEXT) or type(result) == "string" and result or nil
+  local text = result == nil and shorten(problem, MAX_TEXT) or text_of(result)
   local response = envelope.encode_response {
     ticket = command.ticket, status = result == nil and -1 or 0, data = text,
   }

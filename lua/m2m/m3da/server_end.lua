@@ -38,8 +38,10 @@ end
 
 ---@private
 ---@param problem string
-function ServerEnd:complain(problem)
-  log.limited("m3da: refused an envelope from %s: %s", self.session.device or self.peer, problem)
+---@param claimed? string the id that it gives
+function ServerEnd:complain(problem, claimed)
+  local stranger = claimed and ("%s, as '%s'"):format(self.peer, claimed) or self.peer
+  log.limited("m3da: refused an envelope from %s: %s", self.session.device or stranger, problem)
 end
 
 ---For bytes that make no envelope, and so have no `pid` or `batch` to repeat.
@@ -79,7 +81,7 @@ end
 ---@return boolean? hang_up
 function ServerEnd:respond(outer, unreadable)
   local verdict, device = self:judge(outer, unreadable)
-  if verdict.problem then self:complain(verdict.problem) end
+  if verdict.problem then self:complain(verdict.problem, device) end
   if verdict.status then return self:bare_status(verdict.status) end
   if not verdict.opened or self.is_over then return verdict.answer, verdict.hang_up end
   self.on_device(device)

@@ -1,6 +1,5 @@
 -- Turns a package into the commands that carry it to a device and install it.
 
-local check = require "m2m.check"
 local crypto = require "m2m.need" "m2m.sys.crypto"
 local envelope = require "m2m.m3da.envelope"
 local text = require "m2m.text"
@@ -45,18 +44,6 @@ end
 ---@return m2m.UpdateCommand
 function parts.install(id)
   return { path = "@sys.update.install", body = { id = id } }
-end
-
----@param package string
----@param part_size integer
----@return m2m.UpdateCommand[] commands to run in order: the parts, then the install
-function parts.split(package, part_size)
-  check.argument("split", "package", package, check.text)
-  check.argument("split", "part_size", part_size, check.integer(1, 1 << 20))
-  local id, commands, step = parts.id_of(package), {}, math.tointeger(part_size)
-  for offset = 0, #package - 1, step do commands[#commands + 1] = parts.part(package, id, offset, step) end
-  commands[#commands + 1] = parts.install(id)
-  return commands
 end
 
 return parts

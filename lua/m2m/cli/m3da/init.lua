@@ -21,7 +21,7 @@ end
 
 ---@param command table
 function m3da.declare_security(command)
-  arguments.declare_secret(command, "password", PASSWORD, "Sign and encrypt with this.")
+  arguments.declare_secret(command, "password", PASSWORD, "The password that signs and encrypts.")
   command:option("--auth", "Alone, this signs without encrypting. (default: hmac-sha1)")
     :choices { "hmac-md5", "hmac-sha1" }
   command:option("--cipher", "(default: aes-cbc-128)")
@@ -66,8 +66,9 @@ end
 local function declare_send(parent)
   local send = parent:command("send", "Send one message, and wait until it is accepted.")
   send:argument("address", "The server's."):convert(to_address)
-  send:argument "path"
-  send:argument("values"):argname("<key>=<value>"):args("+"):convert(arguments.assignment "KEY")
+  send:argument("path", "What the keys are below, as in boiler.")
+  send:argument("values", "21.5 is a number, but 21.50 and 007 stay text unless given as KEY:=21.50.")
+    :argname("<key>=<value>"):args("+"):convert(arguments.assignment "KEY")
   send:option("--id", "The device's id."):count(1)
   m3da.declare_security(send)
   send:option("--shortcuts", "A shortcut map."):argname "<file>"

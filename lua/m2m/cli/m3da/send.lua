@@ -3,6 +3,7 @@
 local json = require "m2m.json"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
+local number = require("m2m.core").number
 local terminal = require "m2m.cli.terminal"
 local text = require "m2m.text"
 local types = require "m2m.tree.types"
@@ -20,14 +21,28 @@ local function decline(_, opened)
   return false
 end
 
+---Ends the program if they make none.
+---@param values {key: string, text: string}[] a key that ends in a colon asks for a number
+---@return table<string, m2m.Value>
+local function body_of(values)
+  local body = {}
+  for _, pair in ipairs(values) do
+    local key, colon = pair.key:match "^(.-)(:?)$"
+    if body[key] ~= nil then terminal.refuse("'%s' is given twice", key) end
+    if colon == "" then
+      body[key] = types.guess(pair.text)
+    else
+      body[key] = number.parse_integer(pair.text) or number.parse_float(pair.text)
+        or terminal.refuse("'%s' must be a number, not '%s'", key, pair.text)
+    end
+  end
+  return body
+end
+
 ---@param args table
 ---@return integer status
 return function(args)
-  local body, options = {}, require("m2m.cli.m3da").credentials(args) or {}
-  for _, pair in ipairs(args.values) do
-    if body[pair.key] ~= nil then terminal.refuse("'%s' is given twice", pair.key) end
-    body[pair.key] = types.guess(pair.text)
-  end
+  local body, options = body_of(args.values), require("m2m.cli.m3da").credentials(args) or {}
   options.server, options.id, options.server_id = args.address, args.id, args.server_id
   options.shortcuts, options.durability = args.shortcuts, "memory"
   local uplink <close>, problem = terminal.with_usage(m3da.uplink, m2m.tree(), options)

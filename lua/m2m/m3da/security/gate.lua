@@ -21,7 +21,7 @@ local task = require "m2m.loop.task"
 local Gate = {}
 Gate.__index = Gate
 
-local CREDENTIALS = check.merge(suite.OPTIONS, { phone = check.text })
+local CREDENTIALS = check.merge(suite.OPTIONS, { phone = check.text, unsigned = check.boolean })
 
 ---@param options m2m.GateOptions
 ---@param chain "nonce"|"SMS nonce"
@@ -36,7 +36,10 @@ end
 function Gate.check_entry(where, entry)
   local credentials =
     check.options(where, type(entry) == "string" and { password = entry } or entry, CREDENTIALS)
-  suite.check(where, credentials)
+  -- Were an empty entry enough, a password from a variable that is not set would let anyone in.
+  if suite.check(where, credentials) == (credentials.unsigned or false) then
+    check.misuse("%s: give either a password or 'unsigned = true'", where)
+  end
   return credentials
 end
 

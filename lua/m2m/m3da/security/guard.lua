@@ -74,7 +74,7 @@ end
 ---@param status 401|407
 ---@return m2m.Verdict
 function Guard:challenge(status)
-  local problem = status == 401 and "its MAC is wrong" or "it is not signed"
+  local problem = status == 401 and "its MAC is wrong, as with another password" or "it is not signed"
   if self.challenged_with and not self.options.is_patient then
     self.challenged_with = nil
     return { problem = problem .. ", even after a challenge", hang_up = true }
@@ -130,7 +130,8 @@ function Guard:open(outer)
   if problem then return { problem = problem, status = 451 } end
   local in_clear = self.suite.cipher and envelope.parse(payload, limits)
   return {
-    problem = in_clear and "it is not encrypted" or "its cipher is another", status = in_clear and 450 or 400,
+    problem = in_clear and "it is not encrypted" or "its cipher is not " .. (self.suite.cipher or "none"),
+    status = in_clear and 450 or 400,
   }
 end
 
