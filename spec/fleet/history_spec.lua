@@ -128,6 +128,16 @@ describe("a fleet's history", function()
     assert.same({}, fleet:downsample("dev", "other"))
   end)
 
+  it("gives a mean between the least and the greatest, however large they are", function()
+    local largest = 0x1.fffffffffffffp1023
+    local body = { timestamp = support.range(1, 4500), tenth = {}, largest = {}, both = {} }
+    for i = 1, 4500 do body.tenth[i], body.largest[i], body.both[i] = 0.1, largest, i <= 3000 and 1.5e308 or -1.5e308 end
+    post(body)
+    local function mean(path) return fleet:downsample("dev", path, { buckets = 1 })[1].mean end
+    assert.same({ 0.1, largest }, { mean "m.tenth", mean "m.largest" })
+    assert.near(0.5e308, mean "m.both", 1e296)
+  end)
+
   it("removes old history, but keeps the latest value, and the feed's cursors rise on", function()
     post { timestamp = support.range(1, 5000), old = support.range(1, 5000) }
     post { timestamp = { NOW - 5000, NOW }, v = { 1, 2 } }

@@ -103,13 +103,13 @@ end
 local function merge(buckets, part, time)
   local last = buckets[#buckets]
   if not last or last.time ~= time then
-    buckets[#buckets + 1] =
-      { time = time, count = part.count, min = part.min, max = part.max, mean = part.mean }
-    return
+    last = { time = time, count = 0, min = part.min, max = part.max, mean = 0 }
+    buckets[#buckets + 1] = last
   end
   local count = last.count + part.count
-  last.mean = last.mean * (last.count / count) + part.mean * (part.count / count)
+  local mean = last.mean * (last.count / count) + part.mean * (part.count / count)
   last.count, last.min, last.max = count, math.min(last.min, part.min), math.max(last.max, part.max)
+  last.mean = math.min(math.max(mean, last.min), last.max) + 0.0 -- rounding may have taken it past either
 end
 
 ---Cuts a range, by default all there is, into equal buckets. Finite numbers count, and booleans as 0 or 1.

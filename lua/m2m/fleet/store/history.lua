@@ -255,16 +255,18 @@ function History:summarize(series, after, grid, limit)
       AND (time, arrival) > (?, ?) AND time <= ? ORDER BY time, arrival LIMIT 1 OFFSET ?]],
     series, after.time, after.arrival, grid.to, limit - 1)[1]
   local bound = last or { grid.to, math.maxinteger }
-  local rows = database:read([[SELECT bucket, count(*), min(n), max(n), avg(n) FROM (
+  -- No sum of the slice can then overflow, and a power of two leaves the digits as they are.
+  local scale = 2 ^ math.ceil(math.log(limit, 2) + 1)
+  local rows = database:read([[SELECT bucket, count(*), min(n), max(n), avg(n / ?) FROM (
       SELECT min(CAST((time - ?) / ? AS INTEGER), ?) AS bucket,
         CASE WHEN typeof(value) != 'blob' THEN value WHEN length(value) > 1 THEN NULL
           WHEN value = ? THEN 1 WHEN value = ? THEN 0 END AS n
       FROM history WHERE series = ? AND (time, arrival) > (?, ?) AND (time, arrival) <= (?, ?))
     WHERE n IS NOT NULL GROUP BY bucket ORDER BY bucket]],
-    grid.from, grid.width, grid.buckets - 1, TRUE, FALSE,
+    scale, grid.from, grid.width, grid.buckets - 1, TRUE, FALSE,
     series, after.time, after.arrival, bound[1], bound[2])
   for i, row in ipairs(rows) do
-    rows[i] = { bucket = row[1], count = row[2], min = row[3], max = row[4], mean = row[5] or 0 }
+    rows[i] = { bucket = row[1], count = row[2], min = row[3], max = row[4], mean = row[5] * scale }
   end
   return rows, last and { time = last[1], arrival = last[2] }
 end
