@@ -93,6 +93,14 @@ describe("a fleet's commands", function()
     assert.same({ "done", "ok" }, { ended(mute).state, ended(mute).result })
   end)
 
+  it("have a long result cut between characters, so that it stays text", function()
+    local command = assert(fleet:send("dev", "go"))
+    local reply, peer = fleets.post(fleet, "dev", {})
+    peer:send_envelope { responses = { { ticket = reply.messages[1].ticket, status = 0, data = ("€"):rep(30000) } } }
+    peer:take_envelope()
+    assert.is_true(ended(command).result == ("€"):rep(21844) .. "...")
+  end)
+
   it("take no Response from another device", function()
     local command = assert(fleet:send("dev", "go"))
     local ticket = fleets.post(fleet, "dev", {}).messages[1].ticket

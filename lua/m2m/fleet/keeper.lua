@@ -6,6 +6,7 @@ local Lock = require "m2m.loop.lock"
 local MemoryStore = require "m2m.m3da.memory_store"
 local clock = require "m2m.loop.clock"
 local limits = require "m2m.fleet.limits"
+local text = require "m2m.text"
 local values = require "m2m.fleet.values"
 
 ---@class m2m.Keeper: m2m.MemoryStore
@@ -182,7 +183,7 @@ function Keeper:remove_command(device, ticket, response)
   if of_update then return self.fleet.rollout:take_response(device, id, response) end
   local is_done = response.status == 0
   local outcome = response.data or not is_done and "status " .. response.status or nil
-  outcome = outcome and outcome:sub(1, limits.OUTCOME_SIZE)
+  outcome = outcome and text.shorten(outcome, limits.OUTCOME_SIZE)
   self.fleet:finish_command(id, is_done and "done" or "failed", outcome)
 end
 
