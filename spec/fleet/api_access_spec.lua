@@ -38,6 +38,25 @@ describe("HTTP's token", function()
     assert.is_nil(support.take_log():find "s3cre")
   end)
 
+  it("is needed to keep a connection that another client wants", function()
+    local api = http.serve(fleets.open(), { token = "s3cret" })
+    local daemon, stalled, strangers = api.server.daemon, 0, {}
+    -- As if no client took its response, which really takes megabytes for each.
+    api.server.daemon = setmetatable({ respond = function() stalled = stalled + 1 end }, { __index = function(_, name)
+      return function(_, ...) return daemon[name](daemon, ...) end
+    end })
+    http.connect(api.address):send("GET", "/clients", nil, bearer "s3cret")
+    support.eventually(function() return stalled == 1 end)
+    for i, target in ipairs { "/", "/healthz", "/clients" } do
+      strangers[i] = http.connect(api.address)
+      strangers[i]:send("GET", target)
+    end
+    support.eventually(function() return stalled == 4 end)
+    for _ = 1, 255 do http.connect(api.address):send("GET", "/clients", nil, bearer "s3cret") end
+    for _, stranger in ipairs(strangers) do stranger.stream:await_end() end
+    support.eventually(function() return stalled == 259 and api.server.count == 256 end)
+  end)
+
   it("comes from a flag, a file or the environment", function()
     for _, arguments in ipairs {
       { "--token", "s3cret" }, { "--token-file", support.file("token", "s3cret\r\n") }, { env = { M2M_FLEET_TOKEN = "s3cret" } },

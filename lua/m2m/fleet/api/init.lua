@@ -59,12 +59,14 @@ function Api:serve(exchange)
   local path = target.split(exchange.target)
   local routes = router.find(path)
   local route, is_page = routes[exchange.method], next(routes) == nil
+  exchange.expendable = true -- until it has shown the token
   local refusal = self.access:check_site(exchange, is_page)
   if refusal then return self:refuse(exchange, refusal, "forbidden") end
   if is_page then return serve_console(exchange, path) end
   refusal = not (route and route.open) and self.access:check_token(exchange)
   if refusal then return self:refuse(exchange, refusal, "unauthorized", CHALLENGE) end
   if not route then return refuse_method(exchange, inputs.names(routes)) end
+  exchange.expendable = route.open
   local done, message, code = router.run(self, route, exchange)
   if not done and not exchange.ended then reply.fail(exchange, message, code) end
 end

@@ -10,7 +10,7 @@ local strip_authority = require("m2m.fleet.http.target").strip_authority
 ---@field started? boolean the status has been given
 ---@field answered? boolean the whole response has
 ---@field ended? boolean the response has left, or the client has
----@field discarding? boolean it only waits for a body that nobody wants
+---@field expendable? boolean it may be cut off, to make room for a new connection
 ---@field on_close? fun() called when it ends; must not wait
 ---@field private server m2m.HttpServer
 ---@field private connection m2m.HttpConnection
@@ -101,10 +101,9 @@ end
 ---@private
 function Exchange:discard_body()
   if not self.unread or self:header "Expect" or self:length() > MAX_DISCARD then return end
-  self.unread, self.discarding = false, true
+  self.unread = false
   self:order(DISCARD_TIMEOUT, "receive", 0)
   self:await_client()
-  self.discarding = false
 end
 
 ---@param status integer

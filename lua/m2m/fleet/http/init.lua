@@ -108,14 +108,14 @@ function Server:run_soon()
   jobs.defer(Server.run, self)
 end
 
----Drops the connection that has waited longest with no request being served, so that those who only
----hold connections open cannot keep others out.
+---Drops the connection that has waited longest with no request, or an expendable one, so that those who
+---only hold connections open cannot keep others out.
 ---@private
 ---@return boolean made
 function Server:make_room()
   local oldest
   for _, connection in pairs(self.connections) do
-    local in_use = connection.exchange and not connection.exchange.discarding
+    local in_use = connection.exchange and not connection.exchange.expendable
     if not in_use and (not oldest or connection.since < oldest.since) then oldest = connection end
   end
   if oldest then self:drop(oldest) end
