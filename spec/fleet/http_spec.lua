@@ -242,6 +242,28 @@ describe("the HTTP server", function()
     support.eventually(function() return server.count == 0 and count_descriptors() <= before end)
   end)
 
+  it("says so, and keeps no descriptor, wherever they run out as it starts", function()
+    local script = support.file("start.lua", [[
+      local native, files = require "m2m.fleet.sys.http", {}
+      local function take_all()
+        for file in function() return io.open "/dev/null" end do files[#files + 1] = file end
+        return #files
+      end
+      local all = take_all()
+      for spare = 0, all do
+        for _ = 1, spare do table.remove(files):close() end
+        local daemon, cause = native.start(4096)
+        if daemon then daemon:close() end
+        assert(take_all() == all, "a descriptor was kept")
+        if daemon then break end
+        print((cause:match "[^\n]*"))
+      end
+      for _, file in ipairs(files) do file:close() end]])
+    local status, causes, complaint = process.start { "sh", "-c", 'ulimit -n 64 && exec lua5.4 "$0"', script }:wait()
+    assert.equal(0, status, complaint)
+    assert.matches("\nToo many open files\n$", causes)
+  end)
+
   it("closes with requests at every stage", function()
     local ended, stages = 0, 0
     local server = open(function(exchange)
