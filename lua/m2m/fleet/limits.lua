@@ -1,4 +1,4 @@
--- What bounds a fleet server. docs/fleet.md lists them.
+-- What bounds a fleet server. docs/limits.md lists them.
 
 return {
   DEVICES = 100000,

@@ -44,7 +44,7 @@ end
 
 local object = schemas.object
 local STRING, INTEGER, BOOLEAN = { type = "string" }, { type = "integer" }, { type = "boolean" }
-local TIME = { type = "number", description = "POSIX seconds." }
+local NUMBER, TIME = { type = "number" }, { type = "number", description = "POSIX seconds." }
 local BYTES, VALUE = schemas.ref "Bytes", schemas.ref "Value"
 
 schemas.COMMAND_STATES = { "queued", "sent", "done", "failed", "expired" }
@@ -69,11 +69,11 @@ schemas.components = {
   },
   Latest = object { path = BYTES, time = TIME, value = VALUE },
   Reading = object { time = TIME, value = VALUE },
-  Bucket = object { time = TIME, count = INTEGER, ["min?"] = VALUE, ["max?"] = VALUE, ["mean?"] = VALUE },
+  Bucket = object { time = TIME, count = INTEGER, min = NUMBER, max = NUMBER, mean = NUMBER },
   Command = object {
     id = INTEGER, device = BYTES, path = BYTES, body = VALUE, ["key?"] = BYTES,
     state = one_of(table.unpack(schemas.COMMAND_STATES)), ["result?"] = VALUE, ["reason?"] = BYTES,
-    created = TIME, updated = TIME, ["expires?"] = TIME,
+    created = TIME, updated = TIME, expires = TIME,
   },
   Update = object {
     id = INTEGER, version = INTEGER, name = BYTES, created = TIME,

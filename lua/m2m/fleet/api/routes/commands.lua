@@ -42,10 +42,6 @@ return {
     name = "cancelCommand", method = "DELETE", path = "/api/v1/commands/{number}",
     summary = "Cancel a command that is still queued.",
     returns = schemas.ref "Command",
-    run = function(fleet, call)
-      local cancelled, message, code = fleet:cancel(call.number)
-      if not cancelled then return nil, message, code end
-      return fleet:command(call.number)
-    end,
+    run = function(fleet, call) return fleet:cancel(call.number) end,
   },
 }
