@@ -18,6 +18,7 @@ local text = require "m2m.text"
 ---@field transfer m2m.UpdateTransfer
 ---@field outcomes table<integer, m2m.Future> by the id of a command
 ---@field heard number when it last got on
+---@field is_stopped? boolean
 local Courier = {}
 Courier.__index = Courier
 
