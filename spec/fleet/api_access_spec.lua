@@ -21,6 +21,14 @@ local function refusal_to_start(...)
 end
 
 describe("HTTP's token", function()
+  it("is told from the other refusals by a code", function()
+    local api = http.serve(fleets.open(), { token = "s3cret" })
+    local function code_of(method, headers) return select(2, http.call(api.address, method, "/clients", nil, headers)).code end
+    assert.equal("unauthorized", code_of "GET")
+    assert.equal("forbidden", code_of("GET", { Host = "evil.example" }))
+    assert.equal("method", code_of("PUT", bearer "s3cret"))
+  end)
+
   it("guards every route but the health check and the console's files", function()
     local api = http.serve(fleets.open(), { token = "s3cret" })
     for _, route in ipairs(require("m2m.fleet.api.router").routes) do

@@ -184,7 +184,11 @@ describe("the REST API", function()
     end
     assert.is_nil(select(4, call("PUT", "/devices/d/credentials", { password = "a", auth = "s3cret" })):find "s3cret")
     assert.equal(204, (call("POST", "/devices/d/provisioning/reset")))
+    for _, vague in ipairs { "{}", { password = m2m.null }, { unsigned = false }, { password = "a", unsigned = true } } do
+      refused(400, "give exactly one of", "PUT", "/devices/d/credentials", vague)
+    end
     assert.equal("registration", get("/devices/d").security.kind)
+    assert.equal(204, (call("PUT", "/devices/e/credentials", { unsigned = true })))
     assert.equal(204, (call("DELETE", "/devices/d/credentials")))
     assert.equal("none", get("/devices/d").security.kind)
   end)
@@ -250,7 +254,8 @@ describe("the REST API", function()
     assert.same({ "", 2, 1 }, { rest, metrics.m2m_fleet_values_total, metrics.m2m_fleet_http_requests_total })
     assert.equal(200, (http.call(api.address, "GET", "/healthz")))
     fleet:close()
-    assert.equal(503, (http.call(api.address, "GET", "/healthz")))
+    local failing, failure = http.call(api.address, "GET", "/healthz")
+    assert.same({ 503, "unhealthy" }, { failing, failure.code })
   end)
 
   describe("events", function()

@@ -131,7 +131,7 @@ describe("the console's page of a device", function()
 
   console.it("queues a command once, if it is sent again after its answer was lost", function(page)
     local fleet, http = console.serve()
-    assert(fleet:set_credentials("boiler-17", {}))
+    assert(fleet:set_credentials("boiler-17", { unsigned = true }))
     page:open(http.address .. console.BOILER)
     page:see "[name=path]"
     page:run [[const real = fetch;

@@ -31,7 +31,7 @@ describe("the console's list of devices", function()
 
   console.it("pages, searches, and goes back", function(page)
     local fleet, http = console.serve()
-    for n = 1, 52 do assert(fleet:set_credentials(("meter-%02d"):format(n), {})) end
+    for n = 1, 52 do assert(fleet:set_credentials(("meter-%02d"):format(n), { unsigned = true })) end
     page:open(http.address)
     page:see("main", "50 devices on this page")
     page:click(".pager a", "Next page")
@@ -104,7 +104,7 @@ describe("the console", function()
   console.it("follows an update to each device's outcome", function(page)
     local fleet, http = console.serve()
     console.boiler(fleet)
-    assert(fleet:set_credentials("away-1", {}))
+    assert(fleet:set_credentials("away-1", { unsigned = true }))
     page:open(http.address .. "/#/updates")
     page:see("main", "No updates yet")
     assert(fleet:start_update(updates.signer().sign("return", 7, "boiler"), { "boiler-17", "away-1" }))

@@ -60,6 +60,8 @@ describe("the MQTT bridge's commands", function()
     local heard = #listener:received(OUTCOME)
     broker:publish(COMMAND, PURGE)
     assert.same(first, listener:await(OUTCOME, heard + 1)[heard + 1])
+    broker:publish(COMMAND, (PURGE:gsub("5", "6")))
+    listener:expect(OUTCOME, { state = "refused", code = "conflict", key = "k1" })
     assert.same({ 5 }, purges)
   end)
 

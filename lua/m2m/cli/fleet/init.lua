@@ -43,7 +43,7 @@ function fleet.declare(command)
   command:option("--retention", "Remove history that is older, as in 90d. (default: keep it all)")
     :argname "<duration>":convert(to_duration)
   command:flag("--allow-unknown", "Off loopback too, let in any device that has no credentials, unsigned.")
-  command:flag("--allow-unsigned", "Let in such a device only if the server knows it already.")
+  command:flag("--allow-unsigned", "Narrower than --allow-unknown: only devices that the server knows.")
   arguments.declare_secret(command, "password", PASSWORD, "For each device with no credentials of its own.")
   arguments.declare_secret(command, "registration-password", REGISTRATION, "Provision such devices.")
   command:option("--server-id", "The server's id, which its key is made from.", "AIRVANTAGE"):argname "<id>"

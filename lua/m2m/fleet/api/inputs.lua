@@ -40,6 +40,7 @@ local function parse_number(digits)
 end
 
 inputs.any = kind("any value", bysant.map(), check.any.test)
+inputs.boolean = kind("true or false", { type = "boolean" }, check.boolean.test)
 inputs.string = kind("a string", { type = "string" }, check.string.test)
 inputs.text = kind(check.text.wanted, { type = "string", minLength = 1 }, check.text.test)
 inputs.map = kind("an object", { type = "object" }, function(given) return bysant.type(given) == "map" end)

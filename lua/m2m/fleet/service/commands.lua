@@ -4,6 +4,7 @@ local bodies = require "m2m.m3da.body"
 local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
+local json = require "m2m.json"
 local limits = require "m2m.fleet.limits"
 local paging = require "m2m.fleet.paging"
 local paths = require "m2m.tree.path"
@@ -27,6 +28,7 @@ local read_options = paging.options { state = check.one_of("queued", "sent", "do
 
 ---@param path any
 ---@param body any
+---@return string bytes
 local function check_message(path, body)
   refusal.unless("path", path, PATH)
   if body ~= nil then refusal.unless("body", body, check.table) end
@@ -36,6 +38,16 @@ local function check_message(path, body)
   end
   problem = problem or body and bodies.find_problem(body)
   if problem then refusal.raise("invalid", "%s", problem) end
+  return bytes
+end
+
+---To answer another command with the first would say that it had been queued.
+---@param first m2m.FleetCommand that has the key already
+---@param bytes string
+local function check_repeat(first, bytes)
+  local again = envelope.decode_message(bytes)
+  if again.path == first.path and json.text(again.body) == json.text(first.body) then return end
+  refusal.raise("conflict", "command %d has that key, with another path or body", first.id)
 end
 
 ---When the queue is full, the oldest that was delivered and never answered gives way.
@@ -54,14 +66,16 @@ end
 ---@param id string
 ---@param path string
 ---@param body? table
----@param options? {ttl?: number, key?: string} a second call with the same key gives the first command
+---@param options? {ttl?: number, key?: string} a repeat with the same key gives the first command
 ---@return m2m.FleetCommand
 function Fleet:send(id, path, body, options)
   options = refusal.options(options, SEND)
-  check_message(path, body)
+  local bytes = check_message(path, body)
   local record, commands = self:ensure_record(id), self.store.commands
   local command = options.key and commands:find_by_key(record.id, options.key)
-  if not command then
+  if command then
+    check_repeat(command, bytes)
+  else
     make_room(self, record)
     local expires = clock.wall() + math.ceil(options.ttl or DEFAULT_TTL)
     local command_id = self:enqueue(id, path, body, { key = options.key, expires = expires })

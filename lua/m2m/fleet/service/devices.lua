@@ -86,7 +86,7 @@ end
 
 ---Adds the device if it is new. A provisioned key lasts for as long as it has a registration password.
 ---@param id string
----@param given m2m.Credentials `{}` lets it in unsigned
+---@param given m2m.Credentials
 ---@return true
 function Fleet:set_credentials(id, given)
   local stored = credentials.to_stored(given)

@@ -14,6 +14,7 @@ local suite = {
 ---@field registration_password? string
 ---@field auth? "hmac-md5"|"hmac-sha1"
 ---@field cipher? string
+---@field unsigned? boolean on a server, in place of a password
 
 ---@class m2m.Suite
 ---@field key string the MD5 of the password

@@ -110,7 +110,7 @@ local function set_security(fleet, call)
   local auth, cipher = our_name(call.body.authentication), our_name(call.body.encryption or "NONE")
   if auth == "none" then
     if cipher ~= "none" then return nil, "'encryption' needs an 'authentication' too", "invalid" end
-    return fleet:set_credentials(call.id, {})
+    return fleet:set_credentials(call.id, { unsigned = true })
   end
   if (call.body.password or "") == "" then return nil, "'authentication' needs a 'password'", "invalid" end
   return fleet:set_credentials(call.id, { password = call.body.password, auth = auth, cipher = cipher })

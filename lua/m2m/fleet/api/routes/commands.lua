@@ -25,7 +25,7 @@ return {
       path = inputs.required(inputs.bytes, "A command, or the branch whose values are written."),
       body = optional(inputs.map, "The command's arguments, or the values by key."),
       ttl = optional(inputs.seconds, "Seconds after which it expires."),
-      key = optional(inputs.text, "A second post with the same key gives the first command."),
+      key = optional(inputs.text, "A repeat with the same key gives the first command; any other, 409."),
     },
     status = 201, returns = schemas.ref "Command",
     run = function(fleet, call)

@@ -34,10 +34,11 @@ return {
   },
   {
     name = "setCredentials", method = "PUT", path = "/api/v1/devices/{id}/credentials",
-    summary = "Let a device in. With no password of either kind, it gets in unsigned.",
+    summary = "Let a device in, with a password, with a registration password, or unsigned.",
     body = inputs.object {
       password = optional(inputs.text, "The one that the device has."),
       registration_password = optional(inputs.text, "With which the device gets a key of its own."),
+      unsigned = optional(inputs.boolean, "If true, anyone may claim its id."),
       auth = optional(inputs.one_of(table.unpack(suite.AUTH.choices)), "As the device has it."),
       cipher = optional(inputs.one_of(table.unpack(suite.CIPHER.choices)), "As the device has it."),
     },
