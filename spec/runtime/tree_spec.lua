@@ -97,6 +97,8 @@ describe("a tree", function()
     raises("'x' is already defined", function() tree:define("x", 2) end)
     raises("bad path 'a b'", function() tree:get "a b" end)
     raises("'path' must be a string", function() tree:get() end)
+    raises("'path' must be a string", function() tree:get(nil, PEER) end)
+    raises("'caller' must be a table, got 1", function() tree:set("x", ("a"):gsub("a", "b")) end)
     raises("call it with a colon", function() tree.get "x" end)
   end)
 end)
@@ -169,7 +171,7 @@ describe("a mount", function()
   end)
 
   it("is read as a branch through its list, and is read-only without set", function()
-    local children = { [""] = { "a" }, a = { "x" } }
+    local children = { [""] = { "a" }, a = { "x", 0.5, true } }
     tree:mount("top.m", { get = function(path) return store[path] end, list = function(path) return children[path] end })
     assert.same({ m = { a = { x = 1 } } }, tree:get "top")
     fails("read_only", tree:set("top.m.a.x", 2))

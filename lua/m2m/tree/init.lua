@@ -62,7 +62,9 @@ end
 ---@return string? code
 local function locate(self, where, path, caller, branch_code)
   if getmetatable(self) ~= Tree then check.misuse("%s: call it with a colon", where) end
-  local node = self.nodes[path] or self:find(caller and path or paths.check(where, path))
+  if caller and type(caller) ~= "table" then check.argument(where, "caller", caller, check.table) end
+  local node = self.nodes[path]
+    or self:find(caller and type(path) == "string" and path or paths.check(where, path))
   if not node then return nil, path .. " does not exist", "not_found" end
   if branch_code and node.kind == "branch" then
     return nil, ("'%s' is a branch"):format(path), branch_code

@@ -41,10 +41,10 @@ function path.canonical(text)
 end
 
 ---@param base string
----@param key string|integer an integer is a position in a list
+---@param key any an integer is a position in a list; what is neither that nor a string makes no valid path
 ---@return string
 function path.join(base, key)
-  if math.type(key) == "integer" then return ("%s[%d]"):format(base, key) end
+  if type(key) ~= "string" then return ("%s[%s]"):format(base, key) end
   if base == "" or key == "" or key:byte() == 91 then return base .. key end -- 91 is "["
   return base .. "." .. key
 end

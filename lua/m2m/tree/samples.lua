@@ -10,29 +10,34 @@ local samples = {}
 
 ---@param path string
 ---@param value any
----@param into m2m.Sample
----@param parents table<table, true?> a mount may give a table that holds itself
-local function collect(path, value, into, parents)
+---@param visit fun(path: string, value: m2m.Value)
+---@param parents table<table, true?>|false a mount may give a table that holds itself
+local function collect(path, value, visit, parents)
   if types.of(value) then
     if not paths.is_valid(path) then
       return log.limited("a mount gave a value at '%s', which is not a path", path:sub(1, paths.MAX_SIZE))
     end
-    into[path] = value
+    visit(path, value)
   elseif type(value) == "table" and not parents[value] and #path < paths.MAX_SIZE then
     parents[value] = true
-    for key, member in pairs(value) do
-      collect(paths.join(path, math.type(key) == "integer" and key or tostring(key)), member, into, parents)
-    end
+    for key, member in pairs(value) do collect(paths.join(path, key), member, visit, parents) end
     parents[value] = nil
   end
 end
 
 ---@param path string
 ---@param value any what is there: nested tables for a branch
+---@param visit fun(path: string, value: m2m.Value)
+function samples.each(path, value, visit)
+  collect(path, value, visit, type(value) == "table" and {})
+end
+
+---@param path string
+---@param value any
 ---@return m2m.Sample
 function samples.of(path, value)
   local sample = {}
-  collect(path, value, sample, {})
+  samples.each(path, value, function(leaf, leaf_value) sample[leaf] = leaf_value end)
   return sample
 end
 
