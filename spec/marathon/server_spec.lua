@@ -88,7 +88,7 @@ describe("a MarathonTP server", function()
   it("answers stored values without running any Lua for them", function()
     serve { 1 }
     tree:set("v100", 2)
-    server.device.receive = error
+    server.device.serve = error
     for tns = 1, 100 do peer:send(("{1.1:R:%d:1:100:1}"):format(tns), server.address) end
     for tns = 1, 100 do assert.equal(("{1.1:A:%d:1:0:Lo:2:0:St:}"):format(tns), (peer:receive())) end
   end)
@@ -224,6 +224,12 @@ describe("a MarathonTP server", function()
     assert(marathon.serve(tree, { listen = server.address }))
   end)
 
+  it("answers a write whose handler closes it on the next turn", function()
+    serve { { value = 0, writable = true, set = function() m2m.after(0, function() server:close() end) end } }
+    assert.equal("{1.1:A:1:2:0}", ask "{1.1:R:1:2:100:1}")
+    assert(marathon.serve(tree, { listen = server.address }))
+  end)
+
   it("names the mistake in its options", function()
     tree = m2m.tree { ["boiler.setpoint"] = 1 }
     local mistakes = {
@@ -234,5 +240,7 @@ describe("a MarathonTP server", function()
       ["'password' must be a string of 1 to 16 bytes, got string"] = { password = ("x"):rep(17) },
     }
     for text, options in pairs(mistakes) do support.raises(text, function() marathon.serve(tree, options) end) end
+    local frame = { kind = "R", tns = 1, command = 1 }
+    support.raises("cannot be false with a password", function() marathon.encode(frame, { password = "k", crc = false }) end)
   end)
 end)

@@ -66,6 +66,9 @@ function frame.encode(parts, options)
   local where = "marathon.encode"
   check.options(where, check.argument(where, "frame", parts, check.table), PARTS)
   options = check.options(where, options, ENCODE)
+  if options.password and options.crc == false and parts.command ~= frame.DISCOVER then
+    check.misuse("%s: 'crc' cannot be false with a password", where)
+  end
   local version, fields = parts.version or "1.1", parts.fields or {}
   for i = 1, #fields do check.argument(where, "fields", fields[i], FIELD) end
   local bytes = codec.encode(version == "1.1" and 1 or 0,
