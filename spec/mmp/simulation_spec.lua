@@ -73,6 +73,19 @@ local function simulate(seed)
   assert.same({ 0, true }, { router.deliveries.count, serial > STEPS / 4 })
 end
 
+describe("a client that sends SONAR but no INIT", function()
+  it("is dropped after 90 s", function()
+    local router, closed_at, now = Router.new(), nil, 0
+    local peer = router:join({ write = function() end, close = function() closed_at = now end }, now)
+    while not closed_at do
+      now = now + 1
+      if now % 29 == 0 then router:receive(peer, mmp.encode { type = "SONAR" }, now) end
+      router:tick(now)
+    end
+    assert.equal(90, closed_at)
+  end)
+end)
+
 describe("50 clients that send, broadcast, stall and leave at random", function()
   for seed = 1, 3 do
     it("each get one outcome for each SEND, in order, and leave nothing pending: seed " .. seed, function()

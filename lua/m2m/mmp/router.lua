@@ -207,8 +207,9 @@ function Router:tick(now)
   self.deliveries:expire(now)
   for peer in self.wheel.pop, now do
     local next_time = peer.wire:keep_alive(now)
-    if next_time and (peer.key or now < peer.joined_at + TIME_TO_INIT) then
-      peer.timer = self.wheel.add(next_time, peer)
+    local limit = peer.key and math.huge or peer.joined_at + TIME_TO_INIT
+    if next_time and now < limit then
+      peer.timer = self.wheel.add(math.min(next_time, limit), peer)
     else
       self:leave(peer, now)
     end
