@@ -147,6 +147,47 @@ describe("a tree on the bus", function()
       assert.same({ "first", "second" }, heard)
     end)
 
+    it("never goes back to a value that a slow handler gave", function()
+      local level, is_slow = 1, false
+      app:define("z", { type = "i32", set = function(value) level = value end, get = function()
+        local sampled = level
+        if is_slow then m2m.sleep(app:set("z", 2) and 0.02) end
+        return sampled
+      end })
+      tree:watch("app.z", function(value) heard[#heard + 1] = value end)
+      assert(tree:set("app.a.text", "first")) -- waits for the watch to start
+      is_slow = true
+      tree:get "app.z"
+      assert.same({ "first", 2 }, heard)
+    end)
+
+    it("never goes back to a value that one get read before another", function()
+      local level, is_slow = 1, false
+      app:define("y", { get = function() return level end })
+      app:define("z", { get = function()
+        if is_slow then level, is_slow = 2, false end
+        return level == 2 and tree:get "app.y" or 0
+      end })
+      tree:watch("app.y", function(value) heard[#heard + 1] = value end)
+      assert(tree:set("app.a.text", "first"))
+      is_slow = true
+      tree:get "app"
+      assert.same({ "first", 2 }, heard)
+    end)
+
+    it("never goes back to a value that came in a table", function()
+      local notify
+      app:mount("m", { get = function() return { 0, 0 } end, watch = function(_, fn) notify = fn end })
+      tree:watch("app.m", function(value, path) heard[path] = value end)
+      assert(tree:set("app.a.text", "first"))
+      notify("", { 1, 1 })
+      notify("[2]", 2)
+      support.eventually(function() return heard["app.m[1]"] end)
+      tree:get "app.a.code"
+      support.settle()
+      assert.equal(2, heard["app.m[2]"])
+    end)
+
     it("catches up on a value that did not get through", function()
       function app_client.send() return nil, "busy", "busy" end
       app:set("a.text", "missed")
@@ -186,7 +227,50 @@ describe("a tree on the bus", function()
     notify("@sys.x", 1)
     notify("x", 2)
     assert.equal("value|m.x|2|", take_message(peer))
-    assert.equal("", support.take_log())
+    assert.matches("^warn [^\n]*'m.@sys.x', which is not a path$", support.take_log())
+  end)
+
+  it("sends what it can of a mount's table that holds itself, or has keys of any kind", function()
+    local knot = { x = 1, [0.5] = 2, [true] = 3 }
+    knot.left, knot.right = knot, knot
+    app:mount("m", { get = function() return knot end })
+    mount()
+    assert.same({ x = 1 }, tree:get "app.m")
+  end)
+
+  it("may mount a program that mounts it, and is not shown its own leaves", function()
+    local client, heard = assert(mmp.connect(broker.address, { name = "agent", host = "h" })), {}
+    tree:define("own", 1)
+    mmp.expose(tree, client)
+    mmp.mount(tree, "app", client, "app")
+    mmp.mount(app, "agent", app_client, "agent")
+    assert.same({ own = 1 }, app:get "agent")
+    assert.equal("007", app:get "agent.app.a.code")
+    tree:watch("app", function(value, path) heard[#heard + 1] = path .. "=" .. value end)
+    app:watch("agent", function(value, path) heard[#heard + 1] = path .. "=" .. value end)
+    assert(tree:call "app.go" and app:call "agent.app.go") -- each waits for its watch to start
+    tree:set("own", 2)
+    support.eventually(function() return heard[1] end)
+    support.settle()
+    assert.same({ "agent.own=2" }, heard)
+  end)
+
+  it("starts no watch once it is closed, though one was waiting for room", function()
+    local subscribers = exposure.subscribers
+    for i = 1, 1024 do subscribers:add({ name = "gone" .. i, host = "h", priority = "1" }, "a") end
+    local adding = m2m.spawn(subscribers.add, subscribers, { name = "late", host = "h", priority = "1" }, "a")
+    exposure:close()
+    app_client:close()
+    fails("not_found", adding:join())
+  end)
+
+  it("takes no endpoint from another handler, when it is exposed or closed", function()
+    support.raises("already has a handler of '", function() mmp.expose(tree, app_client) end)
+    exposure:close()
+    mmp.expose(m2m.tree { x = 1 }, app_client)
+    exposure:close()
+    mount()
+    assert.equal(1, tree:get "app.x")
   end)
 
   it("has clients on the command line", function()
@@ -206,6 +290,7 @@ describe("a tree on the bus", function()
     assert.same({ 0, "3\n", "" }, command "query")
     assert.equal(0, command("send", "--broadcast", "--name", "me", "--host", "h", "@far", "hello", "")[1])
     assert.equal('{"from":"me@h/1","payloads":["hello",""]}\n', listen:await("out", ".*\n"))
+    assert.same({ 1, "", "m2m: '' of ear@far: it sent no values\n" }, command("get", "ear"))
     assert.same({ 1, 1 }, { command("send", "nobody", "x")[1], command("query", "nobody")[1] })
     broker:close()
     assert.matches("m2m: cannot connect to " .. broker.address, command("get", "app")[3], 1, true)

@@ -1,13 +1,10 @@
 -- mmp.expose: a tree's endpoints on the bus.
 
 local Client = require "m2m.mmp.client"
-local Queue = require "m2m.queue"
+local Reply = require "m2m.mmp.reply"
 local Subscribers = require "m2m.mmp.subscribers"
 local Tree = require "m2m.tree"
 local check = require "m2m.check"
-local clock = require "m2m.loop.clock"
-local log = require "m2m.log"
-local packet = require "m2m.mmp.packet"
 local readings = require "m2m.mmp.readings"
 local types = require "m2m.tree.types"
 
@@ -18,42 +15,6 @@ local types = require "m2m.tree.types"
 local Exposure = { __name = "m2m.mmp.exposure" }
 Exposure.__index = Exposure
 
--- How many values of one `get` may be unanswered, so that a large tree cannot swamp its reader.
-local WINDOW = 256
-local TIME_TO_SEND = 8 -- a broker waits 10 s for our outcome
--- A reader may answer values only after our outcome, so we wait just for the broker's refusals.
-local TIME_TO_FAIL = 0.25
-local LOST = { delivery = true, busy = true }
-
----@private
----@param to m2m.MmpIdentity
----@param messages string[][]
----@return string? problem the first
-function Exposure:send_all(to, messages)
-  local deadline, unanswered, first_problem = clock.now() + TIME_TO_SEND, Queue.new(), nil
-  for _, message in ipairs(messages) do
-    if unanswered:size() == WINDOW then
-      local _, problem, code = unanswered:pop():wait(deadline - clock.now())
-      if code == "timeout" then return problem end
-      first_problem = first_problem or LOST[code] and problem
-    end
-    local outcome, problem = self.client:post(deadline, packet.SEND.DIRECT,
-      to.priority, to.host, to.name, table.unpack(readings.latest(message)))
-    if outcome then
-      unanswered:push(outcome)
-    else
-      log.limited("mmp: cannot send %s: %s", message[2], problem)
-      first_problem = first_problem or problem
-    end
-  end
-  deadline = clock.now() + TIME_TO_FAIL
-  for outcome in Queue.pop, unanswered do
-    local _, problem, code = outcome:wait(deadline - clock.now())
-    first_problem = first_problem or LOST[code] and problem
-  end
-  return first_problem
-end
-
 ---Each takes the exposure, the caller, and the payloads after the endpoint.
 ---@type table<string, {min: integer, max: number, run: function}>
 local ENDPOINTS = {
@@ -62,14 +23,25 @@ local ENDPOINTS = {
   watching = { min = 1, max = 1 },
 }
 
----@param read fun(node: m2m.Node, path: string, caller: m2m.Caller): string[][], string?, string?
+---Each value leaves as soon as it is read, so that it cannot follow one that another `get` read later.
+---@param read m2m.MmpRead
 ---@return function run
 local function reporter(read)
   return function(self, caller, path)
-    local node = self.tree:find(path)
-    if not node then return nil, "no such path", "not_found" end
-    local messages, problem, code = read(node, path, caller)
-    local unsent = self:send_all(caller.sender, messages)
+    local top = self.tree:find(path)
+    if not top then return nil, "no such path", "not_found" end
+    local reply = Reply.new(self.client, caller.sender)
+    local news <close> = self.subscribers:overhear()
+    local problem, code = readings.walk(top, path, caller.sender, function(node, node_path)
+      if not reply:await_room() then return end
+      news.told:remove(node_path)
+      local messages, failure, failure_code = read(node, node_path, caller)
+      for _, message in ipairs(messages) do
+        if reply:await_room() then reply:send(news:latest(message)) end
+      end
+      return failure, failure_code
+    end)
+    local unsent = reply:finish()
     if problem or unsent then return nil, problem or unsent, code end
   end
 end
@@ -114,6 +86,11 @@ function Exposure.open(tree, client)
   check.argument("mmp.expose", "tree", tree, Tree.EXPECTED)
   check.argument("mmp.expose", "client", client, Client.EXPECTED)
   if client.version == 1 then check.misuse "mmp.expose: a tree needs version 2, for its many payloads" end
+  for name in pairs(ENDPOINTS) do
+    if client.endpoints.handlers[name] then
+      check.misuse("mmp.expose: the client already has a handler of '%s'", name)
+    end
+  end
   local subscribers = Subscribers.new(tree, client)
   local self = setmetatable({ tree = tree, client = client, subscribers = subscribers }, Exposure)
   for name, endpoint in pairs(ENDPOINTS) do
@@ -130,6 +107,7 @@ end
 
 ---Takes the tree off the bus. The client stays on it.
 function Exposure:close()
+  if self.subscribers.closed then return end
   for name in pairs(ENDPOINTS) do self.client:on(name, nil) end
   self.subscribers:close()
 end

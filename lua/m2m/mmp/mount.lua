@@ -7,6 +7,9 @@ local check = require "m2m.check"
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
 
+---@class m2m.BusMount: m2m.Mount
+---@field target m2m.MmpIdentity
+
 ---@param branches table<string, table> by path, with the one that was asked for
 ---@param path string
 ---@return table branch made, with those above it, if need be
@@ -46,7 +49,8 @@ return function(tree, path, client, target)
   paths.check("mmp.mount", path)
   check.argument("mmp.mount", "client", client, Client.EXPECTED)
   if client.version == 1 then check.misuse "mmp.mount: a tree needs version 2, for its many payloads" end
-  local remote = Remote.new(client, client:identify("mmp.mount", target))
+  target = client:identify("mmp.mount", target)
+  local remote = Remote.new(client, target)
   local mounting <close> = resources.unfinished(remote)
   tree:mount(path, {
     get = function(below) return get(remote, below) end,
@@ -55,6 +59,6 @@ return function(tree, path, client, target)
     watch = function(below, notify) return remote:watch(below, notify) end,
     describe = function(below) return remote:describe(below) end,
   })
-  mounting.resource = nil
+  tree:find(path).target, mounting.resource = target, nil
   return remote
 end

@@ -1,103 +1,95 @@
--- What an exposed tree says of the leaves under a path: the payloads of `value` and `leaf` messages.
+-- What an exposed tree says of its leaves: the payloads of `value` and `leaf` messages.
 
-local paths = require "m2m.tree.path"
+local samples = require "m2m.tree.samples"
 local types = require "m2m.tree.types"
 
 local readings = {}
 
----@param node? m2m.Leaf|m2m.Mount
----@param path string
----@param value any a mount may give nested tables
----@param visit fun(path: string, value: m2m.Value, value_type: m2m.Type)
-local function each_value(node, path, value, visit)
-  if not node or node.kind == "mount" and not paths.is_valid(path) then return end -- it may give any key
-  local natural = types.of(value)
-  if natural then
-    local declared = node:type_at(path)
-    visit(path, value, declared and declared.accept(value) ~= nil and declared or natural)
-  elseif type(value) == "table" and #path < paths.MAX_SIZE then
-    for key, member in pairs(value) do each_value(node, paths.join(path, key), member, visit) end
-  end
-end
-
----@param node? m2m.Leaf|m2m.Mount
----@param path string
----@param value any
----@param messages string[][] gets a `value` for each leaf in it
----@return string[][] messages
-function readings.of_value(node, path, value, messages)
-  each_value(node, path, value, function(leaf_path, leaf_value, value_type)
-    messages[#messages + 1] = { "value", leaf_path, value_type.format(leaf_value) }
-  end)
-  return messages
+---Two programs that mount each other would otherwise pass the same values round for ever.
+---@param node? m2m.Node|m2m.BusMount
+---@param reader m2m.MmpIdentity
+---@return boolean? whether the node is a mount of the reader's own tree
+function readings.is_echo(node, reader)
+  local target = node and node.target
+  return target and target.name == reader.name and target.host == reader.host
+    and target.priority == reader.priority
 end
 
 ---Goes on to the other leaves, whatever happens to one.
 ---@param node m2m.Node
 ---@param path string
----@param read fun(node: m2m.Leaf|m2m.Mount, path: string): string?, string?
+---@param reader m2m.MmpIdentity
+---@param visit fun(node: m2m.Leaf|m2m.Mount, path: string): string?, string?
 ---@return string? problem the first
 ---@return string? code
-local function walk(node, path, read)
-  if node.kind ~= "branch" then return read(node, path) end
+function readings.walk(node, path, reader, visit)
+  if node.kind ~= "branch" then return visit(node, path) end
   local first_problem
   for _, child in ipairs(node) do
-    local problem, code = walk(child, child.path, read)
-    if code ~= "not_a_variable" and code ~= "no_value" and code ~= "stale" then
-      first_problem = first_problem or problem
+    if not readings.is_echo(child, reader) then
+      local problem, code = readings.walk(child, child.path, reader, visit)
+      local is_absent = code == "not_a_variable" or code == "no_value" or code == "stale"
+      first_problem = first_problem or not is_absent and problem or nil
     end
   end
   return first_problem, first_problem and "failed"
 end
 
+---@param node m2m.Leaf|m2m.Mount
+---@param path string
+---@param value m2m.Value
+---@return m2m.Type
+local function type_of(node, path, value)
+  local declared = node:type_at(path)
+  return declared and declared.accept(value) ~= nil and declared or types.of(value)
+end
+
+---@param node? m2m.Leaf|m2m.Mount nil if a mount has told of something that is no path
+---@param path string
+---@param value any a mount may give nested tables
+---@param compose fun(node: m2m.Leaf|m2m.Mount, path: string, value: m2m.Value): string[]
+---@return string[][] messages one for each leaf in the value
+local function messages_for(node, path, value, compose)
+  if node and node.kind == "leaf" then return { value ~= nil and compose(node, path, value) or nil } end
+  local messages = {}
+  samples.each(path, value, function(...) messages[#messages + 1] = compose(node, ...) end)
+  return messages
+end
+
+local function value_message(node, path, value)
+  return { "value", path, type_of(node, path, value).format(value) }
+end
+
+local function leaf_message(node, path, value)
+  local known = node:describe(path)
+  local type_name = known.type or value ~= nil and type_of(node, path, value).name or ""
+  return { "leaf", path, type_name, known.access or node:access(), known.unit or "" }
+end
+
+---@param node? m2m.Leaf|m2m.Mount
+---@param path string
+---@param value any
+---@return string[][] messages
+function readings.of_value(node, path, value)
+  return messages_for(node, path, value, value_message)
+end
+
 ---May wait.
----@param node m2m.Node
----@param path string
----@param caller m2m.Caller
----@return string[][] messages
----@return string? problem
----@return string? code
+---@alias m2m.MmpRead fun(node: m2m.Leaf|m2m.Mount, path: string, caller: m2m.Caller):
+---  string[][], string?, string? the messages, and why there are none
+
+---@type m2m.MmpRead
 function readings.values(node, path, caller)
-  local messages = {}
-  return messages, walk(node, path, function(leaf, leaf_path)
-    local value, problem, code = leaf:get(leaf_path, caller)
-    readings.of_value(leaf, leaf_path, value, messages)
-    local is_stored = value ~= nil and leaf.kind == "leaf" and not leaf.options.get
-    if is_stored then messages[#messages].stored_in = leaf end
-    return problem, code
-  end)
+  local value, problem, code = node:get(path, caller)
+  return messages_for(node, path, value, value_message), problem, code
 end
 
----A watcher may have been told of a change since the message was made, and must not hear the old value last.
----@param message string[]|{stored_in: m2m.Leaf?}
----@return string[] message with the value that is stored now
-function readings.latest(message)
-  local leaf = message.stored_in
-  return leaf and readings.of_value(leaf, leaf.path, leaf.value, {})[1] or message
-end
-
----May wait: only reading a mount tells what is under it.
----@param node m2m.Node
----@param path string
----@param caller m2m.Caller
----@return string[][] messages
----@return string? problem
----@return string? code
+---Only reading a mount tells what is under it.
+---@type m2m.MmpRead
 function readings.descriptions(node, path, caller)
-  local messages = {}
-  local function describe(leaf, leaf_path, value_type)
-    local known = leaf:describe(leaf_path)
-    local type_name = known.type or value_type and value_type.name or ""
-    messages[#messages + 1] = {
-      "leaf", leaf_path, type_name, known.access or leaf:access(), known.unit or "",
-    }
-  end
-  return messages, walk(node, path, function(leaf, leaf_path)
-    if leaf.kind == "leaf" then return describe(leaf, leaf_path) end
-    local value, problem, code = leaf:get(leaf_path, caller)
-    each_value(leaf, leaf_path, value, function(below, _, value_type) describe(leaf, below, value_type) end)
-    return problem, code
-  end)
+  if node.kind == "leaf" then return { leaf_message(node, path) } end
+  local value, problem, code = node:get(path, caller)
+  return messages_for(node, path, value, leaf_message), problem, code
 end
 
 return readings

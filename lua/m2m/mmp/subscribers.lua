@@ -1,6 +1,7 @@
 -- Who on the bus watches which part of an exposed tree. A broker does not say when a client leaves,
 -- so a watch ends when a value cannot be delivered and its watcher is no longer there.
 
+local Ledger = require "m2m.tree.ledger"
 local log = require "m2m.log"
 local readings = require "m2m.mmp.readings"
 
@@ -12,20 +13,49 @@ local readings = require "m2m.mmp.readings"
 
 ---@class m2m.Subscribers
 ---@field count integer
+---@field closed? boolean
 ---@field private tree m2m.Tree
 ---@field private client m2m.MmpClient
 ---@field private watches table<string, m2m.Subscription>
+---@field private overhearing table<m2m.MmpNews, true>
 ---@field private sweeping? boolean
 local Subscribers = {}
 Subscribers.__index = Subscribers
 
+---What watchers have been told since a task began to read. Having heard a new value, they must not
+---be sent the old one, for they cannot tell that from a change.
+---@class m2m.MmpNews
+---@field told m2m.Ledger the latest message for each path
+---@field owner table<m2m.MmpNews, true>
+local News = {}
+News.__index = News
+
 local MAX_WATCHES = 1024
+
+---@param message string[]
+---@return string[] message the same, or one with a newer value
+function News:latest(message)
+  return message[1] == "value" and self.told.entries[message[2]] or message
+end
+
+function News:__close()
+  self.owner[self] = nil
+end
 
 ---@param tree m2m.Tree
 ---@param client m2m.MmpClient
 ---@return m2m.Subscribers
 function Subscribers.new(tree, client)
-  return setmetatable({ tree = tree, client = client, watches = {}, count = 0 }, Subscribers)
+  return setmetatable({
+    tree = tree, client = client, watches = {}, overhearing = {}, count = 0,
+  }, Subscribers)
+end
+
+---@return m2m.MmpNews news for a to-be-closed variable
+function Subscribers:overhear()
+  local news = setmetatable({ told = Ledger.new "a reply on the bus", owner = self.overhearing }, News)
+  self.overhearing[news] = true
+  return news
 end
 
 ---@param sender m2m.MmpIdentity
@@ -66,8 +96,13 @@ end
 ---@param watched string
 ---@param messages string[][]
 function Subscribers:tell(sender, watched, messages)
+  for news in pairs(self.overhearing) do
+    for _, message in ipairs(messages) do news.told:put(message[2], message) end
+  end
+  local news <close> = messages[2] and self:overhear()
   for _, message in ipairs(messages) do
-    local sent, problem, code = self.client:send(sender, table.unpack(message))
+    local latest = news and news:latest(message) or message
+    local sent, problem, code = self.client:send(sender, table.unpack(latest))
     local watch = not sent and self.watches[key_of(sender, watched)]
     if watch and code ~= "too_large" and code ~= "unsendable" then watch.has_missed = true end
     if code == "delivery" or code == "closed" then return self:remove_if_gone(sender, watched) end
@@ -89,6 +124,7 @@ function Subscribers:add(sender, path)
     for _, watch in pairs(self.watches) do present[#present + 1] = watch end
     for _, watch in ipairs(present) do self:remove_if_gone(watch.sender, watch.path) end
     self.sweeping = false
+    if self.closed then return nil, "the tree has left the bus", "not_found" end
   end
   if self.watches[key] then
     self.watches[key].has_missed = nil
@@ -96,13 +132,16 @@ function Subscribers:add(sender, path)
   end
   if self.count >= MAX_WATCHES then return nil, "there are too many watches", "busy" end
   local watcher = self.tree:watch(path, function(value, changed)
-    self:tell(sender, path, readings.of_value(self.tree:find(changed), changed, value, {}))
+    local node = self.tree:find(changed)
+    if readings.is_echo(node, sender) and #path < #node.path then return end
+    self:tell(sender, path, readings.of_value(node, changed, value))
   end)
   self.watches[key], self.count = { sender = sender, path = path, watcher = watcher }, self.count + 1
   return true
 end
 
 function Subscribers:close()
+  self.closed = true
   for _, watch in pairs(self.watches) do self:remove(watch.sender, watch.path) end
 end
 

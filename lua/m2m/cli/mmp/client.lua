@@ -79,9 +79,12 @@ function actions.query(client, args)
 end
 
 function actions.get(client, args)
-  local values, problem = Remote.new(client, find_target(client, args)):read(args.path or "")
-  local sorted = {}
+  local target, sorted = find_target(client, args), {}
+  local values, problem = Remote.new(client, target):read(args.path or "")
   for path in pairs(values or {}) do sorted[#sorted + 1] = path end
+  if not (sorted[1] or problem) then
+    return nil, ("'%s' of %s@%s: it sent no values"):format(args.path or "", target.name, target.host)
+  end
   table.sort(sorted)
   for _, path in ipairs(sorted) do show(args, { path = path, value = values[path] }, { "path", "value" }) end
   return not problem, problem

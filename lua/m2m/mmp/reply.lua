@@ -1,0 +1,66 @@
+-- The messages that answer one `get` or `describe`. Only so many may be unanswered, so that a large
+-- tree cannot swamp its reader.
+
+local Queue = require "m2m.queue"
+local clock = require "m2m.loop.clock"
+local log = require "m2m.log"
+local packet = require "m2m.mmp.packet"
+
+---@class m2m.MmpReply
+---@field private client m2m.MmpClient
+---@field private to m2m.MmpIdentity
+---@field private deadline number
+---@field private unanswered m2m.Queue
+---@field private problem? string the first
+---@field private has_timed_out? boolean
+local Reply = {}
+Reply.__index = Reply
+
+local WINDOW = 256
+local TIME_TO_SEND = 8 -- a broker waits 10 s for our outcome
+-- A reader may answer values only after our outcome, so we wait just for the broker's refusals.
+local TIME_TO_FAIL = 0.25
+local LOST = { delivery = true, busy = true }
+
+---@param client m2m.MmpClient
+---@param to m2m.MmpIdentity
+---@return m2m.MmpReply
+function Reply.new(client, to)
+  local deadline = clock.now() + TIME_TO_SEND
+  return setmetatable({ client = client, to = to, deadline = deadline, unanswered = Queue.new() }, Reply)
+end
+
+---May wait.
+---@return boolean has_room false once the time is up
+function Reply:await_room()
+  if self.unanswered:size() == WINDOW then
+    local _, problem, code = self.unanswered:pop():wait(self.deadline - clock.now())
+    self.has_timed_out = code == "timeout"
+    self.problem = self.problem or (self.has_timed_out or LOST[code]) and problem
+  end
+  return not self.has_timed_out
+end
+
+---It waits only for a broker that is away. Call `await_room` first.
+---@param message string[]
+function Reply:send(message)
+  local to = self.to
+  local outcome, problem =
+    self.client:post(self.deadline, packet.SEND.DIRECT, to.priority, to.host, to.name, table.unpack(message))
+  if outcome then return self.unanswered:push(outcome) end
+  log.limited("mmp: cannot send %s: %s", message[2], problem)
+  self.problem = self.problem or problem
+end
+
+---May wait.
+---@return string? problem with the first message that did not get through
+function Reply:finish()
+  local deadline = clock.now() + TIME_TO_FAIL
+  while not self.problem and self.unanswered:size() > 0 do
+    local _, problem, code = self.unanswered:pop():wait(deadline - clock.now())
+    self.problem = LOST[code] and problem
+  end
+  return self.problem
+end
+
+return Reply
