@@ -1,18 +1,28 @@
--- What peers' requests do once they are parsed: to a tree by each protocol, to a broker, and to its client.
+-- What peers' requests do once they are parsed: to a tree by each protocol, to a broker and its client,
+-- and to both ends of a tree on the bus.
 
 local Device = require "m2m.marathon.device"
+local Link = require "m2m.net.link"
 local Router = require "m2m.mmp.router"
 local Session = require "m2m.mmp.session"
 local Tree = require "m2m.tree"
 local body = require "m2m.m3da.body"
+local bus = require "m2m.mmp"
+local clock = require "m2m.loop.clock"
 local codec = require "m2m.m3da.codec"
 local commands = require "m2m.m3da.commands"
 local envelope = require "m2m.m3da.envelope"
 local fleet_values = require "m2m.fleet.values"
+local jobs = require "m2m.loop.jobs"
+local loop = require "m2m.loop"
 local marathon = require "m2m.marathon.frame"
 local mmp = require "m2m.mmp.packet"
+local paths = require "m2m.tree.path"
 local samples = require "fuzz.samples"
+local sleep = require("m2m.loop.timers").sleep
+local spawn = require "m2m.loop.spawn"
 local support = require "fuzz.support"
+local types = require "m2m.tree.types"
 
 local same = support.same
 
@@ -122,6 +132,117 @@ local function check_client(bytes)
   same(outcomes, 11)
 end
 
+local now = 0
+loop.hosted = true
+
+function clock.now() return now end
+
+--- Runs `fn(client, say)` on a bus in memory, where "us" is the client and "peer" gives what it hears to `hear`.
+--- Afterwards no timer may be left.
+local function on_bus(hear, fn)
+  local router, id = Router.new(), 0
+  local function plug(on_data)
+    local peer = router:join({
+      backlog = function() return 0 end, close = nothing, write = function(_, bytes) jobs.defer(on_data, bytes) end,
+    }, now)
+    return function(bytes) router:receive(peer, bytes, now) end
+  end
+  function Link.connect()
+    local receiver
+    local write = plug(function(bytes) return receiver and receiver:on_data(bytes) end)
+    return {
+      start = function(_, given) receiver = given end, close = function() receiver = nil end,
+      write = function(_, bytes) write(bytes) end,
+    }
+  end
+  local write
+  local function answer(heard, outcome) write(packet("APPLICATION", outcome, heard.payloads[1])) end
+  write = plug(function(bytes) hear(mmp.decode(bytes), answer) end)
+  write(packet("INIT", "INIT", "", "1", "host", "peer"))
+
+  --- Takes payloads with bars between, and gives whether they make a valid message.
+  local function say(line)
+    local parts = { tostring(id), "1", "host", "us" }
+    for payload in line:gmatch "[^|]*" do parts[#parts + 1] = payload end
+    local bytes = parts[5] ~= "" and mmp.encode { type = "SEND", argument = "DIRECT", payloads = parts }
+    if bytes then write(bytes) end
+    id = id + 1
+    return bytes
+  end
+
+  spawn(function()
+    local client <close> = assert(bus.connect(nil, { name = "us", host = "host" }))
+    fn(client, say)
+  end)
+  local deadline = now + 600
+  while loop.turn(false) do
+    if not jobs.waiting() then now = now + 0.5 end
+    router:tick(now)
+    assert(now < deadline, "it never comes to rest")
+  end
+end
+
+--- Each line is a request. The options say how the values that come back are answered, if at all.
+local function check_exposure(bytes, options)
+  local tree, open, level = new_tree(), 0, nil
+  tree:define("a.slow", { type = "u8", writable = true, set = function() sleep(0.5) end, get = function() sleep(1) return 1 end })
+  local store = {}
+  tree:mount("m", {
+    get = function(path) return path == "" and store or store[path] end, set = function(path, value) store[path] = value end,
+  })
+  on_bus(function(heard, answer)
+    assert(heard.type ~= "INVALID")
+    if heard.type == "APPLICATION" then open = open - 1 end
+    if heard.type ~= "SEND" then return end
+    local endpoint, path, text = table.unpack(heard.payloads, 5)
+    assert(tree:find(path) and #heard.payloads == ({ value = 7, leaf = 9 })[endpoint])
+    if endpoint == "value" and path == "a.level" then level = text end
+    if options % 11 > 0 then answer(heard, options % 11) end
+  end, function(client, say)
+    local _ <close> = bus.expose(tree, client)
+    for line in bytes:sub(1, 5000):gmatch "[^\n]+" do
+      if open < 20 and say(line) then open = open + 1 end
+    end
+    for _ = 1, 24 do sleep(open > 0 and 0.5 or 0) end
+    same(open, 0)
+    -- A watcher that was there for each write has heard the last value last.
+    local watched = tree.watchers.by_path
+    if level and (watched[""] or watched.a or watched["a.level"]) and not bytes:find "set.*watch" then
+      same(level, types.named.f32.format(tree:get "a.level"))
+    end
+    check_rights_and_ranges(tree)
+  end)
+  same(tree.watchers.by_path, {})
+end
+
+--- Each line is what the other program sends at the next request: a message, or a number for its outcome, which ends
+--- its turn. 0 gives no outcome.
+local function check_mount(bytes)
+  local tree, lines, send = Tree.new(), bytes:sub(1, 5000):gmatch "[^\n]+", nil
+  on_bus(function(heard, answer)
+    assert(heard.type ~= "INVALID")
+    if heard.type ~= "SEND" then return end
+    for line in lines do
+      local outcome = line:find "^%d%d?$" and tonumber(line) % 11
+      if outcome then return outcome > 0 and answer(heard, outcome) end
+      send(line)
+    end
+    answer(heard, "SUCCESS")
+  end, function(client, say)
+    local _ <close> = bus.mount(tree, "m", client, "peer")
+    send = say
+    local _ <close> = tree:watch("m.a", function(value, path)
+      assert(types.of(value) and paths.below("m.a", path))
+    end)
+    support.coded(tree:set_text("m.a.level", "1.5", CALLER))
+    support.coded(tree:get "m")
+    support.coded(tree:get "m.a.level")
+    support.coded(tree:set("m.a.level", true))
+    support.coded(tree:call("m.a.run", { 1 }))
+    sleep(6)
+  end)
+end
+
 local function messages(...)
   return envelope.parse(codec.encode { header = {}, messages = { ... } }, LIMITS).payload
 end
@@ -142,4 +263,12 @@ return support.target {
   } },
   { run = check_broker, seeds = { CONVERSATION, table.unpack(samples.mmp) }, options = { 0, 3 } },
   { run = check_client, seeds = samples.mmp },
+  { run = check_exposure, options = { 0, 1, 2 }, seeds = {
+    "watch|\nget|a\nset|a.level|45.5\nset|a.slow|2\nwatching|\ndescribe|",
+    "watch|m\nset|m.x[1]|007\nget|m\ndescribe|m.x[1]\nunwatch|m\ncall|a.run|1|x|n\nset|a.fixed|1",
+  } },
+  { run = check_mount, seeds = {
+    "1\nvalue|a.level|1\n1\nleaf|a.level|f32|rw|m\n1\nvalue|a.level|nan\n1\nvalue|a[1]|x\nvalue|a|true\n10\n6\n9",
+    "5\n0\nleaf|a.level|u8|r\nvalue|a.level|300\n3\nvalue|@sys.x|1\n2",
+  } },
 }
