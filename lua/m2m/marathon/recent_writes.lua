@@ -40,6 +40,14 @@ function RecentWrites:forget_oldest_of(peer)
   self.weight = self.weight - #write.key - OVERHEAD
 end
 
+---@param write m2m.RecentWrite
+---@param now number
+---@param lifetime number
+---@return boolean?
+local function is_old(write, now, lifetime)
+  return write.codes and now - write.time > lifetime
+end
+
 ---@param peer m2m.Peer
 ---@param frame string up to its closing brace
 ---@param now number
@@ -48,15 +56,14 @@ end
 ---@return boolean is_new
 function RecentWrites:note(peer, frame, now, lifetime)
   local ends = self.ends
-  local function is_old(write) return write.codes and now - write.time > lifetime end
-  while is_old(ends.newer) or self.weight > MAX_WEIGHT do
+  while is_old(ends.newer, now, lifetime) or self.weight > MAX_WEIGHT do
     self:forget_oldest_of(ends.newer.peer)
   end
   local key = peer .. frame
   local known = self.by_key[key]
   if known then
     -- It can be old and still here, behind one whose handler has not returned.
-    local is_new = is_old(known) or false
+    local is_new = is_old(known, now, lifetime) or false
     if is_new then known.codes, known.time = nil, now end
     return known, is_new
   end
