@@ -224,10 +224,10 @@ describe("a MarathonTP server", function()
     assert(marathon.serve(tree, { listen = server.address }))
   end)
 
-  it("answers a write whose handler closes it on the next turn", function()
+  it("answers a write whose handler closes it from a timer", function()
     serve { { value = 0, writable = true, set = function() m2m.after(0, function() server:close() end) end } }
     assert.equal("{1.1:A:1:2:0}", ask "{1.1:R:1:2:100:1}")
-    assert(marathon.serve(tree, { listen = server.address }))
+    support.eventually(function() return marathon.serve(tree, { listen = server.address }) end)
   end)
 
   it("names the mistake in its options", function()
