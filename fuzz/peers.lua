@@ -232,7 +232,7 @@ local function check_mount(bytes)
     local _ <close> = bus.mount(tree, "m", client, "peer")
     send = say
     local _ <close> = tree:watch("m.a", function(value, path)
-      assert(types.of(value) and paths.below("m.a", path))
+      assert(types.of(value) and paths.below("m.a", path) and paths.is_valid(path:sub(3)))
     end)
     support.coded(tree:set_text("m.a.level", "1.5", CALLER))
     support.coded(tree:get "m")
@@ -269,6 +269,6 @@ return support.target {
   } },
   { run = check_mount, seeds = {
     "1\nvalue|a.level|1\n1\nleaf|a.level|f32|rw|m\n1\nvalue|a.level|nan\n1\nvalue|a[1]|x\nvalue|a|true\n10\n6\n9",
-    "5\n0\nleaf|a.level|u8|r\nvalue|a.level|300\n3\nvalue|@sys.x|1\n2",
+    "5\n0\nleaf|a.level|u8|r\nvalue|a.level|300\n3\nvalue|@sys.x|1\n2\nvalue|a..b|1\n1",
   } },
 }
