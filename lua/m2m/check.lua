@@ -89,6 +89,15 @@ check.number = check.expect("a number", function(v) return type(v) == "number" a
 check.text = check.expect("a string that is not empty", function(v)
   return type(v) == "string" and v ~= ""
 end)
+check.list = check.expect("a list, with no gap and no other key", function(v)
+  if type(v) ~= "table" then return false end
+  local count = 0
+  for _ in pairs(v) do
+    count = count + 1
+    if v[count] == nil then return false end
+  end
+  return true
+end)
 check.seconds = check.expect("a number of seconds, 0 or more", function(v)
   return type(v) == "number" and v >= 0
 end)

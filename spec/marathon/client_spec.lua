@@ -196,6 +196,7 @@ describe("a MarathonTP client", function()
     support.fails("unsendable", client:write { [100] = math.huge })
     support.fails("too_large", client:write { [100] = 1, [101] = ("x"):rep(1500) })
     support.raises("'index' must be an integer from 0 to 65535", function() client:read { 70000 } end)
+    support.raises("'indexes' must be a list", function() client:read { [100] = true } end)
     assert.is_true(device:is_silent())
   end)
 

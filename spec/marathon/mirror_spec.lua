@@ -28,6 +28,13 @@ describe("a mirror", function()
     client = assert(marathon.connect(server.address))
   end)
 
+  it("takes the device's type over that of its list, and says so once", function()
+    assert(marathon.mirror(tree, client, { path = "dev", period = 0.01, exchange = { [100] = { name = "n", type = "i32" } } }))
+    await_stale(false)
+    support.settle()
+    assert.same({ 84.83, "warn marathon: dev.n: the device gives f32, not i32" }, { tree:get "dev.n", support.take_log() })
+  end)
+
   it("brings values into a branch with their types, and tells watchers of changes", function()
     local heard = {}
     tree:watch("dev.tank", function(value, _, caller) heard[#heard + 1] = { value, caller.peer } end)

@@ -235,9 +235,10 @@ describe("a MarathonTP server", function()
     local mistakes = {
       ["did you mean 'boiler.setpoint'?"] = { exchange = { [100] = "boiler.setpont" } },
       ["'boiler' is not a variable"] = { exchange = { [100] = "boiler" } },
-      ["run from 100 to 65535"] = { exchange = { "boiler.setpoint" } },
+      ["integers from 100 to 65535"] = { exchange = { "boiler.setpoint" } },
       ["did you mean 'listen'?"] = { lisen = "" }, ["must start with udp://"] = { listen = "tcp://x" },
-      ["'password' must be a string of 1 to 16 bytes, got string"] = { password = ("x"):rep(17) },
+      ["an address or a list of them"] = { listen = { "udp://127.0.0.1:0", password = "misplaced" } },
+      ["'password' must be a string of 1 to 16 bytes, got a string of 17"] = { password = ("x"):rep(17) },
     }
     for text, options in pairs(mistakes) do support.raises(text, function() marathon.serve(tree, options) end) end
     local frame = { kind = "R", tns = 1, command = 1 }

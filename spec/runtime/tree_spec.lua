@@ -79,7 +79,16 @@ describe("a tree", function()
     assert.matches("handler of broken failed.*traceback.*wrong is of type u8", support.take_log())
   end)
 
+  it("warns when the script's own value does not fit a type that it never chose", function()
+    local tree = m2m.tree { guessed = { value = 20, writable = true }, chosen = { type = "i64" } }
+    support.fails("type", tree:set("chosen", 20.5))
+    support.fails("type", tree:set("guessed", 20.5, { protocol = "mmp" }))
+    support.fails("type", tree:set("guessed", 20.5))
+    assert.equal("warn guessed is of type i64, and cannot hold 20.5; give it a 'type'", support.take_log())
+  end)
+
   it("names the mistake in a declaration", function()
+    support.raises('not nested; write ["boiler.heat"] =', function() m2m.tree { boiler = { heat = { value = 1 } } } end)
     local mistakes = {
       ["unknown option 'writeable'; did you mean 'writable'?"] = { x = { value = 1, writeable = true } },
       ["'type' must be one of bool, u8"] = { x = { type = "float" } },

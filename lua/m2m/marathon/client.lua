@@ -109,7 +109,7 @@ end
 ---@return table<integer, integer>|string codes of those that failed, or the message
 ---@return string? code
 function Client:read(indexes)
-  check.argument("client:read", "indexes", indexes, check.table)
+  check.argument("client:read", "indexes", indexes, check.list)
   for i = 1, #indexes do check.argument("client:read", "index", indexes[i], frame.INDEX) end
   local read, codes = {}, {}
   local function take(index, reading) read[index], codes[index] = reading.value, reading.code end

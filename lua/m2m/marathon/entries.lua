@@ -75,7 +75,7 @@ function entries.declare(tree, options)
     if reserved[index] and index >= entries.RETRANSMIT_INTERVAL then
       for key, value in pairs(check.options(where, entry, TIMING)) do reserved[index][key] = value end
     elseif math.type(index) ~= "integer" or index < entries.FIRST_OWN or index > 65535 then
-      check.misuse("%s: a device's own indexes run from 100 to 65535", where)
+      check.misuse("%s: a device's own indexes are integers from 100 to 65535", where)
     elseif type(entry) == "table" and entry.path == nil then
       declared[index] = own_entry(where, index, entry)
     else

@@ -29,7 +29,7 @@ local FIELD = check.expect("strings with no brace or colon", function(field)
   return type(field) == "string" and not field:find "[{}:]"
 end)
 local PARTS = {
-  version = frame.VERSION, kind = KIND, tns = frame.INDEX, command = COMMAND, fields = check.table,
+  version = frame.VERSION, kind = KIND, tns = frame.INDEX, command = COMMAND, fields = check.list,
 }
 local ENCODE = { crc = check.boolean, password = frame.PASSWORD }
 local DECODE = { password = frame.PASSWORD }

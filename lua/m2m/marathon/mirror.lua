@@ -90,6 +90,9 @@ function Mirror:take(index, reading)
     if not (leaf.absence and leaf.absence.message == message) then log.limited("marathon: %s", message) end
     return self.tree:withdraw(leaf, message, "no_value")
   end
+  if leaf.type and leaf.type ~= reading.type then
+    log.limited("marathon: %s: the device gives %s, not %s", leaf.path, reading.type.name, leaf.type.name)
+  end
   local value = self.rows[index].escape and values.unescape(reading.value) or reading.value
   self.tree:publish(leaf, value, reading.type, self.caller)
 end

@@ -79,7 +79,7 @@ local function number_of(name, value, names, max)
   return names[value] or check.misuse("mmp.encode: '%s' cannot be '%s'", name, value)
 end
 
-local PARTS = { type = check.any, argument = check.any, payloads = check.table }
+local PARTS = { type = check.any, argument = check.any, payloads = check.list }
 
 ---@param parts m2m.MmpPacket
 ---@return string? bytes

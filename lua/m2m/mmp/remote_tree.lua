@@ -112,7 +112,8 @@ function Remote:ask(endpoint, path, ...)
   -- It may come back as another program.
   if code == "delivery" or code == "disconnected" then self.described_at = {} end
   if done then return true end
-  return nil, ("'%s' of %s: %s"):format(path, self.caller.peer, message), CODES[code] or code
+  local subject = path == "" and "the tree" or ("'%s'"):format(path)
+  return nil, ("%s of %s: %s"):format(subject, self.caller.peer, message), CODES[code] or code
 end
 
 ---An old description must not refuse a write: the program may have restarted as another.

@@ -83,7 +83,7 @@ function address.check(where, argument, text, rules)
 end
 
 address.ONE_OR_MORE = check.expect("an address or a list of them", function(value)
-  return type(value) == "string" or type(value) == "table" and value[1]
+  return type(value) == "string" or check.list.test(value) and value[1]
 end)
 
 ---As `check`, for a server's `listen`. With none, it is the protocol's own port on loopback.

@@ -146,6 +146,11 @@ end
 function Leaf.new(path, options, typed_later)
   local where = ("leaf '%s'"):format(path)
   if type(options) ~= "table" then options = { value = options } end
+  for name, value in pairs(options) do
+    if type(value) == "table" and not OPTIONS[name] then
+      check.misuse("%s: leaves are not nested; write [\"%s.%s\"] = ...", where, path, name)
+    end
+  end
   local own = {}
   for name, value in pairs(check.options(where, options, OPTIONS)) do own[name] = value end
   local value_type = types.named[own.type] or types.of(own.value)
@@ -273,8 +278,12 @@ end
 ---@return string? code
 function Leaf:set(path, value, caller)
   local admitted, message, code = self:check(path, value, caller)
-  if admitted == nil then return nil, message, code end
   local options, done = self.options, true
+  if admitted == nil then
+    -- A script seldom looks at the outcome of its own write, and `value = 20` is easily meant for a float.
+    if code == "type" and not (caller or options.type) then log.limited("%s; give it a 'type'", message) end
+    return nil, message, code
+  end
   if options.set then done, message, code = task.ask(self.label, options.set, admitted, caller) end
   if done ~= nil and options.persist then done, message, code = self:persist(admitted, caller ~= nil) end
   if done == nil then return nil, message, code end

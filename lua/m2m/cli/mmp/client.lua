@@ -82,9 +82,7 @@ function actions.get(client, args)
   local target, sorted = find_target(client, args), {}
   local values, problem = Remote.new(client, target):read(args.path or "")
   for path in pairs(values or {}) do sorted[#sorted + 1] = path end
-  if not (sorted[1] or problem) then
-    return nil, ("'%s' of %s@%s: it sent no values"):format(args.path or "", target.name, target.host)
-  end
+  if not (sorted[1] or problem) then return nil, ("%s@%s sent no values"):format(target.name, target.host) end
   table.sort(sorted)
   for _, path in ipairs(sorted) do show(args, { path = path, value = values[path] }, { "path", "value" }) end
   return not problem, problem

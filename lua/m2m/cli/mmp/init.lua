@@ -5,6 +5,7 @@ local arguments = require "m2m.cli.arguments"
 local mmp = { summary = "Run an MMP bus, or talk on one." }
 
 local TOKEN = "M2M_MMP_TOKEN"
+local PATH = "A leaf or a branch; the whole tree if not given."
 
 local to_address = arguments.address "m2m.mmp.packet"
 
@@ -46,11 +47,12 @@ function mmp.declare(command)
   declare_client(command, "listen", "Print each message that comes, and answer SUCCESS.")
   declare_client(command, "query", "Print the first client that matches, or else how many there are.")
     :argument("target", "NAME, NAME@HOST or @HOST."):args "?"
-  declare_client(command, "get", "Print values of an exposed tree.", true):argument("path"):args "?"
-  declare_client(command, "watch", "Print values, and then each change.", true):argument("path"):args "?"
+  declare_client(command, "get", "Print values of an exposed tree.", true):argument("path", PATH):args "?"
+  declare_client(command, "watch", "Print values, and then each change.", true):argument("path", PATH)
+    :args "?"
   local set = declare_client(command, "set", "Change a value of an exposed tree.", true)
-  set:argument "path"
-  set:argument "value"
+  set:argument("path", "A variable.")
+  set:argument("value", "Put -- before one that starts with -.")
 end
 
 ---@param args table
