@@ -10,6 +10,7 @@ int luaopen_m2m_core(lua_State *L);
 int luaopen_m2m_sys_crypto(lua_State *L);
 int luaopen_m2m_sys_json(lua_State *L);
 int luaopen_m2m_sys_posix(lua_State *L);
+int luaopen_m2m_sys_sqlite(lua_State *L);
 
 enum { TRACEBACK = 1, TARGET };
 
@@ -57,6 +58,7 @@ int LLVMFuzzerInitialize(int *count, char ***arguments) {
                                        {"m2m.sys.crypto", luaopen_m2m_sys_crypto},
                                        {"m2m.sys.json", luaopen_m2m_sys_json},
                                        {"m2m.sys.posix", luaopen_m2m_sys_posix},
+                                       {"m2m.sys.sqlite", luaopen_m2m_sys_sqlite},
                                        {NULL, NULL}};
     (void)count, (void)arguments;
     CHECK(getenv("FUZZ_SCRIPT"));
