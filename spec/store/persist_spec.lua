@@ -44,6 +44,17 @@ describe("a leaf that persists", function()
     assert.equal(100, restart { x = { value = 1, persist = true } }:get "x")
   end)
 
+  it("says so if its stored value is damaged", function()
+    local leaves = { x = { value = "first", persist = true } }
+    restart(leaves):set("x", "second")
+    local state = require "m2m.store.state"
+    local database = assert(state.durable())
+    assert(database:run "UPDATE leaves SET value = substr(value, 1, 3)")
+    state.release(database)
+    assert.equal("first", restart(leaves):get "x")
+    assert.matches("ignored: that of x is damaged", support.take_log())
+  end)
+
   it("cannot have a get handler, and says why it has nowhere to go", function()
     support.raises("no value to persist", function() m2m.tree { x = { get = print, persist = true } } end)
     directory.chosen = support.file("not a folder", "")

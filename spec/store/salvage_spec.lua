@@ -1,3 +1,4 @@
+local Agent = require "spec.support.agent"
 local collector = require "spec.support.collector"
 local directory = require "m2m.store.directory"
 local m2m = require "m2m"
@@ -92,6 +93,48 @@ describe("a damaged state file", function()
       assert.same(support.range(1, 500), recover(bytes))
     end)
   end
+
+  for damage, lost in pairs {
+    ["UPDATE records SET sequence = -sequence WHERE sequence = 3"] = 3,
+    ["UPDATE records SET bytes = 5 WHERE sequence = 3"] = 3,
+    ["UPDATE queues SET released = x'00', since = 0.5"] = false,
+    ["UPDATE queues SET id = 9 WHERE id = 1"] = false,
+    ["UPDATE outboxes SET dropped = 'many'"] = false,
+    ["ALTER TABLE records RENAME COLUMN clock TO clocj"] = false,
+    ["DROP TABLE commands"] = false,
+    ["PRAGMA user_version = 0"] = false,
+    ["PRAGMA user_version = -2"] = false,
+  } do
+    it("that SQLite finds sound gives up all the good records after " .. damage, function()
+      fill(4):close()
+      local database = assert(require("m2m.sys.sqlite").open(path))
+      assert(database:run(damage))
+      database:close()
+      assert.same(lost and { 1, 2, 4 } or { 1, 2, 3, 4 }, recover(read(path)))
+    end)
+  end
+
+  it("whose index differs from its table is found at the start", function()
+    fill(4):close()
+    local bytes = read(path)
+    local at = assert(bytes:find("default", 2 * PAGE, true)) -- the third page is the index of the outboxes' names
+    assert.same({ 1, 2, 3, 4 }, recover(bytes:sub(1, at) .. "x" .. bytes:sub(at + 2)))
+  end)
+
+  it("makes an agent that finds it later restart, and salvage it", function()
+    local agent = Agent.start(([[
+      local uplink = assert(m3da.uplink(m2m.tree(), { server = %q, id = "dev", max_backoff = 0.05 }))
+      for n = 1, uplink:stats().queued == 0 and 1000 or 0 do uplink:push("p", { n = n, text = ("x"):rep(500) }) end
+      uplink.outbox.database:run "PRAGMA wal_checkpoint(TRUNCATE)"
+      print "up"]]):format(where))
+    agent:await("out", "up")
+    local file = assert(io.open(agent.state .. "/state.db", "r+b"))
+    file:seek("set", 40 * PAGE)
+    assert(file:write(("\0"):rep(PAGE))):close()
+    local server = collector(where)
+    agent:await("err", "restarting: [^\n]*malformed.*the state file was damaged")
+    support.eventually(function() return server.numbers[#server.numbers] == 1000 end)
+  end)
 
   it("that is empty gives up what its log holds", function()
     local uplink = fill(100)

@@ -4,6 +4,7 @@ local Future = require "m2m.loop.future"
 local Limits = require "m2m.agent.limits"
 local Succession = require "m2m.agent.succession"
 local clock = require "m2m.loop.clock"
+local directory = require "m2m.store.directory"
 local fallback = require "m2m.agent.fallback"
 local guard = require "m2m.sys.guard"
 local jobs = require "m2m.loop.jobs"
@@ -70,6 +71,9 @@ function Agent.new(options, file)
   guard.end_within(uv.constants.SIGINT)
   on_signal(guard.end_within(uv.constants.SIGTERM), function() self:stop "stop" end)
   on_signal(uv.constants.SIGHUP, function() self:reload() end)
+  function directory.on_damage(message)
+    if not self.is_over then self:restart(message) end
+  end
   rawset(os, "exit", function(...)
     if not self:is_trying() then return exit(...) end
     error("a script that is being tried cannot exit", 2)

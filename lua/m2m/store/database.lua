@@ -28,10 +28,6 @@ Database.MEMORY, Database.PAGE = ":memory:", 4096
 
 local A_DAY = 86400
 
----Hears when a database in use turns out to be damaged. Only opening it again salvages it.
----@type fun(message: string)?
-Database.on_damage = nil
-
 ---@param path string
 ---@param read_only? boolean
 ---@return m2m.Database? database of whatever format it has
@@ -58,7 +54,7 @@ function Database:run(sql, ...)
   local rows, message, code = self.handle:run(sql, ...)
   if rows then return rows end
   message = ("%s: %s"):format(self.path, message)
-  if code == "corrupt" and self.reserve and Database.on_damage then Database.on_damage(message) end
+  if code == "corrupt" and self.reserve and directory.on_damage then directory.on_damage(message) end
   return nil, message, code
 end
 
@@ -77,6 +73,7 @@ end
 ---@return string? code "format" if it is newer than we know
 function Database:format()
   local format, message, code = self:value "PRAGMA user_version"
+  if format and format < 0 then return nil, ("%s has no format"):format(self.path), "corrupt" end
   if not format or format <= schema.FORMAT then return format, message, code end
   return nil, ("%s was written by a newer m2m (format %d)"):format(self.path, format), "format"
 end

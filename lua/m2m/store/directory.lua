@@ -9,6 +9,10 @@ local directory = {}
 ---@type string?
 directory.chosen = nil
 
+---Hears when the database there turns out to be damaged. Only opening it again salvages it.
+---@type fun(message: string)?
+directory.on_damage = nil
+
 local OWNER_ONLY = tonumber("700", 8)
 
 ---@type {path: string, lock: userdata, users: integer}?

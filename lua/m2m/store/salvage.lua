@@ -5,6 +5,7 @@ local Database = require "m2m.store.database"
 local directory = require "m2m.store.directory"
 local log = require "m2m.log"
 local schema = require "m2m.store.schema"
+local soundness = require "m2m.store.soundness"
 local state = require "m2m.store.state"
 local uv = require "luv"
 
@@ -19,7 +20,7 @@ local ADOPTIONS = {
         SELECT DISTINCT queue, (SELECT CASE count(*) WHEN 1 THEN min(id) ELSE 0 END FROM outboxes),
           CAST('salvaged ' || queue AS BLOB)
         FROM records WHERE queue NOT IN (SELECT id FROM queues)]] },
-  { [[INSERT INTO outboxes (id, name)
+  { [[REPLACE INTO outboxes (id, name)
         SELECT DISTINCT outbox, CAST(CASE WHEN NOT EXISTS (SELECT 1 FROM outboxes)
           AND (SELECT count(DISTINCT outbox) FROM queues) = 1
           THEN 'default' ELSE 'salvaged ' || outbox END AS BLOB)
@@ -39,7 +40,8 @@ local function writer(target, name)
   local insert = ("INSERT OR IGNORE INTO %s VALUES (?%s)"):format(name, (", ?"):rep(width - 1))
   local statements, size = {}, 0
   local function finish()
-    target:transaction(statements)
+    local _, problem = target:transaction(statements)
+    if problem then log.limited("some rows of the damaged state file cannot be stored: %s", problem) end
     statements, size = {}, 0
   end
   local function add(row)
@@ -166,12 +168,15 @@ local function build(path)
   local target, message, code = Database.connect(draft)
   if not target then return nil, message, code end
   local source = open_damaged(path, scratch)
-  local format = source and source:format()
-  format = format and format > 0 and format
-  local built
+  local format, built = source and source:value "PRAGMA user_version"
+  -- The number itself may be what is damaged.
+  if format and format < 1 then format = schema.FORMAT end
+  format = format and format <= schema.FORMAT and format
   built, message, code = target:prepare(format or schema.FORMAT)
   if built and format then copy_tables(source, target, format) end
-  if built and target:prepare(schema.FORMAT) then target:transaction(ADOPTIONS) end
+  if built then built, message, code = target:prepare(schema.FORMAT) end
+  if built then built, message, code = target:transaction(soundness.removals()) end
+  if built then built, message, code = target:transaction(ADOPTIONS) end
   if source then source:close(true) end
   target:close()
   remove(scratch)

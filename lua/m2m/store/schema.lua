@@ -3,6 +3,7 @@
 local schema = {}
 
 -- Entry n takes a database from format n - 1 to format n. A released entry never changes.
+-- soundness.lua lists the columns of the latest.
 local MIGRATIONS = {
   {
     [[CREATE TABLE outboxes (

@@ -4,12 +4,18 @@ local Database = require "m2m.store.database"
 local Reserve = require "m2m.store.reserve"
 local directory = require "m2m.store.directory"
 local schema = require "m2m.store.schema"
+local soundness = require "m2m.store.soundness"
 local uv = require "luv"
 
 local state = { FILE = "state.db" }
 
 ---@type m2m.Database?, integer
 local shared, users = nil, 0
+
+-- SQLite has no code of its own for these. On a file that claims a format of ours, they mean damage.
+local WRONG_SCHEMA = {
+  ": no such column", ": no such table", ": table %S+ already exists$", ": unsupported file format$",
+}
 
 ---SQLite takes an empty file for a new one, and deletes the log beside it.
 ---@param folder string
@@ -27,9 +33,20 @@ end
 ---@return string? code
 local function examine(database)
   local verdict, message, code = database:format()
-  if verdict then verdict, message, code = database:value "PRAGMA quick_check(1)" end
+  -- A quick check would pass an index that differs from its table, on which a write fails later.
+  if verdict then verdict, message, code = database:value "PRAGMA integrity_check(1)" end
   if verdict == nil or verdict == "ok" then return verdict, message, code end
   return nil, verdict:match "[^\n]*$", "corrupt"
+end
+
+---@param database m2m.Database of the latest format
+---@return any is_sound
+---@return string? message
+---@return string? code
+local function examine_rows(database)
+  local name, message, code = database:value(soundness.query())
+  if name then return nil, ("a row of %s makes no sense"):format(name), "corrupt" end
+  return not message, message, code
 end
 
 ---@param path string
@@ -41,8 +58,10 @@ local function open(path)
   local ready
   if database then ready, message, code = examine(database) end
   if ready then ready, message, code = database:prepare(schema.FORMAT) end
+  if ready and path ~= Database.MEMORY then ready, message, code = examine_rows(database) end
   if ready then return database end
   if database then database:close(true) end
+  for _, words in ipairs(WRONG_SCHEMA) do code = message:find(words) and "corrupt" or code end
   return nil, message, code
 end
 

@@ -1,6 +1,7 @@
 -- The values of leaves that persist, by path.
 
 local bysant = require("m2m.core").bysant
+local log = require "m2m.log"
 local resources = require "m2m.loop.resources"
 local state = require "m2m.store.state"
 
@@ -38,7 +39,9 @@ function values.read(path)
   local bytes
   if opened then bytes, message = opened:value("SELECT value FROM leaves WHERE path = ?", path) end
   if not bytes then return nil, message end
-  return (bysant.decode(bytes, 1))
+  local value = bysant.decode(bytes, 1)
+  if value == nil then log.warn("a stored value is ignored: that of %s is damaged", path) end
+  return value
 end
 
 ---Writes nothing if that value is there already.

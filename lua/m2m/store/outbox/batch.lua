@@ -52,6 +52,7 @@ function Batch.restore(id, bounds, queues)
     if queue then rows, message, code = queue:sizes(0, tonumber(last), -1) end
     if not rows then return nil, message, code end
     if rows[1] then
+      by_id[queue.id] = nil -- damage may have named it twice
       local span = queue:span(0)
       queue.released = math.max(queue.released, rows[#rows][1])
       for _, row in ipairs(rows) do queue:extend(span, row[1], row[2]) end
