@@ -163,6 +163,22 @@ describe("a reload", function()
     assert.equal(1, agent:run().process:wait())
   end)
 
+  it("that comes during another goes back to that one's script, at a restart too", function()
+    local agent = Agent.start "print 'first' m2m.every(9, print)"
+    agent:await("out", "first")
+    local gate = support.folder() .. "/gate"
+    agent:write(("print 'second' while not io.open %q do m2m.sleep(0.01) end m2m.every(9, print)"):format(gate))
+    agent:signal "sighup"
+    agent:await("out", "second")
+    agent:write "error 'boom'"
+    agent:signal "sighup"
+    agent:evaluate "1"
+    assert(io.open(gate, "w")):close()
+    agent:await("err", "failed to load")
+    agent.process:stop "sigkill"
+    assert.equal("second", agent:run():await("out", "%a+"))
+  end)
+
   it("that fails sends nothing that the old policies hold", function()
     local server = collector()
     local OPEN = "uplink = m3da.uplink(m2m.tree(), { server = %q, id = 'dev', policies = { %s = { manual = true } } }) "

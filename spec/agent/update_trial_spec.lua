@@ -2,6 +2,8 @@
 
 local Agent = require "spec.support.agent"
 local collector = require "spec.support.collector"
+local parts = require "m2m.m3da.update_parts"
+local process = require "spec.support.process"
 local raw = require "spec.support.raw"
 local support = require "spec.support"
 local updates = require "spec.support.updates"
@@ -103,6 +105,46 @@ describe("an update", function()
       install(2)
     end)
   end
+
+  it("is not blamed for the errors of the script that it replaces", function()
+    agent = Agent.start(script(0, [[
+      m2m.every(0.01, function() m2m.sleep(0.1) error "old" end)
+      m2m.spawn(function()
+        local _ <close> = setmetatable({}, { __close = function() error "old" end })
+        m2m.sleep(math.huge)
+      end)]]), "--update-key", signer.key_file, "--trial", "0.2")
+    agent:await("err", "old")
+    install(1)
+  end)
+
+  it("that comes during a reload has its trial after that", function()
+    start()
+    assert_runs(0)
+    agent:write([[
+      print "loading"
+      while not io.open(arg[0] .. ".go") do m2m.sleep(0.01) end ]] .. script(0))
+    agent:signal "sighup"
+    agent:await("out", "loading")
+    local sent = {}
+    for i, command in ipairs(parts.split(signer.sign(Agent.MODULES .. script(1, "m2m.after(0, error)"), 1), 9999)) do
+      sent[i] = server:send("dev", command.path, command.body)
+    end
+    assert_runs(0) -- so the install has come too
+    updates.write(agent.script .. ".go", "")
+    assert(sent[2]:wait(20))
+    assert_rolled_back(1, "a timer failed", 0)
+  end)
+
+  it("that uses up the descriptors gives way to the confirmed one", function()
+    start()
+    install(1)
+    local limit = process.start { "prlimit", "--nofile=64", "--pid", agent.process.pid, env = { LD_PRELOAD = false } }
+    assert.equal(0, limit:wait())
+    assert(send(2, [[m2m.after(0.05, function()
+      while true do assert(marathon.serve(tree, { listen = "udp://127.0.0.1:0" })) end
+    end)]]))
+    assert_rolled_back(2, "too many open files", 1)
+  end)
 
   it("that hangs the agent is rolled back after the watchdog", function()
     start("--supervise", "--watchdog", "1")

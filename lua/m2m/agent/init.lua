@@ -33,6 +33,7 @@ local uv = require "luv"
 ---@field watchdog? m2m.Watchdog
 ---@field failure? string why no script runs
 ---@field private limits m2m.Limits
+---@field private changes? m2m.Lock
 ---@field private folder string that it was started in
 ---@field private ending? "stop"|"restart"
 ---@field private is_over? boolean
@@ -70,7 +71,7 @@ function Agent.new(options, file)
   loop.hosted, running.agent = true, self
   guard.end_within(uv.constants.SIGINT)
   on_signal(guard.end_within(uv.constants.SIGTERM), function() self:stop "stop" end)
-  on_signal(uv.constants.SIGHUP, function() self:reload() end)
+  on_signal(uv.constants.SIGHUP, function() spawn(self.reload, self) end)
   function directory.on_damage(message)
     if not self.is_over then self:restart(message) end
   end
@@ -127,9 +128,9 @@ end
 
 ---@private
 ---@param file m2m.Script
----@param outcome m2m.Future
-function Agent:propose_file(file, outcome)
-  local before, state = self.file, self.options.state
+---@return m2m.Future outcome
+function Agent:propose_file(file)
+  local before, state, outcome = self.file, self.options.state, Future.new()
   local function doubt()
     if state and file.source ~= before.source then fallback.keep(state, file.source, before.source) end
   end
@@ -153,6 +154,7 @@ function Agent:propose_file(file, outcome)
   doubt()
   self:announce "reloading"
   self.succession:propose { script = chosen, on_loaded = on_loaded, on_failure = on_failure }
+  return outcome
 end
 
 ---@private
@@ -162,21 +164,28 @@ function Agent:adopt(file)
   if self.updates then self.updates.shelf:rebase(file.source) end
 end
 
+---Reloads and installs go one at a time, since each builds on the outcome of the one before.
+---@return m2m.Turn
+function Agent:queue_change()
+  self.changes = self.changes or require("m2m.loop.lock").new()
+  return self.changes:queue()
+end
+
 ---Loads the script anew, from its file. An update stays in its place for as long as that is unchanged.
----@return m2m.Future outcome true, or nil and why the old script carries on
+---It waits.
+---@return true?
+---@return string? problem why the old script carries on
 function Agent:reload()
-  local path, outcome = self.options.path, Future.new()
+  local turn <close> = self:queue_change()
+  turn:wait()
+  local path = self.options.path
   local file, problem = script.read(path:find "^/" and path or self.folder .. "/" .. path, path)
   problem = problem or not sources.strip(file.source):find "%S" and path .. " is empty"
     or self.ending and "the agent is stopping"
     or self.updates and self.updates:is_on_trial() and "an update is on trial; try again once it has ended"
-  if problem then
-    log.error("cannot reload: %s", problem)
-    outcome:resolve(nil, problem)
-  else
-    self:propose_file(file, outcome)
-  end
-  return outcome
+  if not problem then return self:propose_file(file):wait() end
+  log.error("cannot reload: %s", problem)
+  return nil, problem
 end
 
 ---Waits briefly for servers to take what is due, which for an outbox in memory is all of it.

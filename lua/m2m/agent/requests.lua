@@ -8,7 +8,7 @@ return function(agent)
     return scope and scope.environment.globals or _G, scope and scope:conveniences() or {}
   end
   return {
-    reload = function() return agent:reload():wait() end,
+    reload = function() return agent:reload() end,
     shell = function(...) return require("m2m.agent.shell").handler(names)(...) end,
     outbox = function(request) return require "m2m.store.outbox.upkeep"(request) end,
   }

@@ -9,11 +9,11 @@ local task = require "m2m.loop.task"
 ---@class m2m.Scope
 ---@field environment m2m.Environment
 ---@field main? m2m.MainChunk until that has ended
+---@field tasks table<thread, m2m.Task>
 ---@field private modules table<string, table>
 ---@field private made table<table, integer> trees and resources, with their order
 ---@field private count integer
 ---@field private timers table<m2m.Timer, true>
----@field private tasks table<thread, m2m.Task>
 ---@field private sleepers table<thread, true> the tasks that are in its `m2m.sleep`
 ---@field private pause? m2m.Future while its timers are held
 ---@field private stage? "retired"|"closed"

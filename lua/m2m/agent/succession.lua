@@ -31,6 +31,7 @@ local task = require "m2m.loop.task"
 ---@field private current? m2m.Reign
 ---@field private loading? m2m.Reign
 ---@field private retiring table<m2m.Scope, true>
+---@field private earlier table<thread, true> tasks that belong to a script before the latest
 local Succession = {}
 Succession.__index = Succession
 
@@ -49,7 +50,10 @@ end
 ---@return m2m.Succession
 function Succession.new(limits, arguments)
   MainChunk.relay_waits()
-  return setmetatable({ limits = limits, arguments = arguments, candidates = {}, retiring = {} }, Succession)
+  return setmetatable({
+    limits = limits, arguments = arguments, candidates = {}, retiring = {},
+    earlier = setmetatable({}, { __mode = "k" }),
+  }, Succession)
 end
 
 ---It is loaded between two turns of the loop, after any that came before it.
@@ -64,6 +68,13 @@ end
 function Succession:reigning()
   local reign = self.current or self.loading
   return reign and reign.scope, reign and reign.candidate.script
+end
+
+---@param candidate m2m.Candidate
+---@return boolean whether the running task may be that script's, and is not left over from another
+function Succession:is_running(candidate)
+  local reign = self.loading or self.current
+  return reign ~= nil and reign.candidate == candidate and not self.earlier[coroutine.running()]
 end
 
 ---May wait.
@@ -81,7 +92,7 @@ end
 ---@param scope m2m.Scope
 ---@param old_handlers thread[]
 function Succession:see_off(scope, old_handlers)
-  self.retiring[scope] = true
+  self.retiring[scope], self.earlier[coroutine.running()] = true, true
   scope:retire()
   await_end(task.disband(), TIME_TO_FINISH)
   for _, thread in ipairs(old_handlers) do task.kill(thread) end
@@ -123,6 +134,8 @@ function Succession:begin(candidate)
   if not chunk then return candidate.on_failure(problem, false) end
   local reign = { candidate = candidate, scope = scope, old_handlers = task.disband() }
   if old then
+    for _, thread in ipairs(reign.old_handlers) do self.earlier[thread] = true end
+    for thread in pairs(old.scope.tasks) do self.earlier[thread] = true end
     old.scope:hold(true)
     old.scope.environment:step_aside()
   end

@@ -43,11 +43,14 @@ function Updates:confirmed()
   return scripts
 end
 
+---An install may wait. A part never does, so parts keep their order.
 ---@param name "part"|"install"
 ---@param args table
 ---@return any result
 ---@return string? message
 function Updates:take(name, args)
+  local turn <close> = name == "install" and self.agent:queue_change()
+  if turn then turn:wait() end
   if self.agent.ending then return nil, "the agent is stopping; try again" end
   self.inbox = self.inbox or require("m2m.agent.update.inbox").new(self.directory, {
     key = self.options.key, name = self.options.name, shelf = self.shelf,
@@ -109,19 +112,20 @@ end
 ---@param update m2m.Update
 function Updates:try(update)
   log.info("trying version %d", update.version)
-  self.trial = require("m2m.agent.update.trial").new(self.options.trial,
+  local succession, candidate = self.agent.succession, { script = as_script(update) }
+  local trial = require("m2m.agent.update.trial").new(self.options.trial,
+    function() return succession:is_running(candidate) end,
     function() self:confirm() end, function(reason) self:roll_back(reason) end)
-  local trial = self.trial
-  self.agent.succession:propose {
-    script = as_script(update), on_loaded = function() trial:start() end,
-    on_failure = function(report, is_late)
-      -- After its trial, it is a confirmed update that has failed.
-      if self.trial ~= trial then return is_late and self.agent:restart "its script has failed" end
-      if is_late then return self:roll_back(report) end
-      self:reject(report)
-      self:report()
-    end,
-  }
+  function candidate.on_loaded() trial:start() end
+  function candidate.on_failure(report, is_late)
+    -- After its trial, it is a confirmed update that has failed.
+    if self.trial ~= trial then return is_late and self.agent:restart "its script has failed" end
+    if is_late then return self:roll_back(report) end
+    self:reject(report)
+    self:report()
+  end
+  self.trial = trial
+  succession:propose(candidate)
 end
 
 return Updates

@@ -16,6 +16,7 @@ local records = require "m2m.agent.update.record"
 ---@field private key? m2m.PublicKey
 ---@field private base_source string
 ---@field private record m2m.ShelfRecord
+---@field private kept? {name: string, update: m2m.Update} the good one, once it has been read
 local Shelf = {}
 Shelf.__index = Shelf
 
@@ -172,12 +173,16 @@ function Shelf:fetch(name)
   return packages().open(package, self.key)
 end
 
+---It is read only once, since an update that fails may have left no descriptor to read it with.
 ---@return m2m.Update? update the last that was confirmed and is intact; nil for the base script
 function Shelf:good()
   while self.record.good do
-    local update, problem = self:fetch(self.record.good)
+    local name = self.record.good
+    if self.kept and self.kept.name == name then return self.kept.update end
+    local update, problem = self:fetch(name)
+    self.kept = update and { name = name, update = update }
     if update then return update end
-    log.warn("the stored package of version %d is given up: %s", version_of(self.record.good), problem)
+    log.warn("the stored package of version %d is given up: %s", version_of(name), problem)
     self:demote("its stored package cannot be used: " .. problem)
   end
 end
@@ -210,6 +215,7 @@ end
 function Shelf:stage(package)
   local update, message, code = packages().open(package, self.key)
   if not update then return nil, message, code end
+  self:good() -- to go back to
   local name, old, done = ("%d-%s"):format(update.version, records.digest(package)), self.record
   done, message, code = self:admits(update.version)
   if done then done, message, code = files.make_folder(self.folder) end

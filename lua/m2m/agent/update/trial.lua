@@ -20,13 +20,14 @@ Trial.__index = Trial
 local TIMES_TO_REACH, CHECKS = 10, 60
 
 ---@param seconds number
+---@param is_to_blame fun(): boolean for an error in the running task
 ---@param on_pass fun()
 ---@param on_fail fun(reason: string)
 ---@return m2m.Trial
-function Trial.new(seconds, on_pass, on_fail)
+function Trial.new(seconds, is_to_blame, on_pass, on_fail)
   local self = setmetatable({ seconds = seconds, on_pass = on_pass, on_fail = on_fail }, Trial)
   function log.on_failure(report)
-    if self.error then return end
+    if self.error or not is_to_blame() then return end
     self.error = report
     if self.timer then self:check_at(0) end
   end
