@@ -5,7 +5,6 @@
 local log = require "m2m.log"
 local posix = require "m2m.sys.posix"
 local resources = require "m2m.loop.resources"
-local text = require "m2m.text"
 local uv = require "luv"
 
 ---The signals by which an agent tells our supervisor that it is starting, and that it is alive.
@@ -15,12 +14,10 @@ local watchdog = { STARTING = "sigusr2", BEAT = "sigusr1" }
 ---@field ready fun() at the start, and after each `reloading`, however that ended
 ---@field reloading fun() also before an exec
 ---@field stopping fun() only before the process ends
----@field status fun(words: string)
 
 local SUPERVISOR, CLAIM = "M2M_SUPERVISOR", "M2M_SUPERVISED_PID"
 local BEATS_PER_PERIOD, MAX_PERIOD = 4, 1 << 40
 local RETRY_MS = 100
-local MAX_STATUS = 512
 
 ---@return integer
 local function own_pid()
@@ -86,8 +83,7 @@ local function under_supervisor(pid, period)
   end
   if uv.os_getppid() == pid then uv.kill(pid, watchdog.STARTING) end
   keep_beating(period, beat)
-  local function nothing() end
-  return { ready = beat, reloading = beat, stopping = nothing, status = nothing }
+  return { ready = beat, reloading = beat, stopping = function() end }
 end
 
 ---When systemd is too busy to take a message, the latest of each topic is kept and sent again.
@@ -133,10 +129,6 @@ local function under_systemd(socket)
       beat()
     end,
     stopping = function() notify("state", "STOPPING=1") end,
-    status = function(...)
-      local words = select(-1, ...) -- so that a dot and a colon both work
-      notify("status", "STATUS=" .. text.printable(words:sub(1, MAX_STATUS)))
-    end,
   }
 end
 

@@ -9,7 +9,7 @@ local terminal = require "m2m.cli.terminal"
 local uv = require "luv"
 local watchdog = require "m2m.agent.watchdog"
 
-local supervisor = { is_child = watchdog.is_child, SECONDS_TO_STOP = 10 }
+local supervisor = { SECONDS_TO_STOP = 10 }
 
 ---@class m2m.Supervision
 ---@field private command string[]
