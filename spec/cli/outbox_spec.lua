@@ -68,6 +68,13 @@ describe("m2m outbox", function()
     assert.same({ 1, 2 }, server.numbers)
   end)
 
+  it("makes no database for an agent that stores nothing", function()
+    local idle = Agent.start "print 'up' m2m.every(99, print)"
+    idle:await("out", "up")
+    assert.same({ 1, "", "m2m: there is no outbox in " .. idle.state .. "\n" },
+      { process.m2m("outbox", "--state", idle.state):wait() })
+  end)
+
   it("drops nothing unless told what, and names what is missing", function()
     assert.equal(2, process.m2m("outbox", "drop", "--state", agent.state):wait())
     assert.equal("dropped 2\n", outbox("drop", "--set-aside"))

@@ -46,6 +46,8 @@ end
 
 ---@param folder string
 local function have_agent_save(folder)
+  -- The request would make a database where there is none.
+  if not require("luv").fs_stat(folder .. "/" .. require("m2m.store.state").FILE) then return end
   local connection <close> = remote.connect(folder)
   if connection then connection:ask("outbox", { action = "save" }, SAVE_TIMEOUT) end
 end
