@@ -179,6 +179,7 @@ describe("an update", function()
   end)
 
   it("is refused without a public key", function()
+    assert.equal(2, process.m2m("run", "x.lua", "--trial", "1"):wait())
     agent = Agent.start(script(0))
     assert.matches("updates are off", support.fails("refused", send(1)))
   end)

@@ -24,6 +24,15 @@ describe("the state directory", function()
     assert.is_nil(uv.fs_stat(base .. "/unused"))
   end)
 
+  it("stays where it is when the script changes its own folder", function()
+    local base, script = support.folder(), support.file("a.lua", 'assert(require("luv").chdir "state") ' .. SCRIPT)
+    for _, case in ipairs { { "--state", "state" }, { env = { M2M_STATE = "state" } } } do
+      local agent = process.start { process.M2M, "run", script, case[1], case[2], env = case.env, cwd = base }
+      assert.same({ 0, "", "" }, { agent:wait() })
+      assert(os.remove(base .. "/state/state.db"))
+    end
+  end)
+
   it("refuses a second agent", function()
     local database = assert(state.durable())
     local status, _, err = process.m2m("run", support.file("a.lua", ""), "--state", directory.chosen):wait()

@@ -1,8 +1,6 @@
 -- The script that ran before a reload, kept in the state directory until the new one has loaded. So
 -- a restart does not run into a file that is known to fail.
 
-local uv = require "luv"
-
 local fallback = {}
 
 local FILE, LAYOUT = "/fallback", "<s4s4"
@@ -16,7 +14,7 @@ end
 
 ---@param folder string
 function fallback.forget(folder)
-  if uv.fs_unlink(folder .. FILE) then require("m2m.store.directory").sync(folder) end
+  require("m2m.store.files").remove(folder .. FILE)
 end
 
 ---@param folder string

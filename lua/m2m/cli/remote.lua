@@ -23,8 +23,7 @@ end
 ---@return string[] running those where one listens
 local function list_agents(folder)
   local directories, running = {}, {}
-  local listing = folder and uv.fs_scandir(folder)
-  for name in function() return listing and uv.fs_scandir_next(listing) end do
+  for _, name in ipairs(folder and require("m2m.store.files").list(folder) or {}) do
     local directory = folder .. "/" .. name
     if uv.fs_stat(directory .. "/lock") or uv.fs_stat(directory .. "/control.lock") then
       local connection <close> = remote.connect(directory)

@@ -7,7 +7,7 @@ local terminal = require "m2m.cli.terminal"
 local run = { summary = "Run a script, then the loop until nothing is left or a signal comes." }
 
 local UNITS = { [""] = 1, K = 1 << 10, M = 1 << 20, G = 1 << 30 }
-local LEAST_MEMORY = 2 << 20
+local LEAST_MEMORY, DEFAULT_TRIAL = 2 << 20, 60
 local UNREACHABLE = "%s; the shell and m2m reload cannot reach this agent"
 
 ---@param text string
@@ -34,7 +34,7 @@ function run.declare(command)
   seconds("--watchdog", "With --supervise, how long it may hang. (default: 30)")
   command:option("--update-key", "Take updates that are signed for this public key."):argname "<file>"
   command:option("--update-name", "Take only updates that were signed with this --name."):argname "<name>"
-  seconds("--trial", "How long an update must run without an error.", "60")
+  seconds("--trial", "How long an update must run without an error. (default: 60)")
 end
 
 ---@return string[] command that started this process, from the interpreter on
@@ -56,8 +56,9 @@ local control_lock
 local function find_state(args)
   local directory = require "m2m.store.directory"
   directory.chosen = args.state
+  directory.chosen = directory.locate() -- before the script can change the working directory
   local problem
-  if args.state or args.update_key or require("luv").fs_stat((directory.locate() or "") .. "/updates") then
+  if args.state or args.update_key or require("luv").fs_stat((directory.chosen or "") .. "/updates") then
     problem = select(2, directory.acquire())
     if problem then return nil, problem end
   end
@@ -73,7 +74,7 @@ local function take_updates(agent, args)
   local path, key, problem = require("m2m.store.directory").locate()
   if args.update_key then key, problem = require("m2m.m3da.update_keys").load_public_key(args.update_key) end
   if key or path and not problem and require("luv").fs_stat(path .. "/updates") then
-    local options = { key = key, name = args.update_name, trial = args.trial }
+    local options = { key = key, name = args.update_name, trial = args.trial or DEFAULT_TRIAL }
     agent.updates, problem = require("m2m.agent.update").open(agent, path, options)
   end
   return problem
@@ -119,6 +120,7 @@ end
 function run.run(args)
   if args.watchdog and not args.supervise then terminal.refuse "--watchdog needs --supervise" end
   if args.update_name and not args.update_key then terminal.refuse "--update-name needs --update-key" end
+  if args.trial and not args.update_key then terminal.refuse "--trial needs --update-key" end
   local is_supervisor = args.supervise and not require("m2m.agent.watchdog").is_child()
   if not is_supervisor then return be_agent(args, own_command()) end
   return require("m2m.cli.supervisor").run(own_command(), { watchdog = args.watchdog })

@@ -13,8 +13,6 @@ directory.chosen = nil
 ---@type fun(message: string)?
 directory.on_damage = nil
 
-local OWNER_ONLY = tonumber("700", 8)
-
 ---@type {path: string, lock: userdata, users: integer}?
 local held
 
@@ -46,10 +44,12 @@ function directory.default_parent()
   return base and base .. "/m2m"
 end
 
----@return string? path
+---@return string? path that a change of the working directory does not spoil
 function directory.locate()
   local parent = not directory.named() and directory.default_parent()
-  return directory.named() or parent and parent .. "/" .. script_name()
+  local path = directory.named() or parent and parent .. "/" .. script_name()
+  local here = path and path:find "^[^/]" and uv.cwd()
+  return here and here .. "/" .. path or path
 end
 
 ---@param file string in a state directory
@@ -59,27 +59,9 @@ function directory.refuses_maps(file)
   return folder ~= nil and posix.refuses_maps(folder .. "lock")
 end
 
----Puts a folder's list of names on the disk.
----@param path string
+---@param path string of a folder
 function directory.sync(path)
-  local folder = uv.fs_open(path, "r", 0)
-  if not folder then return end
-  uv.fs_fsync(folder)
-  uv.fs_close(folder)
-end
-
----@param path string
----@return boolean made
----@return string? cause
-local function make_with_parents(path)
-  local made, cause, name = uv.fs_mkdir(path, OWNER_ONLY)
-  local parent = path:match "^(.*[^/])/+[^/]+/*$"
-  if name == "ENOENT" and parent then
-    made, cause = make_with_parents(parent)
-    if made then made, cause, name = uv.fs_mkdir(path, OWNER_ONLY) end
-  end
-  if made then directory.sync(path .. "/..") end
-  return made or name == "EEXIST", cause
+  require("m2m.store.files").sync_folder(path)
 end
 
 ---Makes the directory, and locks a file in it for as long as the result is open.
@@ -90,8 +72,8 @@ end
 function directory.lock(name)
   local path = directory.locate()
   if not path then return nil, "there is no home directory for state: set M2M_STATE", "storage" end
-  local made, cause = make_with_parents(path)
-  if not made then return nil, ("cannot make the state directory: %s"):format(cause), "storage" end
+  local cause = not uv.fs_stat(path) and select(2, require("m2m.store.files").make_folder(path))
+  if cause then return nil, ("cannot make the state directory: %s"):format(cause), "storage" end
   local lock, errno = posix.lock(path .. "/" .. name)
   if lock then return { path = path, lock = lock } end
   local words, error_name = uv.translate_sys_error(errno)

@@ -64,13 +64,22 @@ local function parent_of(path)
   return path:match "^(.*/)[^/]+/*$" or "."
 end
 
+---Puts a folder's list of names on the disk.
+---@param path string
+---@return true?
+---@return string? message
+---@return string? code
+function files.sync_folder(path)
+  return with_file(path, "r", 0, uv.fs_fsync)
+end
+
 ---Makes a change of a file's name, or of its existence, last.
 ---@param path string
 ---@return true?
 ---@return string? message
 ---@return string? code
 local function sync_parent(path)
-  return with_file(parent_of(path), "r", 0, uv.fs_fsync)
+  return files.sync_folder(parent_of(path))
 end
 
 ---@param path string
@@ -112,8 +121,10 @@ function files.make_folder(path)
   if parent ~= path then made, message, code = files.make_folder(parent) end
   if not made then return nil, message, code end
   made, message, code = uv.fs_mkdir(path, PRIVATE_FOLDER)
-  if not made then return failure(path, message, code) end
-  return sync_parent(path)
+  -- Another process may have come first.
+  if not made and code ~= "EEXIST" then return failure(path, message, code) end
+  sync_parent(path) -- which may be closed to reading
+  return true
 end
 
 ---Never overwrites, and leaves no file if it fails.

@@ -2,7 +2,7 @@
 -- whole in a folder beside it. A crash at any step leaves what the next start needs to finish.
 
 local Database = require "m2m.store.database"
-local directory = require "m2m.store.directory"
+local files = require "m2m.store.files"
 local log = require "m2m.log"
 local schema = require "m2m.store.schema"
 local soundness = require "m2m.store.soundness"
@@ -208,16 +208,16 @@ return function(folder, problem)
     if not built then return nil, ("%s is damaged, and not replaced: %s"):format(path, message), code end
   end
   if uv.fs_stat(path) then
-    uv.fs_mkdir(keep, tonumber("700", 8))
+    files.make_folder(keep)
     uv.fs_unlink(path .. "-shm")
     uv.fs_rename(path .. "-wal", ("%s/%s-wal"):format(keep, state.FILE))
     local moved, cause = uv.fs_rename(path, keep .. "/" .. state.FILE)
     if not moved then return nil, ("%s is damaged, and not moved: %s"):format(path, cause), "storage" end
-    directory.sync(keep)
+    files.sync_folder(keep)
   end
   uv.fs_rename(path .. ".new-wal", path .. "-wal")
   uv.fs_rename(path .. ".new", path)
-  directory.sync(folder)
+  files.sync_folder(folder)
   local database = Database.connect(path)
   local count = database and database:value "SELECT count(*) FROM records"
   if database then database:close() end

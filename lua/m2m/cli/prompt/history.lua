@@ -2,6 +2,7 @@
 -- the user's and not the agent's, so root never writes where an agent could have left a link.
 
 local directory = require "m2m.store.directory"
+local files = require "m2m.store.files"
 local terminal = require "m2m.cli.terminal"
 local uv = require "luv"
 
@@ -12,17 +13,16 @@ local History = {}
 History.__index = History
 
 local KEPT = 1000
-local PRIVATE_FILE, PRIVATE_FOLDER = tonumber("600", 8), tonumber("700", 8)
 
 ---@return integer? file
 ---@return string? problem
 local function open_file()
   local folder = directory.default_parent()
   if not folder then return nil, "there is no home directory" end
-  for after in (folder .. "/"):gmatch "[^/]()/" do uv.fs_mkdir(folder:sub(1, after - 1), PRIVATE_FOLDER) end
-  local file, problem = uv.fs_open(folder .. "/shell.history", "a+", PRIVATE_FILE)
+  local file, problem = files.make_folder(folder)
+  if file then file, problem = uv.fs_open(folder .. "/shell.history", "a+", files.OWNER_ONLY) end
   if not file then return nil, problem end
-  local private, cause = uv.fs_fchmod(file, PRIVATE_FILE)
+  local private, cause = uv.fs_fchmod(file, files.OWNER_ONLY)
   if private then return file end
   uv.fs_close(file)
   return nil, cause
