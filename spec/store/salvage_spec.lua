@@ -3,6 +3,7 @@ local collector = require "spec.support.collector"
 local directory = require "m2m.store.directory"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
+local process = require "spec.support.process"
 local raw = require "spec.support.raw"
 local support = require "spec.support"
 local uv = require "luv"
@@ -101,6 +102,7 @@ describe("a damaged state file", function()
     ["UPDATE queues SET id = 9 WHERE id = 1"] = false,
     ["UPDATE outboxes SET dropped = 'many'"] = false,
     ["ALTER TABLE records RENAME COLUMN clock TO clocj"] = false,
+    ["INSERT INTO commands VALUES (1, 1, -7, x'00', NULL)"] = false,
     ["DROP TABLE commands"] = false,
     ["PRAGMA user_version = 0"] = false,
     ["PRAGMA user_version = -2"] = false,
@@ -119,6 +121,28 @@ describe("a damaged state file", function()
     local bytes = read(path)
     local at = assert(bytes:find("default", 2 * PAGE, true)) -- the third page is the index of the outboxes' names
     assert.same({ 1, 2, 3, 4 }, recover(bytes:sub(1, at) .. "x" .. bytes:sub(at + 2)))
+  end)
+
+  it("whose open batch names a queue twice sends each record once", function()
+    fill(4):close()
+    local database = assert(require("m2m.sys.sqlite").open(path))
+    assert(database:run("UPDATE outboxes SET batch = ?, bounds = '1:1 1:3'", "epoch---\0\0\0\7"))
+    database:close()
+    local server, uplink = collector(where), open()
+    assert(uplink:flush(30))
+    table.sort(server.numbers)
+    assert.same({ 1, 2, 3, 4 }, server.numbers)
+  end)
+
+  it("says so if the disk has no room for all that can be read", function()
+    fill(RECORDS):close()
+    write(path, read(path):sub(1, -PAGE - 1))
+    local script = support.file("agent.lua", 'assert(require("m2m.store.state").durable())')
+    local status, _, err = process.start {
+      "sh", "-c", 'trap "" XFSZ; exec prlimit --fsize=150000 lua5.4 "$0"', script, env = { M2M_STATE = directory.chosen },
+    }:wait()
+    assert.equal(0, status, err)
+    assert.matches("some rows of the damaged state file cannot be stored.*records could be read", err)
   end)
 
   it("makes an agent that finds it later restart, and salvage it", function()

@@ -5,9 +5,10 @@ local soundness = {}
 
 -- Numbers are far enough from the limits that no sum of them overflows.
 local KINDS = {
-  bytes = "typeof($) = 'blob'", integer = "typeof($) = 'integer'", any = "typeof($) <> ''",
+  bytes = "typeof($) = 'blob'", any = "typeof($) <> ''",
   number = "typeof($) = 'integer' AND $ BETWEEN -1 << 48 AND 1 << 48",
   positive = "typeof($) = 'integer' AND $ BETWEEN 1 AND 1 << 48",
+  ticket = "typeof($) = 'integer' AND $ BETWEEN 0 AND 0xffffffff",
 }
 
 -- Every column of the latest format. One with a question mark may be null.
@@ -17,7 +18,7 @@ local COLUMNS = {
   records = "queue:number sequence:positive bytes:bytes clock:number?",
   clocks = "id:number outbox:number boot:bytes believed:number correction:number?",
   set_aside = "id:number outbox:number bytes:bytes reason:bytes time:number clock:number?",
-  commands = "id:number outbox:number ticket:integer hash:bytes response:bytes?",
+  commands = "id:number outbox:number ticket:ticket hash:bytes response:bytes?",
   secrets = "outbox:number name:bytes value:bytes",
   leaves = "path:bytes value:bytes",
 }
