@@ -211,7 +211,7 @@ describe("SMS at a limit", function()
       notices[index] = '+CMTI: "SM",' .. index .. "\r\n"
     end
     ours:on_data(("x"):rep(100000))
-    assert.equal(1024, #ours.dialogue.buffer)
+    assert.equal(1025, #ours.dialogue.buffer)
     ours:on_data("\r\n" .. table.concat(notices))
     support.eventually(function() return count >= 256 and not ours.lock[1] end)
     assert.equal(256, count)

@@ -8,3 +8,15 @@ describe("a modem's listing of messages", function()
     assert.same({ { index = 65535, pdu = "00BB" } }, listed)
   end)
 end)
+
+describe("a modem's line", function()
+  it("is dropped whole if it is too long, however it is cut", function()
+    local bytes = "+CMT: ,23\r\n?" .. ("0"):rep(1100) .. "\r\n" .. ("1"):rep(1024) .. "\r\n"
+    for _, size in ipairs { 1, 7, #bytes } do
+      local heard = {}
+      local dialogue = Dialogue.new { on_pdu = function(pdu) heard[#heard + 1] = pdu end }
+      for start = 1, #bytes, size do dialogue:receive(bytes:sub(start, start + size - 1)) end
+      assert.same({ ("1"):rep(1024) }, heard)
+    end
+  end)
+end)

@@ -88,19 +88,20 @@ end
 function Dialogue:receive(bytes)
   local position, buffer = 1, self.buffer .. bytes
   while true do
-    local after_prompt = self.command and self.command.pdu and buffer:match("^[\r\n]*> ?()", position)
+    local after_prompt = self.command and self.command.pdu and buffer:match("^[\r\n]*>()", position)
     local line, after = buffer:match("^[\r\n]*([^\r\n]+)[\r\n]()", position)
     if after_prompt then
       self.events.write(self.command.pdu .. "\26")
       self.command.pdu = nil
     elseif line then
-      self:take_line(line:match "^ *(.-) *$")
+      if #line <= MAX_LINE then self:take_line(line:match "^ *(.-) *$") end
     else
       break
     end
     position = after_prompt or after
   end
-  self.buffer = buffer:sub(position):sub(-MAX_LINE)
+  -- Enough of a long line is kept to know it by, so that its end cannot pass for a line.
+  self.buffer = buffer:match("^[\r\n]*(.*)$", position):sub(1, MAX_LINE + 1)
 end
 
 return Dialogue
