@@ -3,6 +3,7 @@
 local Dispatcher = require "m2m.m3da.dispatcher"
 local Outbox = require "m2m.store.outbox"
 local Policies = require "m2m.m3da.policies"
+local Secrets = require "m2m.store.secrets"
 local Sender = require "m2m.m3da.sender"
 local Tree = require "m2m.tree"
 local address = require "m2m.net.address"
@@ -11,6 +12,7 @@ local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
 local loans = require "m2m.loop.loans"
+local log = require "m2m.log"
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
 local shortcuts = require "m2m.m3da.shortcuts"
@@ -103,6 +105,20 @@ local function make_plan(options)
   }
 end
 
+---An outbox goes by its name alone, and two scripts of one file name get the same state directory.
+---@private
+---@param name string
+function Uplink:note_id(name)
+  local secrets, id = Secrets.new(self.outbox), self.plan.options.id
+  local earlier, count = secrets:get "id", self.outbox:total "count"
+  if earlier == id then return end
+  if earlier and count > 0 then
+    log.warn("m3da: the outbox '%s' has %d records of '%s', which will now leave as those of '%s'",
+      name, count, earlier, id)
+  end
+  secrets:set("id", id)
+end
+
 ---@private
 ---@param name string
 ---@return m2m.Loan?
@@ -143,6 +159,7 @@ function Uplink.open(tree, options)
     reports = setmetatable({}, { __mode = "k" }),
   }, Uplink))
   local opening <close> = resources.unfinished(self)
+  if is_durable then self:note_id(name) end
   self.sender_loan, message, code = self:start(name)
   if not self.sender_loan then return nil, message, code end
   opening.resource = nil

@@ -1,4 +1,4 @@
--- Small values that belong to an outbox and must outlast the agent: nonces and keys.
+-- Small values that belong to an outbox and must outlast the agent: nonces, keys and its device's id.
 
 local log = require "m2m.log"
 
