@@ -58,6 +58,17 @@ describe("m2m run", function()
     assert.matches("^main.lua\t2\t%-%-state\tb c\nhelped", out)
   end)
 
+  it("warns a script that closes, after m2m.run(), what it meant to go on running", function()
+    local source = [[local m2m, mmp = require "m2m", require "m2m.mmp"
+      mmp.broker { listen = "tcp://127.0.0.1:0" }:close()
+      local bus %s = mmp.broker { listen = "tcp://127.0.0.1:0" }
+      m2m.after(0, m2m.stop)
+      m2m.run()]]
+    assert.same({ 0, "", "" }, { run(source:format ""):wait() })
+    assert.matches("WARN .*at once here, so the script has closed its m2m.mmp.broker too early\n$",
+      select(3, run(source:format "<close>"):wait()))
+  end)
+
   it("gives the file and line of a mistake", function()
     local mistakes = {
       ["\nlocal = 1"] = "script.lua:2: <name> expected",

@@ -4,6 +4,8 @@
 local Environment = require "m2m.agent.environment"
 local Future = require "m2m.loop.future"
 local check = require "m2m.check"
+local log = require "m2m.log"
+local resources = require "m2m.loop.resources"
 local task = require "m2m.loop.task"
 
 ---@class m2m.Scope
@@ -16,6 +18,7 @@ local task = require "m2m.loop.task"
 ---@field private timers table<m2m.Timer, true>
 ---@field private sleepers table<thread, true> the tasks that are in its `m2m.sleep`
 ---@field private pause? m2m.Future while its timers are held
+---@field private open_at_run? table[] what its main chunk left open when it called `m2m.run`
 ---@field private stage? "retired"|"closed"
 local Scope = {}
 Scope.__index = Scope
@@ -83,9 +86,19 @@ function WRAPPERS.sleep(self, sleep)
   end
 end
 
+function WRAPPERS.run(self, run)
+  return function()
+    local open = {}
+    for _, made in ipairs(self:list()) do open[#open + 1] = resources.is_open(made) and made or nil end
+    self.open_at_run = self.main and open
+    return run()
+  end
+end
+
 local MAKERS = {
   m2m = {
     tree = "resource", spawn = "task", after = "timer", every = "timer", cron = "timer", sleep = "sleep",
+    run = "run",
   },
   ["m2m.marathon"] = { serve = "resource", connect = "resource", mirror = "resource" },
   ["m2m.m3da"] = { uplink = "resource", listen = "resource" },
@@ -131,6 +144,20 @@ function Scope:conveniences()
     tree = self:list(TREE)[1], uplink = self:list(UPLINK)[1],
     trees = self:list(TREE), uplinks = self:list(UPLINK),
   }
+end
+
+---Under plain Lua, what follows `m2m.run()` comes after the loop. A script that counts on that would
+---otherwise run on, doing nothing.
+---@param has_failed boolean
+function Scope:end_main(has_failed)
+  local open = not has_failed and self.open_at_run or {}
+  self.main, self.open_at_run = nil, nil
+  for _, made in ipairs(open) do
+    if not resources.is_open(made) then
+      return log.warn("m2m.run() returns at once here, so the script has closed its %s too early",
+        made.__name)
+    end
+  end
 end
 
 ---@param is_held boolean whether its timers must wait, while another script loads

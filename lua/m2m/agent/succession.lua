@@ -155,7 +155,7 @@ function Succession:advance(turned)
   local main = reign and reign.scope.main
   if not main then return end
   local has_ended, report = main:advance(turned)
-  if has_ended then reign.scope.main = nil end
+  if has_ended then reign.scope:end_main(report ~= nil) end
   if reign == self.loading then
     if has_ended or reign.is_patient then self:conclude(report) end
   elseif report then

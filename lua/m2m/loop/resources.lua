@@ -31,6 +31,12 @@ function resources.remove(resource)
   return was_open
 end
 
+---@param resource table
+---@return boolean
+function resources.is_open(resource)
+  return opened[resource] ~= nil
+end
+
 local Unfinished = {}
 
 function Unfinished:__close()
