@@ -59,11 +59,6 @@ function directory.refuses_maps(file)
   return folder ~= nil and posix.refuses_maps(folder .. "lock")
 end
 
----@param path string of a folder
-function directory.sync(path)
-  require("m2m.store.files").sync_folder(path)
-end
-
 ---Makes the directory, and locks a file in it for as long as the result is open.
 ---@param name string
 ---@return {path: string, lock: userdata}?

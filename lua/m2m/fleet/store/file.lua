@@ -1,6 +1,6 @@
 -- Opens the fleet's database file: locks it, refuses one that is not ours, and brings it up to date.
 
-local directory = require "m2m.store.directory"
+local files = require "m2m.store.files"
 local posix = require "m2m.sys.posix"
 local refusal = require "m2m.fleet.refusal"
 local schema = require "m2m.fleet.store.schema"
@@ -95,7 +95,7 @@ function File:prepare()
   -- A server that was killed may have left a commit that it had not synced, and we will act on it.
   self:must(self.writer:run "SELECT 1 FROM floors")
   self:must(self.writer:sync())
-  directory.sync(path:match "^.*/")
+  files.sync_folder(path:match "^.*/")
   self.reader = self:must(sqlite.open(path, true))
   self.reader:cut_results(MAX_RESULT)
   self.writer:cut_results(MAX_RESULT)
