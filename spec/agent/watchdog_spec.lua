@@ -137,7 +137,7 @@ describe("the supervisor", function()
   end)
 
   it("replaces a child that is stuck in string.find", function()
-    local supervisor = supervise(("if run == 1 then m2m.after(0.1, function() %s end) end"):format(HANG), 0.5)
+    local supervisor = supervise(("if run == 1 then m2m.after(0.4, function() %s end) end"):format(HANG), 0.5)
     supervisor:await("out", "stuck\n.*ready")
     assert.matches("the agent was killed: it gave no sign of life for 0.5 s", supervisor.err)
     assert(evaluate(supervisor.state, "assert(run == 2)"))
