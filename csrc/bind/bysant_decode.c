@@ -24,17 +24,23 @@ static m2m_status fail_at(decoder *d, const uint8_t *at, m2m_status status, cons
     return m2m_cursor_fail(d->in, status, reason);
 }
 
+/* They are measured first: a buffer that grew by itself could take twice their size. */
 static m2m_status push_chunks(decoder *d) {
-    luaL_Buffer joined;
+    m2m_cursor again = *d->in;
     m2m_slice chunk;
-    luaL_buffinit(d->L, &joined);
+    size_t size = 0;
     do {
         m2m_status status = m2m_bysant_read_chunk(d->in, &chunk);
         if (status) {
             return status;
         }
-        luaL_addlstring(&joined, (const char *)chunk.bytes, chunk.size);
+        size += chunk.size;
     } while (chunk.size);
+    luaL_Buffer joined;
+    luaL_buffinitsize(d->L, &joined, size);
+    while (!m2m_bysant_read_chunk(&again, &chunk) && chunk.size) {
+        luaL_addlstring(&joined, (const char *)chunk.bytes, chunk.size);
+    }
     luaL_pushresult(&joined);
     return M2M_OK;
 }

@@ -8,7 +8,8 @@ static bool reserve(m2m_buffer *buffer, const m2m_allocator *allocator, size_t m
     if (more > SIZE_MAX / 2 - buffer->size) {
         return false;
     }
-    size_t capacity = buffer->size + (more > buffer->size ? more : buffer->size) + 1;
+    /* Doubling could make the largest envelope too much for the default heap. */
+    size_t capacity = buffer->size + (more > buffer->size / 2 ? more : buffer->size / 2) + 1;
     uint8_t *bytes =
         allocator->resize(allocator->context, buffer->bytes, buffer->capacity, capacity);
     if (!bytes) {

@@ -118,9 +118,9 @@ describe("a peer that sends and never reads", function()
 end)
 
 describe("a flood", function()
-  it("of one envelope gets 400 at 16 MiB, and the server serves on", function()
+  it("of one envelope fits the default heap up to 16 MiB, then gets 400, and the server serves on", function()
     local where = capped('print(m3da.listen("tcp://127.0.0.1:0").address)'):await("out", "(%S+)\n")
-    for _, case in ipairs { { 16 * MIB - 2000, 200 }, { 16 * MIB, 400 }, { 0, 200 } } do
+    for _, case in ipairs { { 16 * MIB - 2000, 200 }, { 16 * MIB, 200 }, { 16 * MIB + 6000, 400 }, { 0, 200 } } do
       local device = raw.connect(where)
       device:send_envelope { header = { id = "d", padding = ("x"):rep(case[1]) } }
       assert.equal(case[2], device:take_envelope().header.status)
