@@ -2,7 +2,6 @@
 
 local Agent = require "spec.support.agent"
 local collector = require "spec.support.collector"
-local parts = require "m2m.m3da.update_parts"
 local process = require "spec.support.process"
 local raw = require "spec.support.raw"
 local support = require "spec.support"
@@ -126,7 +125,7 @@ describe("an update", function()
     agent:signal "sighup"
     agent:await("out", "loading")
     local sent = {}
-    for i, command in ipairs(parts.split(signer.sign(Agent.MODULES .. script(1, "m2m.after(0, error)"), 1), 9999)) do
+    for i, command in ipairs(updates.commands(signer.sign(Agent.MODULES .. script(1, "m2m.after(0, error)"), 1), 9999)) do
       sent[i] = server:send("dev", command.path, command.body)
     end
     assert_runs(0) -- so the install has come too

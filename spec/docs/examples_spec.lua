@@ -39,7 +39,7 @@ local GIVEN = {
   ["docs/fleet.md#commands"] = "start 'm2m fleet'",
   ["docs/fleet.md#updates"] = "start 'm2m fleet'; " .. BOILER,
   ["docs/fleet-api.md#the-fleet-servers-http-api"] = FLEET,
-  ["docs/fleet-api.md#routes"] = FLEET .. "; " .. BOILER
+  ["docs/fleet-api.md#routes"] = "start 'm2m fleet'; " .. BOILER
     .. "; run 'm2m keygen fleet && package=$(m2m sign boiler.lua --key fleet.key --version 2)'",
   ["docs/fleet-mqtt.md#the-mqtt-bridge"] =
     [[printf 'user root\nlistener 1883 127.0.0.1\nallow_anonymous true\n' >broker.conf
