@@ -42,6 +42,27 @@ describe("a tree on the bus", function()
     start_app()
   end)
 
+  it("is read whole after a slow handler, and not in part once the broker has given up", function()
+    local is_reading, delay
+    app:define("big.a", 0)
+    app:define("big.b", { get = function()
+      is_reading = true
+      return m2m.sleep(delay) or 1
+    end })
+    for i = 1, 600 do app:define(("big.z[%d]"):format(i), i) end
+    mount()
+    local function read_in(seconds)
+      is_reading, delay = false, seconds
+      local reading = m2m.spawn(tree.get, tree, "app.big")
+      support.eventually(function() return is_reading end)
+      support.settle()
+      support.advance(math.min(seconds, 10.5))
+      return reading:join(5)
+    end
+    assert.equal(600, #read_in(8.1).z)
+    fails("delivery", read_in(60))
+  end)
+
   it("describes each leaf", function()
     local peer = join()
     peer:send_packet "5 1 q|1|h|app|describe||"

@@ -29,7 +29,8 @@ end
 ---@return string? code
 local function get(remote, path)
   local values, message, code = remote:read(path)
-  if not values then return nil, message, code end
+  -- A leaf that cannot be read is left out, as in any branch. A reply that was cut off is no branch.
+  if not values or code and code ~= "refused" then return nil, message, code end
   if values[path] ~= nil then return values[path] end
   local branches = { [path] = {} }
   for leaf, value in pairs(values) do

@@ -9,7 +9,7 @@ local packet = require "m2m.mmp.packet"
 ---@class m2m.MmpReply
 ---@field private client m2m.MmpClient
 ---@field private to m2m.MmpIdentity
----@field private deadline number
+---@field private time_left number to wait for its reader; the tree's own handlers take none of it
 ---@field private unanswered m2m.Queue
 ---@field private problem? string the first
 ---@field private has_timed_out? boolean
@@ -26,16 +26,16 @@ local LOST = { delivery = true, busy = true }
 ---@param to m2m.MmpIdentity
 ---@return m2m.MmpReply
 function Reply.new(client, to)
-  local deadline = clock.now() + TIME_TO_SEND
-  return setmetatable({ client = client, to = to, deadline = deadline, unanswered = Queue.new() }, Reply)
+  return setmetatable({ client = client, to = to, time_left = TIME_TO_SEND, unanswered = Queue.new() }, Reply)
 end
 
 ---May wait.
 ---@return boolean has_room false once the time is up
 function Reply:await_room()
   if self.unanswered:size() == WINDOW then
-    local _, problem, code = self.unanswered:pop():wait(self.deadline - clock.now())
-    self.has_timed_out = code == "timeout"
+    local deadline = clock.now() + self.time_left
+    local _, problem, code = self.unanswered:pop():wait(self.time_left)
+    self.time_left, self.has_timed_out = deadline - clock.now(), code == "timeout"
     self.problem = self.problem or (self.has_timed_out or LOST[code]) and problem
   end
   return not self.has_timed_out
@@ -44,10 +44,11 @@ end
 ---It waits only for a broker that is away. Call `await_room` first.
 ---@param message string[]
 function Reply:send(message)
-  local to = self.to
+  local to, deadline = self.to, clock.now() + self.time_left
   local outcome, problem =
-    self.client:post(self.deadline, packet.SEND.DIRECT, to.priority, to.host, to.name, table.unpack(message))
+    self.client:post(deadline, packet.SEND.DIRECT, to.priority, to.host, to.name, table.unpack(message))
   if outcome then return self.unanswered:push(outcome) end
+  self.time_left = deadline - clock.now()
   log.limited("mmp: cannot send %s: %s", message[2], problem)
   self.problem = self.problem or problem
 end
