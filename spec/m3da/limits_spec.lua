@@ -66,6 +66,21 @@ describe("M3DA past a limit", function()
     assert.matches("status 400, unsigned: .*too large.*is over the server's max_size", support.take_log())
   end)
 
+  it("answers a command whose result is over a server's size", function()
+    local server = pair("tcp", { max_size = 1000 }, {}, { large = { command = function() return ("r"):rep(3000) end } })
+    assert.equal("it ran, but its result is too large", outcome(server:send("dev", "large")))
+  end)
+
+  it("holds no device to the size that another stated on the same connection", function()
+    local server = assert(m3da.listen "tcp://127.0.0.1:0")
+    local peer = raw.connect(server.address)
+    peer:send_envelope { header = { id = "small", max_size = 64 } }
+    peer:take_envelope()
+    server:send("dev", "p", { text = ("x"):rep(100) })
+    peer:send_envelope { header = { id = "dev" } }
+    assert.equal(1, #peer:take_envelope().messages)
+  end)
+
   it("provisions a device under the smallest max_size", function()
     local _, uplink = pair("tcp", { max_size = 64, credentials = { dev = { registration_password = "r" } } },
       { max_size = 64, registration_password = "r" })

@@ -56,7 +56,7 @@ describe("an uplink", function()
     }
   end)
 
-  it("warns once when records that were stored under one id will leave under another", function()
+  it("warns when records that were stored under one id will leave under another", function()
     local function warnings(id, pushes)
       local named <close> = assert(m3da.uplink(tree, { server = listener.address, id = id, name = "shared" }))
       if pushes then assert(named:push("p", { n = 1 })) end
@@ -64,7 +64,8 @@ describe("an uplink", function()
     end
     assert.equal("", warnings "a" .. warnings("b", true) .. warnings "b")
     assert.matches("outbox 'shared' has 1 records of 'b', which will now leave as those of 'c'", warnings "c")
-    assert.equal("", warnings "c")
+    assert.equal("", warnings "b")
+    assert.equal(1, select(2, (warnings("c", true) .. warnings "c"):gsub("will now leave", "")))
   end)
 
   it("sends what is pushed, with its id, a batch and a timestamp, and keeps it until 200", function()

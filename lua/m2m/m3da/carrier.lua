@@ -79,8 +79,10 @@ function Carrier:on_data(bytes)
   local delivery, current = self.settings.delivery, self.current
   local steps = delivery.steps
   current:receive(bytes, clock.now())
-  if delivery.steps > steps then self.link.backoff:reset() end
-  if self.problem and current.session.answered then
+  local has_progressed = delivery.steps > steps
+  if has_progressed then self.link.backoff:reset() end
+  -- A server may take each poll, and hang up on the batch that follows.
+  if self.problem and current.session.answered and (has_progressed or not delivery:has_records()) then
     log.info("m3da: reached %s", self.link.address)
     self.problem = nil
   end

@@ -25,6 +25,7 @@ local timestamps = require "m2m.m3da.timestamps"
 ---@field last_problem? string nil while all is well
 ---@field has_reached? boolean the server has given 200
 ---@field polls_first? boolean a batch may be over the server's `max_size`, which a poll's reply would state
+---@field server_size? integer its `max_size`, as of the latest connection on which it spoke
 ---@field steps integer counts each time that records were accepted or a search narrowed
 ---@field private outbox m2m.Outbox
 ---@field private options m2m.DeliveryOptions

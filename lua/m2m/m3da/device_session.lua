@@ -88,6 +88,7 @@ function Session:receive(opened, now)
   local header = opened.header
   if self:is_stale(opened) then return end
   self.server_size = envelope.stated_size(opened) or self.server_size
+  self.options.delivery.server_size = self.server_size
   if header.status ~= nil then self:take_status(header.status, header.batch ~= nil, now) end
   if envelope.is_empty(opened.payload) then return end
   local refusal, problem = body.read(opened, self.options.limits)

@@ -130,7 +130,7 @@ end
 ---@return m2m.Outgoing? reply nil if the envelope ends the session
 ---@return string? problem why it is refused
 function Session:answer(opened, device, authenticated)
-  if device ~= self.device then self.device, self.awaited = device, nil end
+  if device ~= self.device then self.device, self.awaited, self.device_size = device, nil, nil end
   local is_reply, batch = self:take_reply(opened.header.status), Session.batch_of(opened)
   self.uses_batch = self.uses_batch or batch ~= nil
   self.device_size = envelope.stated_size(opened) or self.device_size

@@ -53,6 +53,7 @@ local timestamps = require "m2m.m3da.timestamps"
 ---@field private outbox_loan m2m.Loan
 ---@field private sender_loan? m2m.Loan
 ---@field private reports table<m2m.Report, true>
+---@field private is_new_id? boolean it is stored with the first record, so a failed reload leaves no trace
 ---@field private closed? boolean
 local Uplink = { __name = "m2m.m3da.uplink" }
 Uplink.__index = Uplink
@@ -108,15 +109,14 @@ end
 ---An outbox goes by its name alone, and two scripts of one file name get the same state directory.
 ---@private
 ---@param name string
-function Uplink:note_id(name)
-  local secrets, id = Secrets.new(self.outbox), self.plan.options.id
-  local earlier, count = secrets:get "id", self.outbox:total "count"
-  if earlier == id then return end
-  if earlier and count > 0 then
+function Uplink:compare_id(name)
+  local id, count = self.plan.options.id, self.outbox:total "count"
+  local earlier = Secrets.new(self.outbox):get "id"
+  self.is_new_id = id ~= earlier
+  if self.is_new_id and earlier and count > 0 then
     log.warn("m3da: the outbox '%s' has %d records of '%s', which will now leave as those of '%s'",
       name, count, earlier, id)
   end
-  secrets:set("id", id)
 end
 
 ---@private
@@ -159,11 +159,19 @@ function Uplink.open(tree, options)
     reports = setmetatable({}, { __mode = "k" }),
   }, Uplink))
   local opening <close> = resources.unfinished(self)
-  if is_durable then self:note_id(name) end
+  if is_durable then self:compare_id(name) end
   self.sender_loan, message, code = self:start(name)
   if not self.sender_loan then return nil, message, code end
   opening.resource = nil
   return self
+end
+
+---@private
+---@return integer? size of the largest record that could leave, if the link or the server bounds that
+function Uplink:room()
+  local sender = self:sender()
+  local stated = sender and sender.settings.delivery.server_size
+  return self.plan.room or stated and math.min(stated, MAX_RECORD)
 end
 
 ---@private
@@ -176,11 +184,12 @@ end
 ---@return string? message
 ---@return string? code
 function Uplink:store(policy, bytes, must_fit, belief, along)
-  local limit = must_fit and self.plan.room or MAX_RECORD
   if self.closed then return nil, "the uplink is closed", "closed" end
+  local limit = must_fit and self:room() or MAX_RECORD
   if #bytes > limit then
     return nil, ("a record of %d bytes is over the limit of %d"):format(#bytes, limit), "too_large"
   end
+  if self.is_new_id then self.is_new_id = not Secrets.new(self.outbox):set("id", self.plan.options.id) end
   return self.outbox:append(policy, bytes, belief, along)
 end
 
