@@ -83,6 +83,7 @@ describe("a tree", function()
     local tree = m2m.tree { guessed = { value = 20, writable = true }, chosen = { type = "i64" } }
     support.fails("type", tree:set("chosen", 20.5))
     support.fails("type", tree:set("guessed", 20.5, { protocol = "mmp" }))
+    support.fails("type", tree:set("guessed", "hot"))
     support.fails("type", tree:set("guessed", 20.5))
     assert.equal("warn guessed is of type i64, and cannot hold 20.5; give it a 'type'", support.take_log())
   end)

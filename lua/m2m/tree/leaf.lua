@@ -147,7 +147,7 @@ function Leaf.new(path, options, typed_later)
   local where = ("leaf '%s'"):format(path)
   if type(options) ~= "table" then options = { value = options } end
   for name, value in pairs(options) do
-    if type(value) == "table" and not OPTIONS[name] then
+    if type(value) == "table" and next(value) and not OPTIONS[name] then
       check.misuse("%s: leaves are not nested; write [\"%s.%s\"] = ...", where, path, name)
     end
   end
@@ -281,7 +281,8 @@ function Leaf:set(path, value, caller)
   local options, done = self.options, true
   if admitted == nil then
     -- A script seldom looks at the outcome of its own write, and `value = 20` is easily meant for a float.
-    if code == "type" and not (caller or options.type) then log.limited("%s; give it a 'type'", message) end
+    local is_guess = code == "type" and self.type == types.named.i64 and not (caller or options.type)
+    if is_guess and math.type(value) == "float" then log.limited("%s; give it a 'type'", message) end
     return nil, message, code
   end
   if options.set then done, message, code = task.ask(self.label, options.set, admitted, caller) end

@@ -75,7 +75,7 @@ return function(library)
     rawset(os, "exit", function(status) require("m2m.agent.host.script").exit(status) end)
     -- As the command does: anyone may have left a luv.lua in the current directory.
     for _, name in ipairs { "path", "cpath" } do
-      package[name] = (";" .. package[name]):gsub(";%./[^;]*", ""):sub(2)
+      package[name] = (";" .. package[name]):gsub(";%./%?[^;]*", ""):sub(2)
     end
   end
   table.insert(package.searchers, 2, searcher_for(library))
