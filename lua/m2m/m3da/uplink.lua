@@ -167,9 +167,11 @@ function Uplink.open(tree, options)
 end
 
 ---@private
+---A reading that is over the server's size is stored all the same, since it can be set aside and retried.
+---@param policy string
 ---@return integer? size of the largest record that could leave, if the link or the server bounds that
-function Uplink:room()
-  local sender = self:sender()
+function Uplink:room(policy)
+  local sender = policy == Outbox.REPLIES and self:sender()
   local stated = sender and sender.settings.delivery.server_size
   return self.plan.room or stated and math.min(stated, MAX_RECORD)
 end
@@ -185,7 +187,7 @@ end
 ---@return string? code
 function Uplink:store(policy, bytes, must_fit, belief, along)
   if self.closed then return nil, "the uplink is closed", "closed" end
-  local limit = must_fit and self:room() or MAX_RECORD
+  local limit = must_fit and self:room(policy) or MAX_RECORD
   if #bytes > limit then
     return nil, ("a record of %d bytes is over the limit of %d"):format(#bytes, limit), "too_large"
   end
