@@ -12,7 +12,7 @@ local uv = require "luv"
 local ASK_EVERY = 0.0005
 
 local folder <close> = harness.folder()
-local server <close> = assert(m3da.listen "tcp://127.0.0.1:0")
+local server <close> = assert(m3da.listen("tcp://127.0.0.1:0", { on_batch = function() end }))
 local broker <close> = assert(mmp.broker { listen = "tcp://127.0.0.1:0" })
 
 ---@return userdata socket

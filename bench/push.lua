@@ -23,7 +23,7 @@ local function ours(durability, count)
   return function()
     local folder <close> = harness.folder()
     directory.chosen = folder.path
-    local server <close> = assert(m3da.listen "tcp://127.0.0.1:0")
+    local server <close> = assert(m3da.listen("tcp://127.0.0.1:0", { on_batch = function() end }))
     local uplink <close> =
       assert(m3da.uplink(m2m.tree(), { server = server.address, id = "bench", durability = durability }))
     local bodies = draw_bodies(count)
