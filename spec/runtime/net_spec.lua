@@ -23,6 +23,7 @@ describe("an address", function()
       ["tcp://example.org:1"] = "tcp://example.org:1", ["tcp://[::1]"] = "tcp://[::1]:99",
       ["10.0.0.1"] = "tcp://10.0.0.1:99", ["tcp://:0"] = "tcp://127.0.0.1:0", [""] = "tcp://127.0.0.1:99",
       ["[fe80::1%eth0]:5"] = "tcp://[fe80::1%eth0]:5", ["unix:///run/a b"] = "unix:///run/a b",
+      ["[fe8%eth0]"] = "tcp://[fe8%eth0]:99",
     }
     for text, full in pairs(forms) do assert.equal(full, address.format(parse(text))) end
   end)

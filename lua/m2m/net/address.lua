@@ -107,7 +107,7 @@ function address.format(parsed)
   if parsed.path then
     return ("%s://%s%s"):format(parsed.scheme, parsed.path, parsed.query and "?" .. parsed.query or "")
   end
-  local form = parsed.host:find ":" and "%s://[%s]:%d" or "%s://%s:%d"
+  local form = parsed.host:find "[:%%]" and "%s://[%s]:%d" or "%s://%s:%d"
   return form:format(parsed.scheme, parsed.host, parsed.port)
 end
 
