@@ -1,6 +1,5 @@
 -- m2m m3da send.
 
-local json = require "m2m.json"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local number = require("m2m.core").number
@@ -16,7 +15,7 @@ local SHOWN = 200
 local function decline(_, opened)
   for _, message in ipairs(opened.messages) do
     terminal.complain("not run, and declined with status 500: %s %s", message.path,
-      text.shorten(json.encode(message.body), SHOWN))
+      text.shorten(require("m2m.json").encode(message.body), SHOWN))
   end
   return false
 end
@@ -51,6 +50,8 @@ return function(args)
   local done
   done, problem = terminal.with_usage(uplink.push, uplink, args.path, body)
   if done then done, problem = uplink:flush(args.timeout) end
-  if args.json then terminal.say("%s", json.encode { accepted = done == true, error = problem }) end
+  if args.json then
+    terminal.say("%s", require("m2m.json").encode { accepted = done == true, error = problem })
+  end
   return done and terminal.SUCCESS or terminal.fail(problem)
 end
