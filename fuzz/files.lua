@@ -18,13 +18,6 @@ local coded, same = support.coded, support.same
 
 local PATH = os.getenv "FUZZ_FOLDER" .. "/files.input"
 
-local function saved(bytes)
-  os.remove(PATH) -- a file system may sync a file that is overwritten
-  local file <close> = assert(io.open(PATH, "wb"))
-  assert(file:write(bytes))
-  return PATH
-end
-
 local function to_utf16(unicode, unit)
   return (("\u{FEFF}" .. unicode):gsub(utf8.charpattern, function(character)
     local code = utf8.codepoint(character)
@@ -63,7 +56,7 @@ end
 
 local function check_exchange_list(bytes)
   local taken = {}
-  for _, row in ipairs(coded(exchange_csv.read(saved(bytes))) or {}) do
+  for _, row in ipairs(coded(exchange_csv.read(support.save(PATH, bytes))) or {}) do
     assert(math.type(row.index) == "integer" and row.index >> 16 == 0 and paths.is_valid(row.name))
     assert(not (taken[row.index] or taken[row.name]))
     taken[row.index], taken[row.name] = true, true
@@ -86,7 +79,7 @@ local PACKAGE = packages.sign("#!/bin/m2m\nreturn 1", KEY, 7, "boiler")
 local SIGNED = PACKAGE:sub(1, packages.read_header(PACKAGE).last)
 
 local function check_key(bytes)
-  local key = coded(keys.load_public_key(saved(bytes)))
+  local key = coded(keys.load_public_key(support.save(PATH, bytes)))
   if key then same(crypto.public_key(key.public), key.public) end
 end
 

@@ -87,7 +87,7 @@ local fleet, image, commits
 
 local function open(bytes)
   for _, suffix in ipairs { "-wal", "-shm" } do os.remove(DB .. suffix) end
-  assert(assert(io.open(DB, "wb")):write(bytes)):close()
+  support.save(DB, bytes)
   return assert(Fleet.open { db = DB, listen = "tcp://127.0.0.1:0", max_devices = 4 })
 end
 

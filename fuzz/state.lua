@@ -140,21 +140,15 @@ local function check_record(bytes)
   same(records.decode(records.encode(fields)), fields)
 end
 
-local function save(name, bytes)
-  os.remove(FOLDER .. name) -- a file system may sync a file that is overwritten
-  local file <close> = assert(io.open(FOLDER .. name, "wb"))
-  assert(file:write(bytes))
-end
-
 local function check_spool(bytes)
-  save("/incoming", bytes)
+  support.save(FOLDER .. "/incoming", bytes)
   local spool = Spool.new(FOLDER)
   local found = spool:find "id"
   assert(not found or #assert(spool:read(found)) <= found.held and found.held <= found.size)
 end
 
 local function check_fallback(bytes)
-  save("/fallback", bytes)
+  support.save(FOLDER .. "/fallback", bytes)
   local good = fallback.find(FOLDER, "bad")
   assert(not good or bytes:find(("<s4s4"):pack("bad", good), 1, true) == 1)
 end

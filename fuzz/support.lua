@@ -51,6 +51,14 @@ function support.coded(value, message, code)
   return support.explained(value, message, code)
 end
 
+--- Gives the path.
+function support.save(path, bytes)
+  os.remove(path) -- a file system may sync a file that is overwritten
+  local file <close> = assert(io.open(path, "wb"))
+  assert(file:write(bytes))
+  return path
+end
+
 local function cut(bytes, cuts)
   local pieces, arrived = {}, 0
   while arrived < #bytes do

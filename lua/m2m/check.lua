@@ -56,9 +56,7 @@ end
 ---@return string hint that names the nearest key of `known`, or all if none is near; empty if it has none
 function check.suggestion(name, known)
   name = name:sub(1, MAX_COMPARED):lower()
-  local names, best, least = {}, nil, math.huge
-  for candidate in pairs(known) do names[#names + 1] = candidate end
-  table.sort(names)
+  local names, best, least = check.sorted_keys(known), nil, math.huge
   for _, candidate in ipairs(names) do
     local edits = distance(name, candidate:lower())
     if edits < least then best, least = candidate, edits end
@@ -141,6 +139,16 @@ function check.merge(...)
     for name, value in pairs(options) do merged[name] = value end
   end
   return merged
+end
+
+---@generic K
+---@param map table<K, any> whose keys are all strings, or all numbers
+---@return K[]
+function check.sorted_keys(map)
+  local keys = {}
+  for key in pairs(map) do keys[#keys + 1] = key end
+  table.sort(keys)
+  return keys
 end
 
 ---Makes a class's public methods say so when they are called with a dot.

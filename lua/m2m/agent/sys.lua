@@ -1,5 +1,6 @@
 -- The branch @sys of every tree: how the agent is doing, and the commands that manage it.
 
+local check = require "m2m.check"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.log"
 local m2m = require "m2m"
@@ -105,10 +106,8 @@ end
 
 ---@param tree m2m.Tree
 function sys.add_to(tree)
-  local all, names = leaves(tree.trusts_all or "authenticated"), {}
-  for name in pairs(all) do names[#names + 1] = name end
-  table.sort(names)
-  for _, name in ipairs(names) do
+  local all = leaves(tree.trusts_all or "authenticated")
+  for _, name in ipairs(check.sorted_keys(all)) do
     if is_free(tree, "@sys." .. name) then tree:define("@sys." .. name, all[name]) end
   end
   if is_free(tree, "@sys.errors") then tree:mount("@sys.errors", showing(error_figures)) end

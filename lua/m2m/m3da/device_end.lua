@@ -56,10 +56,12 @@ function DeviceEnd:judge(outer)
   if not self.guard then return { opened = outer } end
   -- Anyone could have sent this, so it settles nothing. It only ends the wait.
   if outer.footer.mac == nil and not outer.header.challenge and status and status ~= 200 then
-    local meaning = status == 400 and ": it has no password for us or another cipher, or this is too large"
-      or ""
-    if status == 400 then self.options.delivery.polls_first = true end
-    return { problem = ("it gave status %s, unsigned%s"):format(tonumber(status), meaning), status = status }
+    local problem = ("it gave status %s, unsigned"):format(tonumber(status))
+    if status == 400 then
+      problem = problem .. ": it has no password for us or another cipher, or this is too large"
+      self.options.delivery.polls_first = true
+    end
+    return { problem = problem, status = status }
   end
   return self.guard:open(outer)
 end

@@ -52,8 +52,9 @@ function Intake:hand_over(messages, done, caller, on_progress)
   if on_batch then return ask("on_batch", on_batch, messages, caller) end
   if not on_message then
     log.limited("m3da: the data from %s is accepted and dropped, as the server has no handler", caller.peer)
+    return true
   end
-  for i = done + 1, on_message and #messages or 0 do
+  for i = done + 1, #messages do
     if not ask("on_message", on_message, messages[i], caller) then return false end
     if on_progress then on_progress(i) end
   end

@@ -1,5 +1,6 @@
 -- @sys.commands.ReadNode: reports the values at some paths, as a Message for each branch.
 
+local check = require "m2m.check"
 local paths = require "m2m.tree.path"
 local samples = require "m2m.tree.samples"
 
@@ -39,7 +40,7 @@ end
 ---@return true?
 ---@return string? problem
 return function(tree, args, caller, report)
-  local bodies, branches = {}, {}
+  local bodies = {}
   if next(args) == nil then return nil, "ReadNode needs a path" end
   for _, asked in pairs(args) do
     for _, text in ipairs(type(asked) == "table" and asked or { asked }) do
@@ -52,9 +53,7 @@ return function(tree, args, caller, report)
       collect(samples.of(path, value), bodies)
     end
   end
-  for branch in pairs(bodies) do branches[#branches + 1] = branch end
-  table.sort(branches)
-  for _, branch in ipairs(branches) do
+  for _, branch in ipairs(check.sorted_keys(bodies)) do
     local queued, problem = report_in_parts(report, branch, bodies[branch])
     if not queued then return nil, problem end
   end

@@ -1,5 +1,7 @@
 -- Shortcut maps as text, in the layout of the specification's example, with a version above.
 
+local check = require "m2m.check"
+
 local shortcuts_file = {}
 
 local TITLES = { envelope = "envelope", paths = "message.path", keys = "message.keys" }
@@ -10,11 +12,8 @@ local NAMESPACES = { envelope = "envelope", ["message.path"] = "paths", ["messag
 function shortcuts_file.format(map)
   local lines = { "version " .. map.version }
   for _, namespace in ipairs { "envelope", "paths", "keys" } do
-    local numbers = {}
-    for number in pairs(map[namespace]) do numbers[#numbers + 1] = number end
-    table.sort(numbers)
     lines[#lines + 1] = ("\n%s\n{"):format(TITLES[namespace])
-    for _, number in ipairs(numbers) do
+    for _, number in ipairs(check.sorted_keys(map[namespace])) do
       lines[#lines + 1] = ("  %d  %s"):format(number, map[namespace][number])
     end
     lines[#lines + 1] = "}"

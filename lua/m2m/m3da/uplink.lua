@@ -191,7 +191,10 @@ function Uplink:store(policy, bytes, must_fit, belief, along)
   if #bytes > limit then
     return nil, ("a record of %d bytes is over the limit of %d"):format(#bytes, limit), "too_large"
   end
-  if self.is_new_id then self.is_new_id = not Secrets.new(self.outbox):set("id", self.plan.options.id) end
+  if self.is_new_id then
+    self.is_new_id = false
+    Secrets.new(self.outbox):set("id", self.plan.options.id)
+  end
   return self.outbox:append(policy, bytes, belief, along)
 end
 

@@ -151,8 +151,7 @@ function Leaf.new(path, options, typed_later)
       check.misuse("%s: leaves are not nested; write [\"%s.%s\"] = ...", where, path, name)
     end
   end
-  local own = {}
-  for name, value in pairs(check.options(where, options, OPTIONS)) do own[name] = value end
+  local own = check.merge(check.options(where, options, OPTIONS))
   local value_type = types.named[own.type] or types.of(own.value)
   local problem = find_contradiction(own, value_type, typed_later)
   if problem then check.misuse("%s: %s", where, problem) end

@@ -1,5 +1,6 @@
 -- m2m m3da shortcuts: a shortcut map for all that a script's trees could send.
 
+local check = require "m2m.check"
 local paths = require "m2m.tree.path"
 local script = require "m2m.cli.script"
 local shortcuts_file = require "m2m.m3da.shortcuts_file"
@@ -34,12 +35,10 @@ end
 ---@param names table<string, true>
 ---@return boolean grew
 local function extend(numbered, names)
-  local last, added = -1, {}
+  local last = -1
   for number, name in pairs(numbered) do last, names[name] = math.max(last, number), nil end
-  for name in pairs(names) do added[#added + 1] = name end
-  table.sort(added)
-  for i, name in ipairs(added) do numbered[last + i] = name end
-  return added[1] ~= nil
+  for i, name in ipairs(check.sorted_keys(names)) do numbered[last + i] = name end
+  return next(names) ~= nil
 end
 
 ---@param args table

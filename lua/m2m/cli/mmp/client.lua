@@ -1,6 +1,7 @@
 -- m2m mmp send, listen, query, get, set and watch.
 
 local Remote = require "m2m.mmp.remote_tree"
+local check = require "m2m.check"
 local log = require "m2m.log"
 local mmp = require "m2m.mmp"
 local service = require "m2m.cli.service"
@@ -79,11 +80,10 @@ function actions.query(client, args)
 end
 
 function actions.get(client, args)
-  local target, sorted = find_target(client, args), {}
+  local target = find_target(client, args)
   local values, problem = Remote.new(client, target):read(args.path or "")
-  for path in pairs(values or {}) do sorted[#sorted + 1] = path end
+  local sorted = check.sorted_keys(values or {})
   if not (sorted[1] or problem) then return nil, ("%s@%s sent no values"):format(target.name, target.host) end
-  table.sort(sorted)
   for _, path in ipairs(sorted) do show(args, { path = path, value = values[path] }, { "path", "value" }) end
   return not problem, problem
 end

@@ -2,8 +2,8 @@
 
 local Access = require "m2m.fleet.api.access"
 local Server = require "m2m.fleet.http"
+local check = require "m2m.check"
 local failure = require "m2m.net.failure"
-local inputs = require "m2m.fleet.api.inputs"
 local log = require "m2m.log"
 local parse_address = require "m2m.fleet.api.address"
 local reply = require "m2m.fleet.api.reply"
@@ -65,7 +65,7 @@ function Api:serve(exchange)
   if is_page then return serve_console(exchange, path) end
   refusal = not (route and route.open) and self.access:check_token(exchange)
   if refusal then return self:refuse(exchange, refusal, "unauthorized", CHALLENGE) end
-  if not route then return refuse_method(exchange, inputs.names(routes)) end
+  if not route then return refuse_method(exchange, check.sorted_keys(routes)) end
   exchange.expendable = route.open
   local done, message, code = router.run(self, route, exchange)
   if not done and not exchange.ended then reply.fail(exchange, message, code) end

@@ -131,15 +131,6 @@ function inputs.required(input, description)
   return check.merge(input, { description = description, required = true })
 end
 
----@param map table<string, any>
----@return string[] names in order
-function inputs.names(map)
-  local names = {}
-  for name in pairs(map) do names[#names + 1] = name end
-  table.sort(names)
-  return names
-end
-
 ---No message repeats a value, which could be a secret.
 ---@param noun "parameter"|"field"
 ---@param name string
@@ -171,7 +162,7 @@ function inputs.read(noun, given, known)
     end
   end
   local values = {}
-  for _, name in ipairs(inputs.names(known)) do
+  for _, name in ipairs(check.sorted_keys(known)) do
     local value, problem = read_one(noun, name, given[name], known[name])
     if problem then return nil, problem end
     values[name] = value
@@ -183,7 +174,7 @@ end
 ---@return m2m.HttpInput
 function inputs.object(fields)
   local schema = { type = "object", properties = {}, required = bysant.list(), additionalProperties = false }
-  for _, name in ipairs(inputs.names(fields)) do
+  for _, name in ipairs(check.sorted_keys(fields)) do
     schema.properties[name] = check.merge(fields[name].schema, { description = fields[name].description })
     if fields[name].required then table.insert(schema.required, name) end
   end

@@ -1,7 +1,7 @@
 -- The OpenAPI description, made from the table of routes so that the two cannot drift apart.
 
 local bysant = require "m2m.bysant"
-local inputs = require "m2m.fleet.api.inputs"
+local check = require "m2m.check"
 local m2m = require "m2m"
 local reply = require "m2m.fleet.api.reply"
 local router = require "m2m.fleet.api.router"
@@ -24,7 +24,7 @@ local function parameters_of(route)
     }
   end
   for name in route.path:gmatch "{(%a+)}" do add("path", name, router.PLACEHOLDERS[name]) end
-  for _, name in ipairs(inputs.names(route.query or {})) do add("query", name, route.query[name]) end
+  for _, name in ipairs(check.sorted_keys(route.query or {})) do add("query", name, route.query[name]) end
   return parameters
 end
 
