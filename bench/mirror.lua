@@ -2,7 +2,7 @@
 -- with the live ones alone.
 
 local harness = require "bench.harness"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local m2m = require "m2m"
 local marathon = require "m2m.marathon"
 

@@ -2,17 +2,17 @@
 -- update packages.
 
 local crypto = require "m2m.sys.crypto"
-local csv = require "m2m.sheet.csv"
-local encoding = require "m2m.sheet.encoding"
+local csv = require "m2m.base.csv"
+local encoding = require "m2m.base.encoding"
 local exchange_csv = require "m2m.marathon.exchange_csv"
 local keys = require "m2m.m3da.update_keys"
-local numbers = require "m2m.sheet.numbers"
+local numbers = require "m2m.base.spreadsheet_numbers"
 local packages = require "m2m.m3da.update_package"
 local paths = require "m2m.tree.path"
 local shortcuts = require "m2m.m3da.shortcuts"
 local shortcuts_file = require "m2m.m3da.shortcuts_file"
 local support = require "fuzz.support"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local coded, same = support.coded, support.same
 

@@ -11,7 +11,7 @@ local read_cron = require "m2m.loop.cron.line"
 local request = require "m2m.fleet.mqtt.request"
 local support = require "fuzz.support"
 local target = require "m2m.fleet.http.target"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local explained, same = support.explained, support.same
 

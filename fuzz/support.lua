@@ -2,7 +2,7 @@
 -- a byte of options, a byte that says where to cut a stream, and the bytes to parse.
 
 local bysant = require "m2m.bysant"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 
 local support = {}
 

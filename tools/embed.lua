@@ -1,7 +1,7 @@
 -- Usage: lua5.4 tools/embed.lua lua/FILE... > sources.c
 -- Writes Lua modules as C data, for libm2m. They stay text, which suits any target's Lua.
 
--- m2m.check knows our frames by how their chunk names start, so no script's path may start so.
+-- m2m.base.check knows our frames by how their chunk names start, so no script's path may start so.
 local CHUNK_PREFIX = "@[libm2m]/"
 
 ---Drops comment lines and indentation, unless that would change the code or its line numbers.

@@ -1,6 +1,6 @@
 -- Bysant, the binary format under M3DA.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local codec = require("m2m.core").bysant
 
 local encode, decode = codec.encode, codec.decode

@@ -1,10 +1,10 @@
 -- The runtime's public names. Each protocol is a module of its own.
 
 local Tree = require "m2m.tree"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local core = require "m2m.core"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local spawn = require "m2m.loop.spawn"
 local timers = require "m2m.loop.timers"

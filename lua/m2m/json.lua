@@ -3,9 +3,9 @@
 -- UTF-8 is {"hex": "..."}, and a Bysant object is {"class": ..., "fields": [...]}.
 
 local bysant = require "m2m.bysant"
-local native = require "m2m.need" "m2m.sys.json"
+local native = require "m2m.base.need" "m2m.sys.json"
 local number = require("m2m.core").number
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local json = {}
 
@@ -101,7 +101,7 @@ local LIST, MAP = getmetatable(bysant.list()), getmetatable(bysant.map())
 ---@return string? message with the cause and its offset
 function json.decode(source, pause)
   local value
-  local screened, cause, offset = require "m2m.json_tokens"(source, pause)
+  local screened, cause, offset = require "m2m.base.json_tokens"(source, pause)
   if screened then value, cause, offset = native.parse(screened, MAX_DEPTH, bysant.null, LIST, MAP) end
   if value ~= nil then return value end
   return nil, ("bad JSON: %s at offset %d"):format(cause, offset)

@@ -1,6 +1,6 @@
 -- XTEA, as MarathonTP uses it: 32 cycles, little-endian words, each block on its own.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local core = require "m2m.core"
 
 local xtea = {}

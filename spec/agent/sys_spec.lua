@@ -1,6 +1,6 @@
 local Agent = require "spec.support.agent"
 local collector = require "spec.support.collector"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local marathon = require "m2m.marathon"

@@ -115,7 +115,7 @@ describe("exact values", function()
       local client = marathon.connect(server.address, { crc = false })
       assert(client:write { [100] = 84.83 } and client:read { 100, 101 }[100] == 84.83)
       assert(bus:send("a", "set", "x", 2.5) and bus:send("a", "get", ""))
-      print(require("m2m.json").encode { v = 1.5 }, require("m2m.text").hex(require("m2m.bysant").encode(1.5)))
+      print(require("m2m.json").encode { v = 1.5 }, require("m2m.base.text").hex(require("m2m.bysant").encode(1.5)))
     ]], { LOCPATH = locales, LSAN_OPTIONS = "detect_leaks=0" }):wait()
     assert.same({ 0, "" }, { status, err })
     assert.matches(":100:84.83}.*:Si:84.83:0:Do:0.30000000000000004}\n2.5\n0.30000000000000004\n"

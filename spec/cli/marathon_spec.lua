@@ -113,7 +113,7 @@ describe("m2m decode marathon", function()
 
   it("reads hex, decrypts with a password, and asks for one", function()
     local sealed = marathon.encode({ kind = "R", tns = 1, command = 2, fields = { "100", "x" } }, { password = "k" })
-    local digits = require("m2m.text").hex(sealed):gsub("..", "0x%0, ")
+    local digits = require("m2m.base.text").hex(sealed):gsub("..", "0x%0, ")
     assert.matches('"meaning":"  index 100 = x".*CRC is right', select(2, decode(digits, "--hex", "--password", "k", "--json")))
     assert.matches("error: an encrypted frame: give --password", select(2, decode(sealed)), 1, true)
     assert.matches("line 2: '7g' is not", select(3, decode("7b\n7g", "--hex")))

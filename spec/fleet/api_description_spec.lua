@@ -1,7 +1,7 @@
 local bysant = require "m2m.bysant"
 local fleets = require "spec.support.fleet"
 local http = require "spec.support.http"
-local names = require("m2m.check").sorted_keys
+local names = require("m2m.base.check").sorted_keys
 local support = require "spec.support"
 local updates = require "spec.support.updates"
 

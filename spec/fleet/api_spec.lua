@@ -6,7 +6,7 @@ local http = require "spec.support.http"
 local m2m = require "m2m"
 local raw = require "spec.support.raw"
 local support = require "spec.support"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local fleet, api
 

@@ -193,7 +193,7 @@ static bool open_in_a_state(ledger *books) {
     m2m *agent = m2m_preload(L, NULL);
     CHECK((agent || errno == ENOMEM) && lua_gettop(L) == 0);
     books->refusals = 0;
-    CHECK((agent || m2m_preload(L, NULL)) && luaL_dostring(L, "require 'm2m.text'") == LUA_OK);
+    CHECK((agent || m2m_preload(L, NULL)) && luaL_dostring(L, "require 'm2m.base.text'") == LUA_OK);
     lua_close(L);
     return agent != NULL;
 }

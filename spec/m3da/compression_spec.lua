@@ -18,7 +18,7 @@ end
 
 describe("columns", function()
   local function round(given, precision)
-    local record = require("m2m.check").merge(given)
+    local record = require("m2m.base.check").merge(given)
     rounding.apply(record, precision)
     return record
   end

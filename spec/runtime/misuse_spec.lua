@@ -1,4 +1,4 @@
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local marathon = require "m2m.marathon"

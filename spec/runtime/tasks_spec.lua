@@ -209,7 +209,7 @@ describe("the log", function()
   end)
 
   it("limits what a peer can cause, and says how much it left out", function()
-    local log = require "m2m.log"
+    local log = require "m2m.base.log"
     for i = 1, 100 do log.limited("noise %d", i) end
     assert.equal(10, #support.logged)
     support.advance(11)

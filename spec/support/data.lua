@@ -1,7 +1,7 @@
 -- Bytes and values for tests: hex, the outside vectors, and seeded random values.
 
 local bysant = require "m2m.bysant"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local data = {}
 

@@ -1,8 +1,8 @@
 -- The globals and the Lua modules of one script. Each has its own, so a new script starts clean,
 -- and one that fails to load has changed nothing under the old one.
 
-local check = require "m2m.check"
-local sources = require "m2m.source"
+local check = require "m2m.base.check"
+local sources = require "m2m.base.source"
 
 ---@class m2m.Environment
 ---@field globals table

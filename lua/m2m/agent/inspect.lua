@@ -1,6 +1,6 @@
 -- Writes any value for a person to read, at a bounded size and cost.
 
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local MAX_DEPTH, MAX_ENTRIES, MAX_STRING, MAX_BYTES = 8, 200, 4096, 64 << 10
 -- Sorting every key of a huge table would hold the agent up.

@@ -1,7 +1,7 @@
 -- The limits on a script's time and memory. There is one set, for the life of the process.
 
-local check = require "m2m.check"
-local log = require "m2m.log"
+local check = require "m2m.base.check"
+local log = require "m2m.base.log"
 local native = require "m2m.sys.guard"
 local task = require "m2m.loop.task"
 

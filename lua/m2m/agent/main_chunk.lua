@@ -2,7 +2,7 @@
 -- can yield it leaves the turning of the loop to the agent, which can then replace it.
 
 local Future = require "m2m.loop.future"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local script = require "m2m.agent.script"
 

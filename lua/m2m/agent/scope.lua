@@ -3,8 +3,8 @@
 
 local Environment = require "m2m.agent.environment"
 local Future = require "m2m.loop.future"
-local check = require "m2m.check"
-local log = require "m2m.log"
+local check = require "m2m.base.check"
+local log = require "m2m.base.log"
 local resources = require "m2m.loop.resources"
 local task = require "m2m.loop.task"
 

@@ -1,6 +1,6 @@
 -- A user's script: its text, and its errors as they are shown.
 
-local sources = require "m2m.source"
+local sources = require "m2m.base.source"
 
 local script = {}
 

@@ -1,8 +1,8 @@
 -- The branch @sys of every tree: how the agent is doing, and the commands that manage it.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local m2m = require "m2m"
 local paths = require "m2m.tree.path"
 local running = require "m2m.agent.running"

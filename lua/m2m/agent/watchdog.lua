@@ -2,7 +2,7 @@
 -- Nothing does unless $NOTIFY_SOCKET or $M2M_SUPERVISOR is set. All that this module knows is in the
 -- environment, so it survives an exec.
 
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local posix = require "m2m.sys.posix"
 local resources = require "m2m.loop.resources"
 local uv = require "luv"

@@ -66,7 +66,7 @@ local function read_secret(path)
   local content, cause = file:read(MAX_SECRET_FILE + 1)
   if not content then return nil, ("%s: %s"):format(path, cause or "it is empty") end
   if #content > MAX_SECRET_FILE then return nil, path .. ": it is over 4,096 bytes, too long for a secret" end
-  local text, guessed = require("m2m.sheet.encoding").decode(content)
+  local text, guessed = require("m2m.base.encoding").decode(content)
   -- A secret that is in no Unicode encoding is taken as the bytes that it is.
   local secret = (guessed and content or text):match "[^\r\n]+"
   if not secret then return nil, path .. ": it is empty" end

@@ -35,7 +35,7 @@ end
 ---@param arguments string[] with none, it has every command
 ---@return table parser of argparse
 function cli.parser(arguments)
-  local argparse = require "m2m.need" "argparse"
+  local argparse = require "m2m.base.need" "argparse"
   local parser = argparse("m2m", "A device agent for MarathonTP, M3DA and MMP."):command_target "command"
   parser.error = refuse_usage
   parser:flag("--version", "Show the version and exit."):action(function()

@@ -65,7 +65,7 @@ end
 ---@param words string from the agent, which may hold anything that its peers sent
 ---@return string words whose only control characters are line ends and tabs
 function remote.printable(words)
-  return (words:gsub("[^\n\t]+", require("m2m.text").printable))
+  return (words:gsub("[^\n\t]+", require("m2m.base.text").printable))
 end
 
 return remote

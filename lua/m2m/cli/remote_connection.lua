@@ -1,7 +1,7 @@
 -- A command's end of the control socket. agent/control_connection.lua describes the messages.
 
 local Future = require "m2m.loop.future"
-local Queue = require "m2m.queue"
+local Queue = require "m2m.base.queue"
 local Stream = require "m2m.net.stream"
 local bysant = require "m2m.bysant"
 local clock = require "m2m.loop.clock"

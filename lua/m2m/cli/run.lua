@@ -64,7 +64,7 @@ local function find_state(args)
   end
   control_lock, problem = directory.lock "control.lock"
   if control_lock then return control_lock.path end
-  require("m2m.log").warn(UNREACHABLE, problem)
+  require("m2m.base.log").warn(UNREACHABLE, problem)
 end
 
 ---@param agent m2m.Agent
@@ -84,7 +84,7 @@ end
 ---@param path string of the state
 local function take_requests(agent, path)
   local _, problem = require("m2m.agent.control").listen(path, require "m2m.agent.requests"(agent))
-  if problem then require("m2m.log").warn(UNREACHABLE, problem) end
+  if problem then require("m2m.base.log").warn(UNREACHABLE, problem) end
 end
 
 ---@param args table

@@ -1,7 +1,7 @@
 -- What the commands that keep running share: they own the loop, and stop cleanly on a signal.
 
 local interrupt = require "m2m.loop.interrupt"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local resources = require "m2m.loop.resources"
 local terminal = require "m2m.cli.terminal"

@@ -38,7 +38,7 @@ local function read_script(path)
   local packages = require "m2m.m3da.update_package"
   local script, problem = require("m2m.store.files").read(path, packages.MAX_SCRIPT + 1)
   if not script then return nil, problem end
-  if not require("m2m.source").strip(script):find "%S" then return nil, path .. ": it is empty" end
+  if not require("m2m.base.source").strip(script):find "%S" then return nil, path .. ": it is empty" end
   if packages.read_header(script) then return nil, path .. ": it is a package already" end
   if #script > packages.MAX_SCRIPT then return nil, path .. ": a script is at most 1 MiB" end
   problem = packages.find_problem(script, path)

@@ -3,7 +3,7 @@
 
 local Backoff = require "m2m.loop.backoff"
 local clock = require "m2m.loop.clock"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local resources = require "m2m.loop.resources"
 local terminal = require "m2m.cli.terminal"
 local uv = require "luv"

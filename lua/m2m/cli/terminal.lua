@@ -1,6 +1,6 @@
 -- How commands talk: results on standard output, complaints on standard error.
 
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local terminal = { SUCCESS = 0, FAILURE = 1, USAGE = 2 }
 

@@ -1,6 +1,6 @@
 -- Loads one of the fleet server's C modules, or says what to install.
 
-local need = require "m2m.need"
+local need = require "m2m.base.need"
 
 ---@param name "http"|"mqtt"
 ---@return table? module

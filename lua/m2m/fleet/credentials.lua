@@ -1,6 +1,6 @@
 -- Checks the credentials that an operator gives, and puts them in the form that is stored.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local refusal = require "m2m.fleet.refusal"
 local suite = require "m2m.m3da.security.suite"
 

@@ -6,7 +6,7 @@ local Lock = require "m2m.loop.lock"
 local MemoryStore = require "m2m.m3da.memory_store"
 local clock = require "m2m.loop.clock"
 local limits = require "m2m.fleet.limits"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 local values = require "m2m.fleet.values"
 
 ---@class m2m.Keeper: m2m.MemoryStore

@@ -1,10 +1,10 @@
 -- What the service's lists share: their options, their cursors, and making way for devices.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local limits = require "m2m.fleet.limits"
 local refusal = require "m2m.fleet.refusal"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 local timers = require "m2m.loop.timers"
 
 local paging = { LIMIT = check.integer(1, limits.PAGE), ID = check.integer(0, math.maxinteger) }

@@ -2,13 +2,13 @@
 -- target's state need survive: a transfer that starts again resumes where the device has got to.
 
 local Future = require "m2m.loop.future"
-local Queue = require "m2m.queue"
+local Queue = require "m2m.base.queue"
 local Transfer = require "m2m.m3da.update_transfer"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
 local limits = require "m2m.fleet.limits"
 local parts = require "m2m.m3da.update_parts"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 ---One transfer's stand-in for a server, which puts its parts among the stored commands.
 ---@class m2m.Courier

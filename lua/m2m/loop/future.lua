@@ -1,6 +1,6 @@
 -- A result that is yet to come. Every call that waits is built on this.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local loop = require "m2m.loop"
 local task = require "m2m.loop.task"

@@ -1,6 +1,6 @@
 -- Work that is put off until just before the loop sleeps, such as gathered writes.
 
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 
 local jobs = {}
 

@@ -2,7 +2,7 @@
 -- lends it, so that at a reload the new script takes it over while it stays open, and the old
 -- script has it back if the new one fails.
 
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local spawn = require "m2m.loop.spawn"
 
 local loans = {}

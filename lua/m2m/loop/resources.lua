@@ -1,6 +1,6 @@
 -- Everything that is open, so that it can all be closed in order when the Lua state ends.
 
-local uv = require "m2m.need" "luv"
+local uv = require "m2m.base.need" "luv"
 
 local resources = {}
 

@@ -1,7 +1,7 @@
 -- m2m.spawn: a task that can be joined and cancelled.
 
 local Future = require "m2m.loop.future"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local task = require "m2m.loop.task"
 
 ---@class m2m.Task

@@ -1,7 +1,7 @@
 -- Tasks: the coroutines that the loop resumes. A task starts at once and runs until it waits.
 
 local jobs = require "m2m.loop.jobs"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 
 local create, resume, yield, unwind = coroutine.create, coroutine.resume, coroutine.yield, coroutine.close
 

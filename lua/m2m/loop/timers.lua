@@ -1,7 +1,7 @@
 -- The script's timers: sleep, after and every.
 
 local Future = require "m2m.loop.future"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local loop = require "m2m.loop"
 local task = require "m2m.loop.task"

@@ -5,7 +5,7 @@ local DeviceEnd = require "m2m.m3da.device_end"
 local Link = require "m2m.net.link"
 local clock = require "m2m.loop.clock"
 local jobs = require "m2m.loop.jobs"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 
 ---@class m2m.Carrier: m2m.LinkOwner
 ---@field problem? string nil unless the last connection or attempt ended badly

@@ -1,6 +1,6 @@
 -- m3da.encode and m3da.decode: whole envelopes, for users.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local envelope = require "m2m.m3da.envelope"
 
 local codec = {}

@@ -5,7 +5,7 @@ local Sequence = require "m2m.m3da.sequence"
 local ServerEnd = require "m2m.m3da.server_end"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local task = require "m2m.loop.task"
 
 ---@class m2m.M3daConnection: m2m.Receiver

@@ -3,7 +3,7 @@
 
 local columns = require "m2m.m3da.columns"
 local envelope = require "m2m.m3da.envelope"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local next_batch = require "m2m.store.outbox.next_batch"
 local timestamps = require "m2m.m3da.timestamps"
 

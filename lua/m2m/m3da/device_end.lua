@@ -5,7 +5,7 @@ local Sequence = require "m2m.m3da.sequence"
 local Session = require "m2m.m3da.device_session"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local shortcuts = require "m2m.m3da.shortcuts"
 
 ---@class m2m.DeviceEndOptions: m2m.DeviceSessionOptions

@@ -1,10 +1,10 @@
 -- A device's side of one M3DA connection: whose turn it is, and which envelope answers which.
 -- It has no I/O. Give it each envelope that came, then send whatever `poll` returns.
 
-local Queue = require "m2m.queue"
+local Queue = require "m2m.base.queue"
 local body = require "m2m.m3da.body"
 local envelope = require "m2m.m3da.envelope"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 
 ---@class m2m.DeviceSessionOptions
 ---@field timeout number

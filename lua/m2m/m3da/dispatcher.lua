@@ -2,13 +2,13 @@
 -- the tickets of its own Messages.
 
 local Journal = require "m2m.store.journal"
-local Queue = require "m2m.queue"
+local Queue = require "m2m.base.queue"
 local bysant = require "m2m.bysant"
 local commands = require "m2m.m3da.commands"
 local envelope = require "m2m.m3da.envelope"
-local log = require "m2m.log"
-local need = require "m2m.need"
-local shorten = require("m2m.text").shorten
+local log = require "m2m.base.log"
+local need = require "m2m.base.need"
+local shorten = require("m2m.base.text").shorten
 local task = require "m2m.loop.task"
 
 ---@alias m2m.ResponseHandler fun(result: string|true|nil, message: string?, code: string?)

@@ -1,7 +1,7 @@
 -- M3DA's envelopes, and the Messages and Responses inside them, to and from bytes.
 
 local bysant = require "m2m.bysant"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local codec = require("m2m.core").bysant
 
 local null = bysant.null

@@ -2,7 +2,7 @@
 
 local columns = require "m2m.m3da.columns"
 local envelope = require "m2m.m3da.envelope"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local task = require "m2m.loop.task"
 
 ---@class m2m.Intake

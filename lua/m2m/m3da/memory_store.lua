@@ -2,7 +2,7 @@
 -- which batches it has accepted, and the commands that are not yet answered.
 
 local Lock = require "m2m.loop.lock"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local envelope = require "m2m.m3da.envelope"
 
 ---@class m2m.StoredCommand

@@ -1,6 +1,6 @@
 -- @sys.commands.ReadNode: reports the values at some paths, as a Message for each branch.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
 local samples = require "m2m.tree.samples"
 

@@ -7,7 +7,7 @@ local Policies = require "m2m.m3da.policies"
 local address = require "m2m.net.address"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local random = require "m2m.loop.random"
 

@@ -5,7 +5,7 @@ local Gate = require "m2m.m3da.security.gate"
 local Sequence = require "m2m.m3da.sequence"
 local Session = require "m2m.m3da.server_session"
 local envelope = require "m2m.m3da.envelope"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local shortcuts = require "m2m.m3da.shortcuts"
 
 ---@class m2m.ServerEndOptions: m2m.ServerSessionOptions, m2m.GateOptions

@@ -1,7 +1,7 @@
 -- Shortcut maps: numbers that stand for paths, for keys, and for the names in headers and footers.
 
 local bysant = require "m2m.bysant"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local envelope = require "m2m.m3da.envelope"
 
 local shortcuts = { NAMESPACES = { "envelope", "paths", "keys" } }

@@ -1,6 +1,6 @@
 -- Shortcut maps as text, in the layout of the specification's example, with a version above.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 
 local shortcuts_file = {}
 
@@ -56,7 +56,7 @@ end
 ---@return string? message
 ---@return string? code
 function shortcuts_file.parse(bytes, path)
-  local text = require("m2m.sheet.encoding").decode(bytes)
+  local text = require("m2m.base.encoding").decode(bytes)
   local map, names, count = { envelope = {}, paths = {}, keys = {} }, false, 0
   for line in text:gmatch "[^\n]*" do
     -- Runs of spaces go first, since a pattern would take quadratic time over each.

@@ -1,8 +1,8 @@
 -- The ECDSA P-256 keys that sign updates, and their PEM files.
 
-local crypto = require "m2m.need" "m2m.sys.crypto"
+local crypto = require "m2m.base.need" "m2m.sys.crypto"
 local files = require "m2m.store.files"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local keys = {}
 
@@ -59,7 +59,7 @@ end
 local function load_key(path, wanted)
   local bytes, message, code = files.read(path, MAX_FILE)
   if not bytes then return nil, message, code end
-  local key, problem = parse(require("m2m.sheet.encoding").decode(bytes), wanted)
+  local key, problem = parse(require("m2m.base.encoding").decode(bytes), wanted)
   if not key then return nil, ("%s: %s"):format(path, problem), "malformed" end
   return key
 end

@@ -1,7 +1,7 @@
 -- The package that carries an update: a script, its version and its name, under one signature.
 
-local crypto = require "m2m.need" "m2m.sys.crypto"
-local sources = require "m2m.source"
+local crypto = require "m2m.base.need" "m2m.sys.crypto"
+local sources = require "m2m.base.source"
 
 local packages = {
   MAX_SCRIPT = 1 << 20, MAX_NAME = 64,

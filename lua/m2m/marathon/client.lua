@@ -3,7 +3,7 @@
 local Channel = require "m2m.marathon.channel"
 local Requester = require "m2m.marathon.requester"
 local address = require "m2m.net.address"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local frame = require "m2m.marathon.frame"
 local parse_integer = require("m2m.core").number.parse_integer
 local resources = require "m2m.loop.resources"

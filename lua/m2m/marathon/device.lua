@@ -7,7 +7,7 @@ local clock = require "m2m.loop.clock"
 local codec = require("m2m.core").marathon
 local entries = require "m2m.marathon.entries"
 local frame = require "m2m.marathon.frame"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local task = require "m2m.loop.task"
 
 ---@class m2m.MarathonTransport

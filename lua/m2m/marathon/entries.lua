@@ -1,7 +1,7 @@
 -- Turns a server's options into its exchange list: the variable that each index stands for.
 
 local Tree = require "m2m.tree"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
 
 local entries = { FIRST_OWN = 100, RETRANSMIT_INTERVAL = 15 }

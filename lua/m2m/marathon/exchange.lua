@@ -1,7 +1,7 @@
 -- A server's exchange list at work. It keeps the C responder's copy of every stored value up to
 -- date, and itself reads only those that have a handler.
 
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local values = require "m2m.marathon.values"
 
 ---@class m2m.Exchange

@@ -1,9 +1,9 @@
 -- Reads an exchange list back from CSV, after people have had it in a spreadsheet.
 
-local csv = require "m2m.sheet.csv"
-local encoding = require "m2m.sheet.encoding"
-local log = require "m2m.log"
-local numbers = require "m2m.sheet.numbers"
+local csv = require "m2m.base.csv"
+local encoding = require "m2m.base.encoding"
+local log = require "m2m.base.log"
+local numbers = require "m2m.base.spreadsheet_numbers"
 local paths = require "m2m.tree.path"
 local types = require "m2m.tree.types"
 local values = require "m2m.marathon.values"

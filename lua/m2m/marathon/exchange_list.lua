@@ -1,6 +1,6 @@
 -- The exchange list as a document: one row for each index that a device has.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local frame = require "m2m.marathon.frame"
 local paths = require "m2m.tree.path"
 local values = require "m2m.marathon.values"

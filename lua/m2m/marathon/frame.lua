@@ -1,6 +1,6 @@
 -- Single MarathonTP frames, and the facts of the protocol that both ends need.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local codec = require("m2m.core").marathon
 
 local frame = {

@@ -5,7 +5,7 @@ local Link = require "m2m.net.link"
 local clock = require "m2m.loop.clock"
 local codec = require("m2m.core").marathon
 local line_settings = require "m2m.net.line_settings"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local serial = require "m2m.net.serial"
 

@@ -1,7 +1,7 @@
 -- The writes that a server has lately seen, so that one sent again does not run again.
 -- They form one list by age, and each peer's form a queue, so either kind of limit drops the oldest.
 
-local Queue = require "m2m.queue"
+local Queue = require "m2m.base.queue"
 
 ---@class m2m.RecentWrite
 ---@field codes? string[] its answer; nil while its handlers run

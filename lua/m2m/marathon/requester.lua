@@ -5,7 +5,7 @@ local Transaction = require "m2m.marathon.transaction"
 local clock = require "m2m.loop.clock"
 local codec = require("m2m.core").marathon
 local frame = require "m2m.marathon.frame"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 
 ---@class m2m.MarathonRequester
 ---@field address string

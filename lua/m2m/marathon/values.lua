@@ -2,7 +2,7 @@
 
 local number = require("m2m.core").number
 local types = require "m2m.tree.types"
-local unhex = require("m2m.text").unhex
+local unhex = require("m2m.base.text").unhex
 
 local parse_integer, terse = number.parse_integer, number.terse
 

@@ -1,6 +1,6 @@
 -- What scripts pass to a client, as the text that goes in a packet.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local packet = require "m2m.mmp.packet"
 local types = require "m2m.tree.types"
 

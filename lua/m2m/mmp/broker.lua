@@ -3,7 +3,7 @@
 local Alarm = require "m2m.loop.alarm"
 local Router = require "m2m.mmp.router"
 local address = require "m2m.net.address"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local loans = require "m2m.loop.loans"
 local packet = require "m2m.mmp.packet"

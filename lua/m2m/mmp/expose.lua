@@ -4,7 +4,7 @@ local Client = require "m2m.mmp.client"
 local Reply = require "m2m.mmp.reply"
 local Subscribers = require "m2m.mmp.subscribers"
 local Tree = require "m2m.tree"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local readings = require "m2m.mmp.readings"
 local types = require "m2m.tree.types"
 

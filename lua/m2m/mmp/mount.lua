@@ -3,7 +3,7 @@
 local Client = require "m2m.mmp.client"
 local Remote = require "m2m.mmp.remote_tree"
 local Tree = require "m2m.tree"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
 

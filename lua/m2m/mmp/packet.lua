@@ -1,8 +1,8 @@
 -- Single MMP packets, and the numbers and times of the protocol that both ends need.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local codec = require("m2m.core").mmp
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 ---@param names string separated by spaces
 ---@return table<string|integer, integer|string> both ways, numbered from 1

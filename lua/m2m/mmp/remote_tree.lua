@@ -2,9 +2,9 @@
 -- which look the same whether a `get` or a watch caused them.
 
 local Future = require "m2m.loop.future"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
 local spawn = require "m2m.loop.spawn"

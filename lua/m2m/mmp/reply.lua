@@ -1,9 +1,9 @@
 -- The messages that answer one `get` or `describe`. Only so many may be unanswered, so that a large
 -- tree cannot swamp its reader.
 
-local Queue = require "m2m.queue"
+local Queue = require "m2m.base.queue"
 local clock = require "m2m.loop.clock"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local packet = require "m2m.mmp.packet"
 
 ---@class m2m.MmpReply

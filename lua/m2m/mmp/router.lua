@@ -6,7 +6,7 @@ local Directory = require "m2m.mmp.directory"
 local Wire = require "m2m.mmp.wire"
 local clock = require "m2m.loop.clock"
 local core = require "m2m.core"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local packet = require "m2m.mmp.packet"
 
 local encode, DIRECT = core.mmp.encode, packet.SEND.DIRECT

@@ -1,10 +1,10 @@
 -- A client's side of one MMP connection. It has no I/O: bytes come in with the time, go out to a
 -- sink, and what they mean goes to a listener.
 
-local Queue = require "m2m.queue"
+local Queue = require "m2m.base.queue"
 local Wire = require "m2m.mmp.wire"
 local codec = require("m2m.core").mmp
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local packet = require "m2m.mmp.packet"
 
 local TYPE, INVALID = packet.TYPE, packet.INVALID

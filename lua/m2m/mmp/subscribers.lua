@@ -2,7 +2,7 @@
 -- so a watch ends when a value cannot be delivered and its watcher is no longer there.
 
 local Ledger = require "m2m.tree.ledger"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local readings = require "m2m.mmp.readings"
 
 ---@class m2m.Subscription

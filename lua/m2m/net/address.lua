@@ -1,7 +1,7 @@
 -- Addresses, as in udp://host:port, tcp://[::1], unix:///path and serial:///dev/ttyS0?baud=9600.
 
-local check = require "m2m.check"
-local lpeg = require "m2m.need" "lpeg"
+local check = require "m2m.base.check"
+local lpeg = require "m2m.base.need" "lpeg"
 
 local C, Cg, Ct, P, R, S = lpeg.C, lpeg.Cg, lpeg.Ct, lpeg.P, lpeg.R, lpeg.S
 

@@ -1,6 +1,6 @@
 -- A serial line's settings, from the query of its address: baud=19200&parity=even.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local posix = require "m2m.sys.posix"
 
 local line_settings = {}

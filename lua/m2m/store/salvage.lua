@@ -3,7 +3,7 @@
 
 local Database = require "m2m.store.database"
 local files = require "m2m.store.files"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local schema = require "m2m.store.schema"
 local soundness = require "m2m.store.soundness"
 local state = require "m2m.store.state"

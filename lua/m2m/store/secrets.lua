@@ -1,6 +1,6 @@
 -- Small values that belong to an outbox and must outlast the agent: nonces, keys and its device's id.
 
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 
 ---@class m2m.Secrets
 ---@field private outbox m2m.Outbox

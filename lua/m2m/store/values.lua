@@ -1,7 +1,7 @@
 -- The values of leaves that persist, by path.
 
 local bysant = require("m2m.core").bysant
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local resources = require "m2m.loop.resources"
 local state = require "m2m.store.state"
 

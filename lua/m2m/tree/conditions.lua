@@ -5,7 +5,7 @@ local Changes = require "m2m.tree.changes"
 local Sampler = require "m2m.tree.sampler"
 local Threshold = require "m2m.tree.threshold"
 local Watchers = require "m2m.tree.watchers"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local samples = require "m2m.tree.samples"
 
 local conditions = {}

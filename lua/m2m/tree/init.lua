@@ -5,7 +5,7 @@ local Leaf = require "m2m.tree.leaf"
 local Lock = require "m2m.loop.lock"
 local Mount = require "m2m.tree.mount"
 local Watchers = require "m2m.tree.watchers"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
 
 ---@class m2m.Branch

@@ -1,7 +1,7 @@
 -- One leaf of a tree: a variable or a command. Its rights, type and range are checked here alone.
 
-local check = require "m2m.check"
-local log = require "m2m.log"
+local check = require "m2m.base.check"
+local log = require "m2m.base.log"
 local task = require "m2m.loop.task"
 local types = require "m2m.tree.types"
 

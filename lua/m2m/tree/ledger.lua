@@ -1,7 +1,7 @@
 -- What a watcher or a report keeps of each leaf, by path. Peers may name the leaves of a mount, so
 -- there is a limit.
 
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 
 ---@class m2m.Ledger
 ---@field entries table<string, any> only to be read

@@ -1,6 +1,6 @@
 -- A branch whose leaves are not known in advance: a script's handler stands for them.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
 local task = require "m2m.loop.task"
 local types = require "m2m.tree.types"

@@ -1,7 +1,7 @@
 -- Paths, as in "boiler.setpoint", "@sys.version" and "input[1].value". The root is "".
 
-local check = require "m2m.check"
-local lpeg = require "m2m.need" "lpeg"
+local check = require "m2m.base.check"
+local lpeg = require "m2m.base.need" "lpeg"
 
 local path = {}
 

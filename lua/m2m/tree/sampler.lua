@@ -1,6 +1,6 @@
 -- Reads a path on the next turn of the loop, and then at each period if it has one.
 
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local samples = require "m2m.tree.samples"
 local task = require "m2m.loop.task"

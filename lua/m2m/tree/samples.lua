@@ -1,6 +1,6 @@
 -- The values at or below a path, taken leaf by leaf.
 
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
 local types = require "m2m.tree.types"
 

@@ -1,9 +1,9 @@
 -- Who watches which part of a tree. Every watcher hears of changes in the order that they were made.
 
-local Queue = require "m2m.queue"
-local check = require "m2m.check"
+local Queue = require "m2m.base.queue"
+local check = require "m2m.base.check"
 local jobs = require "m2m.loop.jobs"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
 local task = require "m2m.loop.task"
 

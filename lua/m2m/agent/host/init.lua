@@ -25,7 +25,7 @@ local PARTS = {
 local function adaptations_for(library)
   return {
     ["m2m"] = function(m2m) require("m2m.agent.host.tree").share(m2m) end,
-    ["m2m.log"] = function(log) log.sink = library.log or log.sink end,
+    ["m2m.base.log"] = function(log) log.sink = library.log or log.sink end,
     ["m2m.loop"] = function(loop) loop.hosted = true end,
     ["m2m.loop.interrupt"] = function(interrupt) interrupt.hold_sigpipe = library.hold_sigpipe end,
     ["m2m.store.directory"] = function(directory) directory.chosen = library.state_directory end,

@@ -9,7 +9,7 @@ local FOR_THREADS = { new_thread = true, new_work = true }
 
 ---@param problem any
 local function report(problem)
-  require("m2m.log").failure("a luv callback", tostring(problem), "")
+  require("m2m.base.log").failure("a luv callback", tostring(problem), "")
 end
 
 ---@param library m2m.Library

@@ -1,7 +1,7 @@
 -- Runs the scripts that a C host loads.
 
-local check = require "m2m.check"
-local sources = require "m2m.source"
+local check = require "m2m.base.check"
+local sources = require "m2m.base.source"
 
 local script = {}
 

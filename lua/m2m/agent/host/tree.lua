@@ -1,6 +1,6 @@
 -- The one tree that a C host shares with its scripts.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local null = require("m2m.core").bysant.null
 local paths = require "m2m.tree.path"
 local script = require "m2m.agent.host.script"

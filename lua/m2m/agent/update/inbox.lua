@@ -3,7 +3,7 @@
 local Spool = require "m2m.agent.update.spool"
 local packages = require "m2m.m3da.update_package"
 local task = require "m2m.loop.task"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 ---@class m2m.InboxOptions
 ---@field key? m2m.PublicKey without one, every update is refused

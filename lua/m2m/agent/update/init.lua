@@ -1,7 +1,7 @@
 -- An agent's script updates: each is loaded and put on trial, and its outcome goes to the server.
 
 local Shelf = require "m2m.agent.update.shelf"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local running = require "m2m.agent.running"
 
 ---@class m2m.UpdateOptions

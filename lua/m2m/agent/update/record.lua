@@ -1,6 +1,6 @@
 -- The shelf's record as text: its format, a checksum, a line for each field, and then the reason.
 
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local record = { MAX_SIZE = 4096 }
 
@@ -24,7 +24,7 @@ local FIELDS = { "floor", "version", "state", "reported", "base", "trial", "good
 ---@param bytes string
 ---@return string digits
 function record.digest(bytes)
-  local crypto = require "m2m.need" "m2m.sys.crypto"
+  local crypto = require "m2m.base.need" "m2m.sys.crypto"
   return text.hex(crypto.digest("sha256", bytes))
 end
 

@@ -2,7 +2,7 @@
 -- the disk before the record that names it, and the record is replaced in one step.
 
 local files = require "m2m.store.files"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local records = require "m2m.agent.update.record"
 
 ---@class m2m.UpdateStatus

@@ -2,7 +2,7 @@
 -- server that could send it the next.
 
 local clock = require "m2m.loop.clock"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local running = require "m2m.agent.running"
 

@@ -1,7 +1,7 @@
 -- What m2m check prints.
 
 local exchange_list = require "m2m.marathon.exchange_list"
-local render = require "m2m.sheet.render"
+local render = require "m2m.base.table_layout"
 local terminal = require "m2m.cli.terminal"
 
 local document = {}

@@ -1,7 +1,7 @@
 -- m2m decode bysant: one part for each token, indented by its depth.
 
 local codec = require("m2m.core").bysant
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 local types = require "m2m.tree.types"
 
 ---@class m2m.BysantWalk

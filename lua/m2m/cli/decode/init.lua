@@ -1,7 +1,7 @@
 -- m2m decode: explains captured bytes. Each format has a file that cuts them into parts.
 
 local terminal = require "m2m.cli.terminal"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local decode = { summary = "Explain captured bytes." }
 
@@ -44,7 +44,7 @@ end
 ---@return string? problem
 local function from_hex(input)
   local digits, line = {}, 0
-  for content in require("m2m.sheet.encoding").decode(input):gmatch "[^\n]*" do
+  for content in require("m2m.base.encoding").decode(input):gmatch "[^\n]*" do
     line = line + 1
     for word in content:gsub("[0\\][xX]", " "):gsub("\u{A0}", " "):gmatch "[^%s,:;-]+" do
       if word:find "%X" or #word % 2 == 1 then

@@ -6,7 +6,7 @@ local envelope = require "m2m.m3da.envelope"
 local explain = require "m2m.cli.decode.bysant"
 local suite = require "m2m.m3da.security.suite"
 local terminal = require "m2m.cli.terminal"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 ---@class m2m.Capture
 ---@field suite? m2m.Suite

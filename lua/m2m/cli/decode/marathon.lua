@@ -3,7 +3,7 @@
 local codec = require("m2m.core").marathon
 local frame = require "m2m.marathon.frame"
 local parse_integer = require("m2m.core").number.parse_integer
-local rebase = require("m2m.text").rebase
+local rebase = require("m2m.base.text").rebase
 local values = require "m2m.marathon.values"
 
 ---@alias m2m.PartSink fun(part: m2m.DecodedPart)

@@ -2,7 +2,7 @@
 
 local codec = require("m2m.core").mmp
 local packet = require "m2m.mmp.packet"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local NAMES = {
   INIT = { "token", "priority", "host", "name" }, INVALID = { "message id" }, APPLICATION = { "message id" },

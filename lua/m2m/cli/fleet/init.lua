@@ -1,7 +1,7 @@
 -- m2m fleet: the durable M3DA server. All but this folder is in a rock of its own.
 
 local arguments = require "m2m.cli.arguments"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local http = require "m2m.cli.fleet.http"
 local mqtt = require "m2m.cli.fleet.mqtt"
 local terminal = require "m2m.cli.terminal"
@@ -83,7 +83,7 @@ end
 ---@return integer status
 function fleet.run(args)
   if not is_installed() then return terminal.fail(MISSING) end
-  local log, service = require "m2m.log", require "m2m.cli.service"
+  local log, service = require "m2m.base.log", require "m2m.cli.service"
   local credentials, path, problem = common_credentials(args), args.db, nil
   if not path then path, problem = default_database() end
   if not path then return terminal.fail(problem) end

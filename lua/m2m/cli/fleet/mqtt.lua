@@ -1,7 +1,7 @@
 -- The bridge's options of `m2m fleet`.
 
 local arguments = require "m2m.cli.arguments"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local terminal = require "m2m.cli.terminal"
 
 local mqtt = {}

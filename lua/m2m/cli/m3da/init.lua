@@ -1,7 +1,7 @@
 -- m2m m3da: a server, a device, and shortcut maps. This file has their arguments.
 
 local arguments = require "m2m.cli.arguments"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local script = require "m2m.cli.script"
 local terminal = require "m2m.cli.terminal"
 

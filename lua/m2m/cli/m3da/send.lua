@@ -4,7 +4,7 @@ local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local number = require("m2m.core").number
 local terminal = require "m2m.cli.terminal"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 local types = require "m2m.tree.types"
 
 local SHOWN = 200

@@ -1,6 +1,6 @@
 -- m2m m3da shortcuts: a shortcut map for all that a script's trees could send.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
 local script = require "m2m.cli.script"
 local shortcuts_file = require "m2m.m3da.shortcuts_file"

@@ -1,7 +1,7 @@
 -- The option --update of m2m m3da serve.
 
 local files = require "m2m.store.files"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local packages = require "m2m.m3da.update_package"
 local task = require "m2m.loop.task"
 local terminal = require "m2m.cli.terminal"

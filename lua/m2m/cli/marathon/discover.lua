@@ -2,7 +2,7 @@
 
 local marathon = require "m2m.marathon"
 local terminal = require "m2m.cli.terminal"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local KEYS = { "address", "identifier", "security", "crc" }
 local SECURITY = { [0] = "no security", [1] = "XTEA" }

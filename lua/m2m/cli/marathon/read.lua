@@ -4,7 +4,7 @@ local m2m = require "m2m"
 local service = require "m2m.cli.service"
 local target = require "m2m.cli.marathon.target"
 local terminal = require "m2m.cli.terminal"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 local types = require "m2m.tree.types"
 local values = require "m2m.marathon.values"
 

@@ -1,7 +1,7 @@
 -- What `marathon read` and `write` share: the device, the names of its indexes, and how a result
 -- is printed.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local terminal = require "m2m.cli.terminal"
 local values = require "m2m.marathon.values"
 

@@ -1,12 +1,12 @@
 -- m2m mmp send, listen, query, get, set and watch.
 
 local Remote = require "m2m.mmp.remote_tree"
-local check = require "m2m.check"
-local log = require "m2m.log"
+local check = require "m2m.base.check"
+local log = require "m2m.base.log"
 local mmp = require "m2m.mmp"
 local service = require "m2m.cli.service"
 local terminal = require "m2m.cli.terminal"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 local types = require "m2m.tree.types"
 local uv = require "luv"
 

@@ -1,6 +1,6 @@
 -- Who gets in: the token, and the checks that keep out pages on other sites.
 
-local crypto = require "m2m.need" "m2m.sys.crypto"
+local crypto = require "m2m.base.need" "m2m.sys.crypto"
 local posix = require "m2m.sys.posix"
 
 ---@class m2m.HttpAccess

@@ -2,9 +2,9 @@
 
 local Access = require "m2m.fleet.api.access"
 local Server = require "m2m.fleet.http"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local failure = require "m2m.net.failure"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local parse_address = require "m2m.fleet.api.address"
 local reply = require "m2m.fleet.api.reply"
 local resolve = require "m2m.net.resolve"

@@ -1,10 +1,10 @@
 -- What routes take: each kind of parameter and field, with its check and its schema.
 
 local bysant = require "m2m.bysant"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local number = require("m2m.core").number
 local target = require "m2m.fleet.http.target"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local inputs = {}
 
@@ -94,7 +94,7 @@ inputs.bytes = {
 inputs.base64 = {
   wanted = "base64", schema = { type = "string", contentEncoding = "base64" },
   read = function(given)
-    local crypto = require "m2m.need" "m2m.sys.crypto"
+    local crypto = require "m2m.base.need" "m2m.sys.crypto"
     return type(given) == "string" and crypto.from_base64((given:gsub("%s", ""))) or nil
   end,
 }

@@ -1,7 +1,7 @@
 -- The OpenAPI description, made from the table of routes so that the two cannot drift apart.
 
 local bysant = require "m2m.bysant"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local m2m = require "m2m"
 local reply = require "m2m.fleet.api.reply"
 local router = require "m2m.fleet.api.router"

@@ -1,7 +1,7 @@
 -- Lists that come a page at a time.
 
 local bysant = require "m2m.bysant"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local inputs = require "m2m.fleet.api.inputs"
 local timers = require "m2m.loop.timers"
 

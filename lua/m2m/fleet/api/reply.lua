@@ -1,8 +1,8 @@
 -- Responses: their headers, and failures as JSON.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local json = require "m2m.json"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local reply = { JSON = "application/json" }
 

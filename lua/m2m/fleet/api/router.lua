@@ -3,7 +3,7 @@
 local breather = require("m2m.fleet.paging").breather
 local inputs = require "m2m.fleet.api.inputs"
 local json = require "m2m.json"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local reply = require "m2m.fleet.api.reply"
 local target = require "m2m.fleet.http.target"
 

@@ -1,6 +1,6 @@
 -- A request's target: its path and its query. Escapes may stand for any bytes.
 
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local target = {}
 

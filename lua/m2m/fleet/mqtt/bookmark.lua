@@ -1,7 +1,7 @@
 -- What the bridge keeps on disk: how far the broker has acknowledged the feed, and whether it should
 -- have a session. The first is saved at most once a second, and only if it has moved.
 
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local task = require "m2m.loop.task"
 local timers = require "m2m.loop.timers"
 

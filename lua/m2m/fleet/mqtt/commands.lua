@@ -2,10 +2,10 @@
 
 local clock = require "m2m.loop.clock"
 local json = require "m2m.json"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local request = require "m2m.fleet.mqtt.request"
 local spawn = require "m2m.loop.spawn"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 ---@class m2m.mqtt.Commands
 ---@field private fleet m2m.Fleet

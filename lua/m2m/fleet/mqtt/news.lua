@@ -1,9 +1,9 @@
 -- What the bridge tells besides readings: outcomes, refusals, notices and presence. It waits in
 -- memory until the broker has it, and later news of a subject takes the place of what has not left.
 
-local Queue = require "m2m.queue"
+local Queue = require "m2m.base.queue"
 local json = require "m2m.json"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 
 ---@class m2m.mqtt.Item: m2m.mqtt.Message
 ---@field subject any

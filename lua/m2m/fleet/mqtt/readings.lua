@@ -1,11 +1,11 @@
 -- Publishes the fleet's feed in order. The bookmark passes a reading once the broker has
 -- acknowledged it, or has answered the notice that stands in its place.
 
-local Queue = require "m2m.queue"
+local Queue = require "m2m.base.queue"
 local breather = require("m2m.fleet.paging").breather
 local json = require "m2m.json"
-local log = require "m2m.log"
-local text = require "m2m.text"
+local log = require "m2m.base.log"
+local text = require "m2m.base.text"
 
 ---@class m2m.mqtt.Readings
 ---@field behind boolean the feed may have more

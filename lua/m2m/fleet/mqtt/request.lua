@@ -1,7 +1,7 @@
 -- Reads what a message on a `command` or `set` topic asks for.
 
 local bysant = require "m2m.bysant"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local json = require "m2m.json"
 
 local request = { MAX_SIZE = 64 << 10 }

@@ -3,7 +3,7 @@
 
 local Connection = require "m2m.fleet.mqtt.connection"
 local clock = require "m2m.loop.clock"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 
 ---@class m2m.mqtt.Parts
 ---@field topics m2m.mqtt.Topics

@@ -1,7 +1,7 @@
 -- The bridge's topics. A device's id is always one level, and a word of ours always follows it, so
 -- no id or path can name another device's topic, or one that takes commands.
 
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 ---@class m2m.mqtt.Topics
 ---@field status string

@@ -3,7 +3,7 @@
 -- next sent alone, and one that brings hang-up after hang-up is given up.
 
 local Connection = require "m2m.fleet.mqtt.connection"
-local Queue = require "m2m.queue"
+local Queue = require "m2m.base.queue"
 
 ---@class m2m.mqtt.Message
 ---@field topic string

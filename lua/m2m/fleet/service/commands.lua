@@ -1,7 +1,7 @@
 -- The service's methods for commands.
 
 local bodies = require "m2m.m3da.body"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
 local json = require "m2m.json"

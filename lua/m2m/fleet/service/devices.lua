@@ -1,11 +1,11 @@
 -- The service's methods for devices and their credentials.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local credentials = require "m2m.fleet.credentials"
 local envelope = require "m2m.m3da.envelope"
 local paging = require "m2m.fleet.paging"
 local refusal = require "m2m.fleet.refusal"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 ---@class m2m.Fleet
 local Fleet = {}

@@ -1,6 +1,6 @@
 -- The service's methods for bookmarks and shortcut maps.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local limits = require "m2m.fleet.limits"
 local paging = require "m2m.fleet.paging"
 local refusal = require "m2m.fleet.refusal"

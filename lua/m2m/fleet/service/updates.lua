@@ -1,6 +1,6 @@
 -- The service's methods for script updates.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
 local limits = require "m2m.fleet.limits"

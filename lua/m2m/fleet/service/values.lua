@@ -1,12 +1,12 @@
 -- The service's methods for reading what devices have sent. A page may be shorter than its limit, if
 -- its values are large: only a missing `next` marks the end.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local limits = require "m2m.fleet.limits"
 local paging = require "m2m.fleet.paging"
 local refusal = require "m2m.fleet.refusal"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 ---@class m2m.Fleet
 local Fleet = {}

@@ -5,7 +5,7 @@
 local Future = require "m2m.loop.future"
 local clock = require "m2m.loop.clock"
 local jobs = require "m2m.loop.jobs"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local refusal = require "m2m.fleet.refusal"
 
 ---@class m2m.CommitGroup

@@ -4,7 +4,7 @@ local files = require "m2m.store.files"
 local posix = require "m2m.sys.posix"
 local refusal = require "m2m.fleet.refusal"
 local schema = require "m2m.fleet.store.schema"
-local sqlite = require "m2m.need" "m2m.sys.sqlite"
+local sqlite = require "m2m.base.need" "m2m.sys.sqlite"
 local uv = require "luv"
 
 ---@class m2m.FleetFile

@@ -2,7 +2,7 @@
 -- compares it with the monotonic clock from time to time.
 
 local Schedule = require "m2m.loop.cron.schedule"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local loop = require "m2m.loop"
 local read_line = require "m2m.loop.cron.line"

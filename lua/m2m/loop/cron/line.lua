@@ -1,6 +1,6 @@
 -- Reads a cron line into the sets of minutes, hours, days, months and weekdays that it allows.
 
-local lpeg = require "m2m.need" "lpeg"
+local lpeg = require "m2m.base.need" "lpeg"
 
 ---@class m2m.CronFields
 ---@field minutes table<integer, true>

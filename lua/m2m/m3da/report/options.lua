@@ -1,6 +1,6 @@
 -- The options of uplink:report: what each may be, and which go together.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
 
 local options = {}

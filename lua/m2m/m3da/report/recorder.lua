@@ -1,7 +1,7 @@
 -- Turns a report's values into records, and remembers which were stored.
 
 local Ledger = require "m2m.tree.ledger"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local options = require "m2m.m3da.report.options"
 local paths = require "m2m.tree.path"
 local samples = require "m2m.tree.samples"

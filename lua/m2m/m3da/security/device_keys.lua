@@ -2,7 +2,7 @@
 
 local Guard = require "m2m.m3da.security.guard"
 local Secrets = require "m2m.store.secrets"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local suite = require "m2m.m3da.security.suite"
 
 ---@class m2m.DeviceKeys

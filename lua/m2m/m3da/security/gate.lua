@@ -1,7 +1,7 @@
 -- Who gets into a server, on one connection: credentials, provisioning, then the guard.
 
 local Guard = require "m2m.m3da.security.guard"
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local suite = require "m2m.m3da.security.suite"
 local task = require "m2m.loop.task"
 

@@ -1,6 +1,6 @@
 -- The formulas of M3DA's security extension, and the options that choose among them.
 
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 
 local suite = {
   DEFAULT_SERVER_ID = "AIRVANTAGE",
@@ -28,7 +28,7 @@ suite.OPTIONS = {
 local BLOCK = 16
 
 local function crypto()
-  return require "m2m.need" "m2m.sys.crypto"
+  return require "m2m.base.need" "m2m.sys.crypto"
 end
 
 ---@param bytes string

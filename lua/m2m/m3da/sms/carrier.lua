@@ -5,7 +5,7 @@ local Future = require "m2m.loop.future"
 local Post = require "m2m.m3da.sms.post"
 local body = require "m2m.m3da.body"
 local clock = require "m2m.loop.clock"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local spawn = require "m2m.loop.spawn"
 
 ---@class m2m.SmsCarrier

@@ -3,9 +3,9 @@
 local Future = require "m2m.loop.future"
 local Modem = require "m2m.net.sms.modem"
 local clock = require "m2m.loop.clock"
-local crypto = require "m2m.need" "m2m.sys.crypto"
+local crypto = require "m2m.base.need" "m2m.sys.crypto"
 local envelope = require "m2m.m3da.envelope"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local shortcuts = require "m2m.m3da.shortcuts"
 local task = require "m2m.loop.task"
 

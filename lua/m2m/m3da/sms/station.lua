@@ -7,7 +7,7 @@ local Post = require "m2m.m3da.sms.post"
 local Session = require "m2m.m3da.server_session"
 local body = require "m2m.m3da.body"
 local envelope = require "m2m.m3da.envelope"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local task = require "m2m.loop.task"
 
 ---@class m2m.SmsStation

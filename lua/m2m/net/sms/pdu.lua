@@ -1,7 +1,7 @@
 -- SMS in PDU mode (3GPP TS 23.040): what we submit, and what is delivered to us. Text is only the
 -- characters that the GSM alphabet shares with ASCII, which covers base64.
 
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local pdu = {}
 

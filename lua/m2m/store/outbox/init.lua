@@ -7,7 +7,7 @@ local Future = require "m2m.loop.future"
 local Queue = require "m2m.store.outbox.queue"
 local SetAside = require "m2m.store.outbox.set_aside"
 local clock = require "m2m.loop.clock"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local state = require "m2m.store.state"
 
 ---@alias m2m.Durability "full"|"normal"|"memory"

@@ -2,7 +2,7 @@
 
 local Batch = require "m2m.store.outbox.batch"
 local Outbox = require "m2m.store.outbox"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 
 local URGENT = { now = -1, [Outbox.REPLIES] = -1 }
 

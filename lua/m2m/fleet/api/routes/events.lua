@@ -2,10 +2,10 @@
 
 local Future = require "m2m.loop.future"
 local breather = require("m2m.fleet.paging").breather
-local check = require "m2m.check"
+local check = require "m2m.base.check"
 local inputs = require "m2m.fleet.api.inputs"
 local json = require "m2m.json"
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local reply = require "m2m.fleet.api.reply"
 
 local MEDIA = "text/event-stream"

@@ -2,15 +2,15 @@
 
 local breather = require("m2m.fleet.paging").breather
 local bysant = require "m2m.bysant"
-local check = require "m2m.check"
-local csv = require "m2m.sheet.csv"
+local check = require "m2m.base.check"
+local csv = require "m2m.base.csv"
 local inputs = require "m2m.fleet.api.inputs"
 local json = require "m2m.json"
 local literal = require("m2m.core").number.literal
 local paging = require "m2m.fleet.api.paging"
 local reply = require "m2m.fleet.api.reply"
 local schemas = require "m2m.fleet.api.schemas"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local MAX_BUCKETS, MAX_FILE_NAME = 2000, 100
 local CSV = "text/csv; charset=utf-8"

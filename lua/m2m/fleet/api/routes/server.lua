@@ -1,7 +1,7 @@
 -- Routes about the server itself: what it is, its metrics and its health.
 
 local literal = require("m2m.core").number.literal
-local log = require "m2m.log"
+local log = require "m2m.base.log"
 local m2m = require "m2m"
 local reply = require "m2m.fleet.api.reply"
 local schemas = require "m2m.fleet.api.schemas"

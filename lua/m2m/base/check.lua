@@ -11,7 +11,7 @@ local check = {}
 -- The name may be a peer's, and comparing takes time for each of its bytes.
 local MAX_COMPARED, MAX_LISTED = 128, 32
 
-local OWN_SOURCE = debug.getinfo(1, "S").source:gsub("check%.lua$", "")
+local OWN_SOURCE = debug.getinfo(1, "S").source:gsub("base/check%.lua$", "")
 
 ---How the name of each of our own chunks starts.
 check.OWN_SOURCE = OWN_SOURCE

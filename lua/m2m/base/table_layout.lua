@@ -1,8 +1,8 @@
 -- Lays records out as an aligned table, as Markdown or as CSV.
 
-local csv = require "m2m.sheet.csv"
+local csv = require "m2m.base.csv"
 local literal = require("m2m.core").number.literal
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local render = {}
 

@@ -1,7 +1,7 @@
 -- The log: one entry a line on standard error, at the level that $M2M_LOG names or above.
 
 local clock = require "m2m.loop.clock"
-local text = require "m2m.text"
+local text = require "m2m.base.text"
 
 local log = {}
 

@@ -1,7 +1,7 @@
 -- Checks the tokens of JSON text before json-c parses it. Even when strict, json-c takes NaN and
 -- single quotes, clamps large integers, cuts a key at a NUL and replaces lone surrogates.
 
-local lpeg = require "m2m.need" "lpeg"
+local lpeg = require "m2m.base.need" "lpeg"
 local number = require("m2m.core").number
 
 local C, Cp, Cs, P, R, S = lpeg.C, lpeg.Cp, lpeg.Cs, lpeg.P, lpeg.R, lpeg.S

@@ -1,6 +1,6 @@
 -- CSV: written so that a spreadsheet runs nothing in it, and read as spreadsheets save it.
 
-local lpeg = require "m2m.need" "lpeg"
+local lpeg = require "m2m.base.need" "lpeg"
 
 local C, Cp, Cs, Ct, P, S = lpeg.C, lpeg.Cp, lpeg.Cs, lpeg.Ct, lpeg.P, lpeg.S
 
