@@ -1,6 +1,6 @@
 -- Durable pushes, beside bare SQLite inserts of records of the same size with the same syncing.
 
-local directory = require "m2m.store.directory"
+local directory = require "m2m.state.directory"
 local harness = require "bench.harness"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"

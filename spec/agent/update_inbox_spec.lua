@@ -1,7 +1,7 @@
 local Inbox = require "m2m.agent.update.inbox"
 local Shelf = require "m2m.agent.update.shelf"
 local data = require "spec.support.data"
-local files = require "m2m.store.files"
+local files = require "m2m.state.files"
 local support = require "spec.support"
 local updates = require "spec.support.updates"
 

@@ -1,5 +1,5 @@
 local Shelf = require "m2m.agent.update.shelf"
-local files = require "m2m.store.files"
+local files = require "m2m.state.files"
 local process = require "spec.support.process"
 local support = require "spec.support"
 local updates = require "spec.support.updates"
@@ -171,10 +171,10 @@ describe("the shelf", function()
     end
     local script = support.file("full.lua", [[
       local disk, key_file, package = ...
-      local key = require("m2m.m3da.update_keys").load_public_key(key_file)
+      local key = require("m2m.bundle.keys").load_public_key(key_file)
       local function open() return require("m2m.agent.update.shelf").open(disk, key, "") end
       local shelf = open()
-      assert(shelf:stage(require("m2m.store.files").read(package, 9999)))
+      assert(shelf:stage(require("m2m.state.files").read(package, 9999)))
       os.execute("cat /dev/zero 2>&- >" .. disk .. "/filler")
       print((select(3, shelf:confirm())))
       shelf:reject "it crashed"

@@ -2,11 +2,11 @@
 
 local Agent = require "spec.support.agent"
 local collector = require "spec.support.collector"
-local keys = require "m2m.m3da.update_keys"
+local keys = require "m2m.bundle.keys"
 local m2m = require "m2m"
 local marathon = require "m2m.marathon"
 local mmp = require "m2m.mmp"
-local packages = require "m2m.m3da.update_package"
+local packages = require "m2m.bundle.format"
 local process = require "spec.support.process"
 local raw = require "spec.support.raw"
 local support = require "spec.support"

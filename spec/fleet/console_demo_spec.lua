@@ -2,7 +2,7 @@
 
 local asset = require("m2m.fleet.console").asset
 local console = require "spec.support.console"
-local files = require "m2m.store.files"
+local files = require "m2m.state.files"
 local process = require "spec.support.process"
 local support = require "spec.support"
 local uv = require "luv"

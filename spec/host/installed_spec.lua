@@ -29,7 +29,7 @@ describe("the installed library", function()
 
   setup(function()
     prefix = assert(uv.fs_mkdtemp(uv.os_tmpdir() .. "/m2m-spec-XXXXXX"))
-    require("m2m.store.directory").chosen = prefix
+    require("m2m.state.directory").chosen = prefix
     shell [[
       make -s install BUILD="$(realpath --relative-to=. "$2")" PREFIX="$1" DESTDIR="$1/staging"
       mv "$1/staging$1"/* "$1"

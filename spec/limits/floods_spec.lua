@@ -106,7 +106,7 @@ describe("a peer that sends and never reads", function()
   end)
 
   it("is held back by the control socket, whose shell cuts a line at 1 MiB", function()
-    local child = capped 'print(require("m2m.store.directory").locate()) m2m.every(100, print)'
+    local child = capped 'print(require("m2m.state.directory").locate()) m2m.every(100, print)'
     local deaf = raw.connect(("unix://%s/control"):format(child:await("out", "(%S+)\n")))
     deaf:send(bysant.encode { name = "shell", request = { source = 'print(("x"):rep(2 << 20))' } })
     support.eventually(function() return deaf.buffer:find("x... (2097152 bytes)", 1, true) end)

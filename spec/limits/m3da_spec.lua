@@ -1,6 +1,6 @@
 local Future = require "m2m.loop.future"
 local Modem = require "spec.support.modem"
-local Outbox = require "m2m.store.outbox"
+local Outbox = require "m2m.uplink.outbox"
 local Parts = require "m2m.net.sms.parts"
 local Store = require "m2m.m3da.memory_store"
 local bysant = require "m2m.bysant"

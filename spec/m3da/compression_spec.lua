@@ -6,7 +6,7 @@ local envelope = require "m2m.m3da.envelope"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local raw = require "spec.support.raw"
-local rounding = require "m2m.m3da.rounding"
+local rounding = require "m2m.uplink.precision"
 
 require "spec.support"
 

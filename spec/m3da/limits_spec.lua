@@ -1,8 +1,8 @@
 -- Our two ends together, when what one sends is over a limit of the other, or of the transport.
 
 local Future = require "m2m.loop.future"
-local Journal = require "m2m.store.journal"
-local Outbox = require "m2m.store.outbox"
+local Journal = require "m2m.uplink.journal"
+local Outbox = require "m2m.uplink.outbox"
 local bysant = require "m2m.bysant"
 local envelope = require "m2m.m3da.envelope"
 local m2m = require "m2m"

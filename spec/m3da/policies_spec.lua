@@ -140,7 +140,7 @@ describe("a sending policy", function()
   it("goes on after what it held has been dropped", function()
     open { slow = { latency = 60 } }
     push(1, "slow")
-    assert.equal(1, require "m2m.store.outbox.upkeep" { action = "drop_waiting" })
+    assert.equal(1, require "m2m.uplink.outbox.maintenance" { action = "drop_waiting" })
     after(50)
     push(2, "slow")
     assert.same({}, after(59))

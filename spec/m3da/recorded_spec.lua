@@ -1,7 +1,7 @@
 -- Each of our ends takes a recorded peer's place, with that peer's nonces and keys as its randomness.
 
-local Outbox = require "m2m.store.outbox"
-local Secrets = require "m2m.store.secrets"
+local Outbox = require "m2m.uplink.outbox"
+local Secrets = require "m2m.uplink.secrets"
 local body = require "m2m.m3da.body"
 local bysant = require "m2m.bysant"
 local data = require "spec.support.data"

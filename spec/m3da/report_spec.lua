@@ -1,4 +1,4 @@
-local Report = require "m2m.m3da.report"
+local Report = require "m2m.uplink.report"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local process = require "spec.support.process"

@@ -1,5 +1,5 @@
 local data = require "spec.support.data"
-local directory = require "m2m.store.directory"
+local directory = require "m2m.state.directory"
 local envelope = require "m2m.m3da.envelope"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"

@@ -3,7 +3,7 @@ local Shelf = require "m2m.agent.update.shelf"
 local envelope = require "m2m.m3da.envelope"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
-local parts = require "m2m.m3da.update_parts"
+local parts = require "m2m.bundle.parts"
 local process = require "spec.support.process"
 local support = require "spec.support"
 local updates = require "spec.support.updates"
@@ -101,7 +101,7 @@ describe("an update over M3DA", function()
     local server = assert(m3da.listen "tcp://127.0.0.1:0")
     local device = support.file("device.lua", [[
       local address, state, key_file, fatal_offset = ...
-      local key = require("m2m.m3da.update_keys").load_public_key(key_file)
+      local key = require("m2m.bundle.keys").load_public_key(key_file)
       local inbox = require("m2m.agent.update.inbox").new(state, {
         key = key, shelf = require("m2m.agent.update.shelf").open(state, key, ""), on_ready = function() end,
       })

@@ -117,7 +117,7 @@ index  name      type  access  unit  min   escape  description
   end)
 
   it("opens no socket or line, writes no state, and fires no timer", function()
-    local listener, udp, state = raw.listen(), raw.udp(), require("m2m.store.directory").chosen
+    local listener, udp, state = raw.listen(), raw.udp(), require("m2m.state.directory").chosen
     local status, out, err = check(SCRIPT .. [[
       local tcp, udp = ...
       local uv, m3da, mmp = require "luv", require "m2m.m3da", require "m2m.mmp"

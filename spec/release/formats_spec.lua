@@ -15,7 +15,7 @@ local function column(items, key)
 end
 
 local samples = {}
-for _, name in ipairs(require("m2m.store.files").list(SAMPLES)) do samples[#samples + 1] = name ~= "write" and name or nil end
+for _, name in ipairs(require("m2m.state.files").list(SAMPLES)) do samples[#samples + 1] = name ~= "write" and name or nil end
 
 for _, name in ipairs(samples) do
   describe("the stored sample " .. name, function()

@@ -4,7 +4,7 @@
 local Future = require "m2m.loop.future"
 local busted = require "busted"
 local clock = require "m2m.loop.clock"
-local directory = require "m2m.store.directory"
+local directory = require "m2m.state.directory"
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local resources = require "m2m.loop.resources"

@@ -11,7 +11,7 @@ Process.__index = Process
 
 local function environment(changes)
   local variables, list = uv.os_environ(), {}
-  variables.M2M_STATE = require("m2m.store.directory").chosen .. "/child"
+  variables.M2M_STATE = require("m2m.state.directory").chosen .. "/child"
   for name, value in pairs(changes or {}) do variables[name] = value or nil end
   for name, value in pairs(variables) do list[#list + 1] = name .. "=" .. value end
   return list

@@ -1,7 +1,7 @@
 -- The least agent that has a control socket, a shell and a watchdog. Its argument is Lua to run before the loop.
 
 local control = require "m2m.agent.control"
-local directory = require "m2m.store.directory"
+local directory = require "m2m.state.directory"
 local m2m = require "m2m"
 local service = require "m2m.cli.service"
 local shell = require "m2m.agent.shell"

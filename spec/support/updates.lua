@@ -1,9 +1,9 @@
 -- Keys, packages and unreliable disks, for the specs of script updates.
 
-local files = require "m2m.store.files"
-local keys = require "m2m.m3da.update_keys"
-local packages = require "m2m.m3da.update_package"
-local parts = require "m2m.m3da.update_parts"
+local files = require "m2m.state.files"
+local keys = require "m2m.bundle.keys"
+local packages = require "m2m.bundle.format"
+local parts = require "m2m.bundle.parts"
 local support = require "spec.support"
 local uv = require "luv"
 

@@ -9,12 +9,12 @@ local FILE, LAYOUT = "/fallback", "<s4s4"
 ---@param doubted string the text of the script that is about to be loaded
 ---@param good string
 function fallback.keep(folder, doubted, good)
-  require("m2m.store.files").replace(folder .. FILE, LAYOUT:pack(doubted, good))
+  require("m2m.state.files").replace(folder .. FILE, LAYOUT:pack(doubted, good))
 end
 
 ---@param folder string
 function fallback.forget(folder)
-  require("m2m.store.files").remove(folder .. FILE)
+  require("m2m.state.files").remove(folder .. FILE)
 end
 
 ---@param folder string

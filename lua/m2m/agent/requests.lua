@@ -10,6 +10,6 @@ return function(agent)
   return {
     reload = function() return agent:reload() end,
     shell = function(...) return require("m2m.agent.shell").handler(names)(...) end,
-    outbox = function(request) return require "m2m.store.outbox.upkeep"(request) end,
+    outbox = function(request) return require "m2m.uplink.outbox.maintenance"(request) end,
   }
 end

@@ -12,9 +12,9 @@ end
 ---@param args table
 ---@return integer status
 function keygen.run(args)
-  local files = require "m2m.store.files"
+  local files = require "m2m.state.files"
   if not args.name:find "[^/]$" then terminal.refuse "the name must end in a file's name, such as 'fleet'" end
-  local private, public = require("m2m.m3da.update_keys").generate()
+  local private, public = require("m2m.bundle.keys").generate()
   local private_path, public_path = args.name .. ".key", args.name .. ".pub"
   local written, problem, code = files.create(private_path, private, files.OWNER_ONLY)
   if written then

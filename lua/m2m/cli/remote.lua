@@ -23,7 +23,7 @@ end
 ---@return string[] running those where one listens
 local function list_agents(folder)
   local directories, running = {}, {}
-  for _, name in ipairs(folder and require("m2m.store.files").list(folder) or {}) do
+  for _, name in ipairs(folder and require("m2m.state.files").list(folder) or {}) do
     local directory = folder .. "/" .. name
     if uv.fs_stat(directory .. "/lock") or uv.fs_stat(directory .. "/control.lock") then
       local connection <close> = remote.connect(directory)
@@ -38,7 +38,7 @@ end
 ---@return string? directory
 ---@return string? message
 function remote.find(args)
-  local state = require "m2m.store.directory"
+  local state = require "m2m.state.directory"
   local named = args.state or state.named()
   if named then return named end
   local folder = state.default_parent()

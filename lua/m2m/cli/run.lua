@@ -54,7 +54,7 @@ local control_lock
 ---@return string? path if this agent has the control socket there
 ---@return string? problem that it cannot start with
 local function find_state(args)
-  local directory = require "m2m.store.directory"
+  local directory = require "m2m.state.directory"
   directory.chosen = args.state
   directory.chosen = directory.locate() -- before the script can change the working directory
   local problem
@@ -71,8 +71,8 @@ end
 ---@param args table
 ---@return string? problem
 local function take_updates(agent, args)
-  local path, key, problem = require("m2m.store.directory").locate()
-  if args.update_key then key, problem = require("m2m.m3da.update_keys").load_public_key(args.update_key) end
+  local path, key, problem = require("m2m.state.directory").locate()
+  if args.update_key then key, problem = require("m2m.bundle.keys").load_public_key(args.update_key) end
   if key or path and not problem and require("luv").fs_stat(path .. "/updates") then
     local options = { key = key, name = args.update_name, trial = args.trial or DEFAULT_TRIAL }
     agent.updates, problem = require("m2m.agent.update").open(agent, path, options)

@@ -9,14 +9,14 @@ local sign = { summary = "Sign a script, so that devices take it as an update." 
 ---@return integer?
 ---@return string? problem
 local function to_version(text)
-  return arguments.integer("a whole number", 1, require("m2m.m3da.update_package").MAX_VERSION)(text)
+  return arguments.integer("a whole number", 1, require("m2m.bundle.format").MAX_VERSION)(text)
 end
 
 ---@param text string
 ---@return string?
 ---@return string? problem
 local function to_name(text)
-  local limit = require("m2m.m3da.update_package").MAX_NAME
+  local limit = require("m2m.bundle.format").MAX_NAME
   return text ~= "" and #text <= limit and text or nil, ("a name has 1 to %d bytes"):format(limit)
 end
 
@@ -35,8 +35,8 @@ end
 ---@return string? script
 ---@return string? problem
 local function read_script(path)
-  local packages = require "m2m.m3da.update_package"
-  local script, problem = require("m2m.store.files").read(path, packages.MAX_SCRIPT + 1)
+  local packages = require "m2m.bundle.format"
+  local script, problem = require("m2m.state.files").read(path, packages.MAX_SCRIPT + 1)
   if not script then return nil, problem end
   if not require("m2m.base.source").strip(script):find "%S" then return nil, path .. ": it is empty" end
   if packages.read_header(script) then return nil, path .. ": it is a package already" end
@@ -76,9 +76,9 @@ function sign.run(args)
   end
   local script, problem = read_script(args.script)
   local key, written
-  if script then key, problem = require("m2m.m3da.update_keys").load_private_key(args.key) end
+  if script then key, problem = require("m2m.bundle.keys").load_private_key(args.key) end
   if not key then return terminal.fail(problem) end
-  local package = require("m2m.m3da.update_package").sign(script, key, args.script_version, args.name)
+  local package = require("m2m.bundle.format").sign(script, key, args.script_version, args.name)
   written, problem = write(output, package)
   if not written then return terminal.fail(problem) end
   if not args.output then terminal.say("%s", output) end

@@ -3,11 +3,11 @@
 
 local Future = require "m2m.loop.future"
 local Queue = require "m2m.base.queue"
-local Transfer = require "m2m.m3da.update_transfer"
+local Transfer = require "m2m.bundle.transfer"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
 local limits = require "m2m.fleet.limits"
-local parts = require "m2m.m3da.update_parts"
+local parts = require "m2m.bundle.parts"
 local text = require "m2m.base.text"
 
 ---One transfer's stand-in for a server, which puts its parts among the stored commands.

@@ -4,8 +4,8 @@
 local columns = require "m2m.m3da.columns"
 local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.base.log"
-local next_batch = require "m2m.store.outbox.next_batch"
-local timestamps = require "m2m.m3da.timestamps"
+local next_batch = require "m2m.uplink.outbox.next_batch"
+local timestamps = require "m2m.uplink.timestamps"
 
 ---@class m2m.M3daRequest
 ---@field id string for the header `batch`

@@ -11,7 +11,7 @@ local m3da = { encode = codec.encode, decode = codec.decode }
 ---@return string? message
 ---@return string? code
 function m3da.uplink(tree, options)
-  return require("m2m.m3da.uplink").open(tree, options)
+  return require("m2m.uplink").open(tree, options)
 end
 
 ---@param address? string|string[]

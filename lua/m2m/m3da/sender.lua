@@ -3,7 +3,7 @@
 
 local Backoff = require "m2m.loop.backoff"
 local Delivery = require "m2m.m3da.delivery"
-local Policies = require "m2m.m3da.policies"
+local Policies = require "m2m.uplink.policies"
 local address = require "m2m.net.address"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"

@@ -277,10 +277,10 @@ function Server:update(device, package, options)
   check.argument("server:update", "device", device, envelope.DEVICE_ID)
   check.argument("server:update", "package", package, check.text)
   local part_size = check.options("server:update", options, UPDATE).part_size
-    or require("m2m.m3da.update_parts").size_for(self.addresses, device, self.settings.max_packet)
+    or require("m2m.bundle.parts").size_for(self.addresses, device, self.settings.max_packet)
   if self.transfers[device] then self.transfers[device]:cancel() end
   local outcome = Future.new()
-  local transfer = require("m2m.m3da.update_transfer").new(self, device, package, math.tointeger(part_size))
+  local transfer = require("m2m.bundle.transfer").new(self, device, package, math.tointeger(part_size))
   self.transfers[device] = transfer
   transfer:start(function(...)
     if self.transfers[device] == transfer then self.transfers[device] = nil end

@@ -112,7 +112,7 @@ end
 ---A stored value that the leaf no longer admits is left where it is, for a script that does.
 ---@private
 function Leaf:restore()
-  local stored, problem = require("m2m.store.values").read(self.path)
+  local stored, problem = require("m2m.state.leaves").read(self.path)
   if problem then check.misuse("leaf '%s' cannot persist: %s", self.path, problem) end
   persisting[self.path] = persisting[self.path] or setmetatable({}, { __mode = "k" })
   persisting[self.path][self] = true
@@ -128,7 +128,7 @@ end
 ---@return string? message
 ---@return string? code
 function Leaf:persist(value, synced)
-  local done, message, code = require("m2m.store.values").write(self.path, value, synced)
+  local done, message, code = require("m2m.state.leaves").write(self.path, value, synced)
   if not done then
     log.limited("cannot store %s: %s", self.path, message)
     return nil, message, code

@@ -28,7 +28,7 @@ local function adaptations_for(library)
     ["m2m.base.log"] = function(log) log.sink = library.log or log.sink end,
     ["m2m.loop"] = function(loop) loop.hosted = true end,
     ["m2m.loop.interrupt"] = function(interrupt) interrupt.hold_sigpipe = library.hold_sigpipe end,
-    ["m2m.store.directory"] = function(directory) directory.chosen = library.state_directory end,
+    ["m2m.state.directory"] = function(directory) directory.chosen = library.state_directory end,
     ["m2m.agent.host.script"] = function(script) script.owns_state = library.owns_state end,
   }
 end

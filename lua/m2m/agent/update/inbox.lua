@@ -1,7 +1,7 @@
 -- Takes an update from a server, part by part, and checks it before anything of it runs.
 
 local Spool = require "m2m.agent.update.spool"
-local packages = require "m2m.m3da.update_package"
+local packages = require "m2m.bundle.format"
 local task = require "m2m.loop.task"
 local text = require "m2m.base.text"
 

@@ -1,7 +1,7 @@
 -- Which script a device should run: its confirmed updates, and the one on trial. A package reaches
 -- the disk before the record that names it, and the record is replaced in one step.
 
-local files = require "m2m.store.files"
+local files = require "m2m.state.files"
 local log = require "m2m.base.log"
 local records = require "m2m.agent.update.record"
 
@@ -24,7 +24,7 @@ local MAX_REASON = 512 -- so that a status fits a datagram
 
 ---@return table packages loaded only on a device that has had an update
 local function packages()
-  return require "m2m.m3da.update_package"
+  return require "m2m.bundle.format"
 end
 
 ---@param name? string of a stored package

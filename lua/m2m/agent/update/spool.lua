@@ -1,7 +1,7 @@
 -- The file in which the parts of one package gather. Its header counts only bytes that are known to
 -- be on the disk, so whatever a power cut leaves past them is written over.
 
-local files = require "m2m.store.files"
+local files = require "m2m.state.files"
 
 ---@class m2m.SpoolState
 ---@field id string

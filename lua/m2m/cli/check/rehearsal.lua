@@ -12,7 +12,7 @@ local m2m = require "m2m"
 local marathon = require "m2m.marathon"
 local resolve = require "m2m.net.resolve"
 local serial = require "m2m.net.serial"
-local state = require "m2m.store.state"
+local state = require "m2m.state"
 local task = require "m2m.loop.task"
 
 local rehearsal = {}

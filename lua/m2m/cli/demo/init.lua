@@ -32,7 +32,7 @@ function demo.run(args)
   local uv, resources = require "luv", require "m2m.loop.resources"
   local state, problem = uv.fs_mkdtemp(uv.os_tmpdir() .. "/m2m-demo-XXXXXX")
   if not state then return terminal.fail("cannot make a temporary directory: " .. problem) end
-  require("m2m.store.directory").chosen = state
+  require("m2m.state.directory").chosen = state
   -- As the oldest resource it is closed last, also when a signal ends the program.
   resources.add { close = function(self) return resources.remove(self) and remove_directory(state) end }
   local status = args.console and require "m2m.cli.demo.console"(state) or tell_story()

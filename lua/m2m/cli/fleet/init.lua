@@ -70,7 +70,7 @@ end
 ---@return string? path
 ---@return string? problem
 local function default_database()
-  local directory = require "m2m.store.directory"
+  local directory = require "m2m.state.directory"
   local parent = directory.default_parent()
   directory.chosen = directory.named() or parent and parent .. "/fleet"
   local folder, problem = directory.acquire()

@@ -1,8 +1,8 @@
 -- The option --update of m2m m3da serve.
 
-local files = require "m2m.store.files"
+local files = require "m2m.state.files"
 local log = require "m2m.base.log"
-local packages = require "m2m.m3da.update_package"
+local packages = require "m2m.bundle.format"
 local task = require "m2m.loop.task"
 local terminal = require "m2m.cli.terminal"
 

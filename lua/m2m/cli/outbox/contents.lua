@@ -1,15 +1,15 @@
 -- Reads the outboxes in a state directory for people, beside any agent that is using them.
 
-local Database = require "m2m.store.database"
-local Outbox = require "m2m.store.outbox"
+local Database = require "m2m.state.database"
+local Outbox = require "m2m.uplink.outbox"
 local envelope = require "m2m.m3da.envelope"
 local json = require "m2m.json"
 local render = require "m2m.base.table_layout"
-local schema = require "m2m.store.schema"
-local state = require "m2m.store.state"
+local schema = require "m2m.state.schema"
+local state = require "m2m.state"
 local terminal = require "m2m.cli.terminal"
 local text = require "m2m.base.text"
-local timestamps = require "m2m.m3da.timestamps"
+local timestamps = require "m2m.uplink.timestamps"
 local uv = require "luv"
 
 ---Its methods give a problem, or nothing.

@@ -28,8 +28,8 @@ local function carry_out(folder, chore)
   local connection <close>, message, code = remote.connect(folder)
   if connection then return connection:ask("outbox", chore, TIMEOUT) end
   if code ~= "absent" then return nil, message end
-  require("m2m.store.directory").chosen = folder
-  return require "m2m.store.outbox.upkeep"(chore)
+  require("m2m.state.directory").chosen = folder
+  return require "m2m.uplink.outbox.maintenance"(chore)
 end
 
 ---@param folder string
@@ -47,7 +47,7 @@ end
 ---@param folder string
 local function have_agent_save(folder)
   -- The request would make a database where there is none.
-  if not require("luv").fs_stat(folder .. "/" .. require("m2m.store.state").FILE) then return end
+  if not require("luv").fs_stat(folder .. "/" .. require("m2m.state").FILE) then return end
   local connection <close> = remote.connect(folder)
   if connection then connection:ask("outbox", { action = "save" }, SAVE_TIMEOUT) end
 end

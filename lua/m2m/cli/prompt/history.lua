@@ -1,8 +1,8 @@
 -- The lines typed at m2m shell, in a file that only its owner can read: they may hold secrets. It is
 -- the user's and not the agent's, so root never writes where an agent could have left a link.
 
-local directory = require "m2m.store.directory"
-local files = require "m2m.store.files"
+local directory = require "m2m.state.directory"
+local files = require "m2m.state.files"
 local terminal = require "m2m.cli.terminal"
 local uv = require "luv"
 

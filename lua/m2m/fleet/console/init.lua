@@ -1,6 +1,6 @@
 -- The web console's files, by the path of their URL.
 
-local files = require "m2m.store.files"
+local files = require "m2m.state.files"
 
 local console = {}
 

@@ -4,7 +4,7 @@ local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.envelope"
 local limits = require "m2m.fleet.limits"
-local packages = require "m2m.m3da.update_package"
+local packages = require "m2m.bundle.format"
 local paging = require "m2m.fleet.paging"
 local refusal = require "m2m.fleet.refusal"
 

@@ -1,6 +1,6 @@
 -- Opens the fleet's database file: locks it, refuses one that is not ours, and brings it up to date.
 
-local files = require "m2m.store.files"
+local files = require "m2m.state.files"
 local posix = require "m2m.sys.posix"
 local refusal = require "m2m.fleet.refusal"
 local schema = require "m2m.fleet.store.schema"

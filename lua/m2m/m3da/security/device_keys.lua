@@ -1,7 +1,7 @@
 -- A device's key and nonces: from its password or from provisioning, and kept across restarts.
 
 local Guard = require "m2m.m3da.security.guard"
-local Secrets = require "m2m.store.secrets"
+local Secrets = require "m2m.uplink.secrets"
 local log = require "m2m.base.log"
 local suite = require "m2m.m3da.security.suite"
 

@@ -1,7 +1,7 @@
 -- Gives the batch of an outbox that is to leave next.
 
-local Batch = require "m2m.store.outbox.batch"
-local Outbox = require "m2m.store.outbox"
+local Batch = require "m2m.uplink.outbox.batch"
+local Outbox = require "m2m.uplink.outbox"
 local log = require "m2m.base.log"
 
 local URGENT = { now = -1, [Outbox.REPLIES] = -1 }

@@ -1,10 +1,10 @@
 -- The database in the state directory, which all its users in this agent share.
 
-local Database = require "m2m.store.database"
-local Reserve = require "m2m.store.reserve"
-local directory = require "m2m.store.directory"
-local schema = require "m2m.store.schema"
-local soundness = require "m2m.store.soundness"
+local Database = require "m2m.state.database"
+local Reserve = require "m2m.state.reserve"
+local directory = require "m2m.state.directory"
+local schema = require "m2m.state.schema"
+local soundness = require "m2m.state.soundness"
 local uv = require "luv"
 
 local state = { FILE = "state.db" }
@@ -88,7 +88,7 @@ local function open_or_salvage(folder)
     if code ~= "corrupt" then return database, message, code end
   end
   local salvaged
-  salvaged, message, code = require "m2m.store.salvage"(folder, message)
+  salvaged, message, code = require "m2m.state.salvage"(folder, message)
   if not salvaged then return nil, message, code end
   return open(path)
 end

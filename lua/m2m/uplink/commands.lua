@@ -1,10 +1,10 @@
 -- What a device does with a server's payload: it runs each command once, and matches Responses to
 -- the tickets of its own Messages.
 
-local Journal = require "m2m.store.journal"
+local Journal = require "m2m.uplink.journal"
 local Queue = require "m2m.base.queue"
 local bysant = require "m2m.bysant"
-local commands = require "m2m.m3da.commands"
+local commands = require "m2m.uplink.actions"
 local envelope = require "m2m.m3da.envelope"
 local log = require "m2m.base.log"
 local need = require "m2m.base.need"

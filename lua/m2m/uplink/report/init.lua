@@ -1,12 +1,12 @@
 -- uplink:report: sends part of a tree by itself, at a period, as it changes, or summed up by window.
 
-local Recorder = require "m2m.m3da.report.recorder"
-local Row = require "m2m.m3da.report.row"
+local Recorder = require "m2m.uplink.report.recorder"
+local Row = require "m2m.uplink.report.row"
 local Sampler = require "m2m.tree.sampler"
-local Window = require "m2m.m3da.report.window"
+local Window = require "m2m.uplink.report.window"
 local check = require "m2m.base.check"
 local log = require "m2m.base.log"
-local options = require "m2m.m3da.report.options"
+local options = require "m2m.uplink.report.options"
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
 local samples = require "m2m.tree.samples"

@@ -1,6 +1,6 @@
 -- The records of an outbox that cannot be delivered, kept where they hold up no others.
 
-local Queue = require "m2m.store.outbox.queue"
+local Queue = require "m2m.uplink.outbox.queue"
 local clock = require "m2m.loop.clock"
 
 ---@class m2m.SetAside

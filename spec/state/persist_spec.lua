@@ -1,4 +1,4 @@
-local directory = require "m2m.store.directory"
+local directory = require "m2m.state.directory"
 local m2m = require "m2m"
 local process = require "spec.support.process"
 local resources = require "m2m.loop.resources"
@@ -47,7 +47,7 @@ describe("a leaf that persists", function()
   it("says so if its stored value is damaged", function()
     local leaves = { x = { value = "first", persist = true } }
     restart(leaves):set("x", "second")
-    local state = require "m2m.store.state"
+    local state = require "m2m.state"
     local database = assert(state.durable())
     assert(database:run "UPDATE leaves SET value = substr(value, 1, 3)")
     state.release(database)

@@ -1,6 +1,6 @@
 -- Sending policies: when the records that each of an outbox's queues holds are released.
 
-local Clocks = require "m2m.store.outbox.clocks"
+local Clocks = require "m2m.uplink.outbox.clocks"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local loop = require "m2m.loop"

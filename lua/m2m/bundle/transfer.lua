@@ -1,7 +1,7 @@
 -- Feeds one update into a server's queue of commands, a few parts ahead of the device's Responses.
 
 local Queue = require "m2m.base.queue"
-local parts = require "m2m.m3da.update_parts"
+local parts = require "m2m.bundle.parts"
 local task = require "m2m.loop.task"
 
 ---@class m2m.UpdateTransfer

@@ -3,7 +3,7 @@
 local bysant = require("m2m.core").bysant
 local log = require "m2m.base.log"
 local resources = require "m2m.loop.resources"
-local state = require "m2m.store.state"
+local state = require "m2m.state"
 
 local values = {}
 

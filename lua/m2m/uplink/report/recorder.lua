@@ -2,7 +2,7 @@
 
 local Ledger = require "m2m.tree.ledger"
 local log = require "m2m.base.log"
-local options = require "m2m.m3da.report.options"
+local options = require "m2m.uplink.report.options"
 local paths = require "m2m.tree.path"
 local samples = require "m2m.tree.samples"
 local task = require "m2m.loop.task"

@@ -67,7 +67,7 @@ end
 function directory.lock(name)
   local path = directory.locate()
   if not path then return nil, "there is no home directory for state: set M2M_STATE", "storage" end
-  local cause = not uv.fs_stat(path) and select(2, require("m2m.store.files").make_folder(path))
+  local cause = not uv.fs_stat(path) and select(2, require("m2m.state.files").make_folder(path))
   if cause then return nil, ("cannot make the state directory: %s"):format(cause), "storage" end
   local lock, errno = posix.lock(path .. "/" .. name)
   if lock then return { path = path, lock = lock } end

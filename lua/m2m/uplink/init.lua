@@ -1,9 +1,9 @@
 -- m3da.uplink: a device's outbox, its commands, and the sender that ties them to its server.
 
-local Dispatcher = require "m2m.m3da.dispatcher"
-local Outbox = require "m2m.store.outbox"
-local Policies = require "m2m.m3da.policies"
-local Secrets = require "m2m.store.secrets"
+local Dispatcher = require "m2m.uplink.commands"
+local Outbox = require "m2m.uplink.outbox"
+local Policies = require "m2m.uplink.policies"
+local Secrets = require "m2m.uplink.secrets"
 local Sender = require "m2m.m3da.sender"
 local Tree = require "m2m.tree"
 local address = require "m2m.net.address"
@@ -17,7 +17,7 @@ local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
 local shortcuts = require "m2m.m3da.shortcuts"
 local suite = require "m2m.m3da.security.suite"
-local timestamps = require "m2m.m3da.timestamps"
+local timestamps = require "m2m.uplink.timestamps"
 
 ---@class m2m.UplinkOptions: m2m.M3daLimits, m2m.Credentials
 ---@field server string
@@ -217,7 +217,7 @@ end
 function Uplink:record(path, body, options)
   local record = check.merge(body)
   if record.timestamps == nil and record.timestamp == nil then record.timestamp = clock.wall() end
-  if options.precision then require("m2m.m3da.rounding").apply(record, options.precision) end
+  if options.precision then require("m2m.uplink.precision").apply(record, options.precision) end
   local ticket = options.on_response and self.dispatcher:draw_ticket()
   local bytes, problem = envelope.encode_message { path = path, ticket = ticket, body = record }
   problem = problem or bodies.find_problem(record)
@@ -248,7 +248,7 @@ end
 ---@param options? m2m.ReportOptions
 ---@return m2m.Report
 function Uplink:report(path, options)
-  local Report = require "m2m.m3da.report"
+  local Report = require "m2m.uplink.report"
   paths.check("uplink:report", path, true)
   options = check.options("uplink:report", options, check.merge(Report.OPTIONS, SENDING))
   self:check_policy("uplink:report", options.policy)

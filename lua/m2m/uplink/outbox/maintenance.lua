@@ -1,9 +1,9 @@
 -- What an operator can do to the outboxes in a state directory, whether or not an uplink has them open.
 
-local Outbox = require "m2m.store.outbox"
-local eviction = require "m2m.store.outbox.eviction"
+local Outbox = require "m2m.uplink.outbox"
+local eviction = require "m2m.uplink.outbox.eviction"
 local resources = require "m2m.loop.resources"
-local state = require "m2m.store.state"
+local state = require "m2m.state"
 
 ---@class m2m.Chore
 ---@field action "save"|"retry"|"drop_set_aside"|"drop_waiting"

@@ -120,7 +120,7 @@ end
 function commands.apply(tree, message, caller, report)
   local node = tree:find(message.path)
   if message.path == "@sys.commands.ReadNode" and not tree.nodes[message.path] then
-    return require "m2m.m3da.read_node"(tree, arguments_of(message.nested), caller, report)
+    return require "m2m.uplink.read_node"(tree, arguments_of(message.nested), caller, report)
   end
   local handler = node and node.kind == "mount" and node.handler
   if next(message.body) == nil and not (node and node.kind == "branch")

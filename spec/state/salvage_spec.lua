@@ -1,6 +1,6 @@
 local Agent = require "spec.support.agent"
 local collector = require "spec.support.collector"
-local directory = require "m2m.store.directory"
+local directory = require "m2m.state.directory"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local process = require "spec.support.process"
@@ -137,7 +137,7 @@ describe("a damaged state file", function()
   it("says so if the disk has no room for all that can be read", function()
     fill(RECORDS):close()
     write(path, read(path):sub(1, -PAGE - 1))
-    local script = support.file("agent.lua", 'assert(require("m2m.store.state").durable())')
+    local script = support.file("agent.lua", 'assert(require("m2m.state").durable())')
     local status, _, err = process.start {
       "sh", "-c", 'trap "" XFSZ; exec prlimit --fsize=150000 lua5.4 "$0"', script, env = { M2M_STATE = directory.chosen },
     }:wait()

@@ -1,12 +1,12 @@
 -- Replaces a damaged database by one with all that can still be read, and keeps the damaged files
 -- whole in a folder beside it. A crash at any step leaves what the next start needs to finish.
 
-local Database = require "m2m.store.database"
-local files = require "m2m.store.files"
+local Database = require "m2m.state.database"
+local files = require "m2m.state.files"
 local log = require "m2m.base.log"
-local schema = require "m2m.store.schema"
-local soundness = require "m2m.store.soundness"
-local state = require "m2m.store.state"
+local schema = require "m2m.state.schema"
+local soundness = require "m2m.state.soundness"
+local state = require "m2m.state"
 local uv = require "luv"
 
 local ROWS_PER_COMMIT, BYTES_PER_COMMIT = 1000, 256 << 10

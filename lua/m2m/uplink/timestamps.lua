@@ -1,6 +1,6 @@
 -- The times in a record that was pushed before the device's clock was set.
 
-local Clocks = require "m2m.store.outbox.clocks"
+local Clocks = require "m2m.uplink.outbox.clocks"
 local codec = require("m2m.core").bysant
 local envelope = require "m2m.m3da.envelope"
 

@@ -1,6 +1,6 @@
-local directory = require "m2m.store.directory"
+local directory = require "m2m.state.directory"
 local process = require "spec.support.process"
-local state = require "m2m.store.state"
+local state = require "m2m.state"
 local support = require "spec.support"
 local uv = require "luv"
 

@@ -1,9 +1,9 @@
 -- Gathers a report's samples, and sends their aggregates at the end of each window.
 
 local Ledger = require "m2m.tree.ledger"
-local Tally = require "m2m.m3da.report.tally"
+local Tally = require "m2m.uplink.report.tally"
 local jobs = require "m2m.loop.jobs"
-local options = require "m2m.m3da.report.options"
+local options = require "m2m.uplink.report.options"
 local timers = require "m2m.loop.timers"
 
 ---@class m2m.Window

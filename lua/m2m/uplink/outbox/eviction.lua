@@ -1,6 +1,6 @@
 -- Drops records from an outbox, and counts them. It spares the open batch, which the server may have.
 
-local Outbox = require "m2m.store.outbox"
+local Outbox = require "m2m.uplink.outbox"
 
 local eviction = {}
 

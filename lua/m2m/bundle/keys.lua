@@ -1,7 +1,7 @@
 -- The ECDSA P-256 keys that sign updates, and their PEM files.
 
 local crypto = require "m2m.base.need" "m2m.sys.crypto"
-local files = require "m2m.store.files"
+local files = require "m2m.state.files"
 local text = require "m2m.base.text"
 
 local keys = {}

@@ -3,12 +3,12 @@
 
 local Future = require "m2m.loop.future"
 local clock = require "m2m.loop.clock"
-local directory = require "m2m.store.directory"
+local directory = require "m2m.state.directory"
 local jobs = require "m2m.loop.jobs"
 local log = require "m2m.base.log"
 local need = require "m2m.base.need"
 local resources = require "m2m.loop.resources"
-local schema = require "m2m.store.schema"
+local schema = require "m2m.state.schema"
 local task = require "m2m.loop.task"
 local uv = require "luv"
 

@@ -1,14 +1,14 @@
 -- A durable store of records that leave in batches. It knows nothing of what they hold.
 -- One batch is open at a time, and stays the same, across restarts too, until it is settled.
 
-local Batch = require "m2m.store.outbox.batch"
-local Clocks = require "m2m.store.outbox.clocks"
+local Batch = require "m2m.uplink.outbox.batch"
+local Clocks = require "m2m.uplink.outbox.clocks"
 local Future = require "m2m.loop.future"
-local Queue = require "m2m.store.outbox.queue"
-local SetAside = require "m2m.store.outbox.set_aside"
+local Queue = require "m2m.uplink.outbox.queue"
+local SetAside = require "m2m.uplink.outbox.set_aside"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
-local state = require "m2m.store.state"
+local state = require "m2m.state"
 
 ---@alias m2m.Durability "full"|"normal"|"memory"
 
@@ -151,7 +151,7 @@ function Outbox:make_room(queue, size)
   local excess = self:total "size" - (replies and replies.size or 0) + size - settings.max_size
   if excess <= 0 then return true end
   local is_made = settings.drops_oldest and size <= settings.max_size
-    and require("m2m.store.outbox.eviction").oldest(self, excess)
+    and require("m2m.uplink.outbox.eviction").oldest(self, excess)
   log.limited("the outbox '%s' is full, and %s", self.name, is_made and "drops its oldest" or "refuses more")
   return is_made and true or false
 end
