@@ -1,7 +1,7 @@
 -- The resident memory that each of 10,000 idle devices costs `m2m fleet`, beside bare luv connections.
 
 local Future = require "m2m.loop.future"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local harness = require "bench.harness"
 local resources = require "m2m.loop.resources"
 local rig = require "bench.fleet_rig"

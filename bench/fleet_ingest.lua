@@ -2,7 +2,7 @@
 -- values with the same syncing and as many to a commit.
 
 local Future = require "m2m.loop.future"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local harness = require "bench.harness"
 local resources = require "m2m.loop.resources"
 local rig = require "bench.fleet_rig"

@@ -1,7 +1,7 @@
 -- What the fleet's benchmarks share: a real `m2m fleet`, and devices that cost their sender little.
 
 local Future = require "m2m.loop.future"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local harness = require "bench.harness"
 local resources = require "m2m.loop.resources"
 local uv = require "luv"

@@ -46,7 +46,7 @@ local function bare(durability, count)
     assert(database:run "CREATE TABLE records (id INTEGER PRIMARY KEY, bytes BLOB)")
     for i, body in ipairs(records) do
       body.timestamp = os.time()
-      records[i] = require("m2m.m3da.envelope").encode_message { path = "boiler", body = body }
+      records[i] = require("m2m.m3da.wire.envelope").encode_message { path = "boiler", body = body }
     end
     local seconds = harness.time(function()
       for i = 1, count do assert(database:run("INSERT INTO records VALUES (?, ?)", i, records[i])) end

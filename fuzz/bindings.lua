@@ -2,13 +2,13 @@
 
 local bysant = require "m2m.bysant"
 local core = require "m2m.core"
-local marathon = require "m2m.marathon.frame"
-local mmp = require "m2m.mmp.packet"
+local marathon = require "m2m.marathon.wire.frame"
+local mmp = require "m2m.mmp.wire.packet"
 local samples = require "fuzz.samples"
 local support = require "fuzz.support"
 local types = require "m2m.tree.types"
-local values = require "m2m.marathon.values"
-local vectors = require "m2m.m3da.vectors"
+local values = require "m2m.marathon.wire.values"
+local vectors = require "m2m.m3da.wire.vectors"
 
 local coded, same = support.coded, support.same
 

@@ -2,16 +2,16 @@
 -- and as `m2m decode` explains them.
 
 local Guard = require "m2m.m3da.security.guard"
-local Intake = require "m2m.m3da.intake"
+local Intake = require "m2m.m3da.server.intake"
 local Provisioning = require "m2m.m3da.security.provisioning"
-local ServerEnd = require "m2m.m3da.server_end"
-local Store = require "m2m.m3da.memory_store"
+local ServerEnd = require "m2m.m3da.server.stack"
+local Store = require "m2m.m3da.server.memory_store"
 local bysant = require "m2m.bysant"
-local codec = require "m2m.m3da.codec"
-local envelope = require "m2m.m3da.envelope"
+local codec = require "m2m.m3da.wire.codec"
+local envelope = require "m2m.m3da.wire.envelope"
 local json = require "m2m.json"
 local samples = require "fuzz.samples"
-local shortcuts = require "m2m.m3da.shortcuts"
+local shortcuts = require "m2m.m3da.wire.shortcuts"
 local suite = require "m2m.m3da.security.suite"
 local support = require "fuzz.support"
 

@@ -1,8 +1,8 @@
 -- Well-formed input for the C core, from which both its own targets and its bindings' start.
 
 local bysant = require "m2m.bysant"
-local marathon = require "m2m.marathon.frame"
-local mmp = require "m2m.mmp.packet"
+local marathon = require "m2m.marathon.wire.frame"
+local mmp = require "m2m.mmp.wire.packet"
 
 local encode, list, object = bysant.encode, bysant.list, bysant.object
 

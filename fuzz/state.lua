@@ -2,13 +2,13 @@
 -- changed, and the files of updates and reloads.
 
 local Backoff = require "m2m.loop.backoff"
-local Delivery = require "m2m.m3da.delivery"
+local Delivery = require "m2m.m3da.device.delivery"
 local Journal = require "m2m.uplink.journal"
 local Outbox = require "m2m.uplink.outbox"
 local Spool = require "m2m.agent.update.spool"
 local bysant = require "m2m.bysant"
 local control = require "m2m.agent.control"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local fallback = require "m2m.agent.fallback"
 local files = require "m2m.state.files"
 local inspect = require "m2m.agent.inspect"

@@ -3,7 +3,7 @@ local data = require "spec.support.data"
 local m3da = require "m2m.m3da"
 local process = require "spec.support.process"
 local raw = require "spec.support.raw"
-local shortcuts_file = require "m2m.m3da.shortcuts_file"
+local shortcuts_file = require "m2m.m3da.wire.shortcuts_file"
 local support = require "spec.support"
 
 describe("m2m m3da", function()

@@ -2,7 +2,7 @@ local Future = require "m2m.loop.future"
 local Modem = require "spec.support.modem"
 local Outbox = require "m2m.uplink.outbox"
 local Parts = require "m2m.net.sms.parts"
-local Store = require "m2m.m3da.memory_store"
+local Store = require "m2m.m3da.server.memory_store"
 local bysant = require "m2m.bysant"
 local collector = require "spec.support.collector"
 local m2m = require "m2m"
@@ -220,7 +220,7 @@ describe("SMS at a limit", function()
   end)
 
   it("keep the challenges of 10,000 devices", function()
-    local station = setmetatable({ settings = {}, gates = {}, gate_count = 0 }, require "m2m.m3da.sms.station")
+    local station = setmetatable({ settings = {}, gates = {}, gate_count = 0 }, require "m2m.m3da.sms.server")
     local first = station:gate_of(1)
     for device = 2, 10000 do station:gate_of(device) end
     assert.equal(first, station:gate_of(1))

@@ -1,5 +1,5 @@
 local Future = require "m2m.loop.future"
-local Router = require "m2m.mmp.router"
+local Router = require "m2m.mmp.broker.router"
 local m2m = require "m2m"
 local mmp = require "m2m.mmp"
 local raw = require "spec.support.raw"
@@ -131,7 +131,7 @@ describe("an MMP client at a limit", function()
   end)
 
   it("knows 100,000 leaves of a mount, and warns of more", function()
-    local remote = require("m2m.mmp.remote_tree").new(join "a", { name = "dev", host = "h", priority = "1" })
+    local remote = require("m2m.mmp.tree.remote").new(join "a", { name = "dev", host = "h", priority = "1" })
     for i = 1, 100001 do remote:take("leaf", "v" .. i, "i32", "r", "") end
     assert.same({ "i32" }, { remote:describe("v100000").type, remote:describe "v100001" })
     assert.matches("too many leaves", support.take_log())

@@ -70,7 +70,7 @@ describe("at a limit,", function()
 
   it("an exchange list has 100 rows above its header, and a key's file is read up to 64 KiB", function()
     local function list(titles) return support.file("list.csv", ("title\n"):rep(titles) .. "index,name\n100,a\n") end
-    local read, keys = require("m2m.marathon.exchange_csv").read, require "m2m.bundle.keys"
+    local read, keys = require("m2m.marathon.exchange.csv").read, require "m2m.bundle.keys"
     assert.equal("a", read(list(100))[1].name)
     support.fails("malformed", read(list(101)))
     local public = select(2, keys.generate())

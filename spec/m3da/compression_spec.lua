@@ -1,8 +1,8 @@
-local body = require "m2m.m3da.body"
+local body = require "m2m.m3da.wire.body"
 local bysant = require "m2m.bysant"
-local columns = require "m2m.m3da.columns"
+local columns = require "m2m.m3da.wire.columns"
 local data = require "spec.support.data"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local raw = require "spec.support.raw"
@@ -135,7 +135,7 @@ describe("shortcuts", function()
 
   it("are read from a file at once, however much space a line has", function()
     local space = (" \t"):rep(100000)
-    local map = require("m2m.m3da.shortcuts_file").parse(("version 1\nenvelope {\n0 id # a\n}"):gsub(" ", space), "f")
+    local map = require("m2m.m3da.wire.shortcuts_file").parse(("version 1\nenvelope {\n0 id # a\n}"):gsub(" ", space), "f")
     assert.same({ 1, { [0] = "id" } }, { map.version, map.envelope })
   end)
 

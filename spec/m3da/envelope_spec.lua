@@ -1,7 +1,7 @@
-local body = require "m2m.m3da.body"
+local body = require "m2m.m3da.wire.body"
 local bysant = require "m2m.bysant"
 local data = require "spec.support.data"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local m3da = require "m2m.m3da"
 local support = require "spec.support"
 

@@ -2,10 +2,10 @@
 
 local Outbox = require "m2m.uplink.outbox"
 local Secrets = require "m2m.uplink.secrets"
-local body = require "m2m.m3da.body"
+local body = require "m2m.m3da.wire.body"
 local bysant = require "m2m.bysant"
 local data = require "spec.support.data"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local random = require "m2m.loop.random"

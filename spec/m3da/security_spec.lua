@@ -1,6 +1,6 @@
 local data = require "spec.support.data"
 local directory = require "m2m.state.directory"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local raw = require "spec.support.raw"

@@ -1,6 +1,6 @@
 local Inbox = require "m2m.agent.update.inbox"
 local Shelf = require "m2m.agent.update.shelf"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local parts = require "m2m.bundle.parts"

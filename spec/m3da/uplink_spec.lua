@@ -27,7 +27,7 @@ describe("an uplink", function()
     local numbers = {}
     for _, message in ipairs(request.messages) do
       local column = message.body.n
-      if type(column) == "table" and column.class then column = require("m2m.m3da.vectors").expand(column, 1000) end
+      if type(column) == "table" and column.class then column = require("m2m.m3da.wire.vectors").expand(column, 1000) end
       for _, n in ipairs(type(column) == "table" and column or { column }) do numbers[#numbers + 1] = n end
     end
     return numbers

@@ -1,4 +1,4 @@
-local Transaction = require "m2m.marathon.transaction"
+local Transaction = require "m2m.marathon.client.transaction"
 local m2m = require "m2m"
 local marathon = require "m2m.marathon"
 local raw = require "spec.support.raw"

@@ -1,4 +1,4 @@
-local exchange_list = require "m2m.marathon.exchange_list"
+local exchange_list = require "m2m.marathon.exchange.list"
 local process = require "spec.support.process"
 local raw = require "spec.support.raw"
 local support = require "spec.support"

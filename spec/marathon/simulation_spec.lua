@@ -1,8 +1,8 @@
 -- Our two ends over a network of the test's own making, on a clock that the test moves.
 
-local Channel = require "m2m.marathon.channel"
+local Channel = require "m2m.marathon.client.channel"
 local Client = require "m2m.marathon.client"
-local Device = require "m2m.marathon.device"
+local Device = require "m2m.marathon.server.requests"
 local m2m = require "m2m"
 local support = require "spec.support"
 

@@ -1,6 +1,6 @@
 -- The broker's state machine, under clients of the test's own making.
 
-local Router = require "m2m.mmp.router"
+local Router = require "m2m.mmp.broker.router"
 local mmp = require "m2m.mmp"
 
 local CLIENTS, STEPS = 50, 30000

@@ -117,7 +117,7 @@ describe("an outbox", function()
     assert(old:run("INSERT INTO outboxes VALUES (3, ?, ?, 8)", "default", "epoch---\0\0\0\7"))
     for n = 7, 9 do
       assert(old:run("INSERT INTO records VALUES (3, ?, ?)", n,
-        (require("m2m.m3da.envelope").encode_message { path = "p" .. n, body = { n = n } })))
+        (require("m2m.m3da.wire.envelope").encode_message { path = "p" .. n, body = { n = n } })))
     end
     old:close()
     local listener = raw.listen(where)

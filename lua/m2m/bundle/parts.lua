@@ -1,7 +1,7 @@
 -- Turns a package into the commands that carry it to a device and install it.
 
 local crypto = require "m2m.base.need" "m2m.sys.crypto"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local text = require "m2m.base.text"
 
 local parts = {}

@@ -1,9 +1,9 @@
 -- The `store` that the M3DA server is given: it keeps on disk what the memory store keeps in memory,
 -- takes the devices' data, and says who gets in.
 
-local Intake = require "m2m.m3da.intake"
+local Intake = require "m2m.m3da.server.intake"
 local Lock = require "m2m.loop.lock"
-local MemoryStore = require "m2m.m3da.memory_store"
+local MemoryStore = require "m2m.m3da.server.memory_store"
 local clock = require "m2m.loop.clock"
 local limits = require "m2m.fleet.limits"
 local text = require "m2m.base.text"

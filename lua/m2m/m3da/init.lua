@@ -1,7 +1,7 @@
 -- M3DA: a compact protocol for reporting to a server and taking its commands.
 -- Each end is loaded on first use, since a device needs only one.
 
-local codec = require "m2m.m3da.codec"
+local codec = require "m2m.m3da.wire.codec"
 
 local m3da = { encode = codec.encode, decode = codec.decode }
 

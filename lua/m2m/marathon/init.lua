@@ -1,7 +1,7 @@
 -- MarathonTP: a text protocol for reading and writing numbered variables.
 -- Each part is loaded on first use, since a device seldom needs them all.
 
-local frame = require "m2m.marathon.frame"
+local frame = require "m2m.marathon.wire.frame"
 
 local marathon = { encode = frame.encode, decode = frame.decode }
 
@@ -28,7 +28,7 @@ end
 ---@return string? message
 ---@return string? code
 function marathon.discover(options)
-  return require("m2m.marathon.discovery").run(options)
+  return require("m2m.marathon.client.discovery").run(options)
 end
 
 ---@param tree m2m.Tree
@@ -38,7 +38,7 @@ end
 ---@return string? message
 ---@return string? code
 function marathon.mirror(tree, client, options)
-  return require("m2m.marathon.mirror").open(tree, client, options)
+  return require("m2m.marathon.client.mirror").open(tree, client, options)
 end
 
 return marathon

@@ -1,7 +1,7 @@
 -- MMP: a bus on which the programs of one device exchange messages.
 -- Each part is loaded on first use.
 
-local packet = require "m2m.mmp.packet"
+local packet = require "m2m.mmp.wire.packet"
 
 local mmp = { encode = packet.encode, decode = packet.decode, hex = packet.hex, unhex = packet.unhex }
 
@@ -26,7 +26,7 @@ end
 ---@param client m2m.MmpClient
 ---@return m2m.Exposure
 function mmp.expose(tree, client)
-  return require("m2m.mmp.expose").open(tree, client)
+  return require("m2m.mmp.tree.expose").open(tree, client)
 end
 
 ---@param tree m2m.Tree
@@ -35,7 +35,7 @@ end
 ---@param target string|m2m.MmpIdentity
 ---@return m2m.RemoteTree
 function mmp.mount(tree, path, client, target)
-  return require("m2m.mmp.mount")(tree, path, client, target)
+  return require("m2m.mmp.tree.mount")(tree, path, client, target)
 end
 
 return mmp

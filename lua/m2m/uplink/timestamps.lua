@@ -2,7 +2,7 @@
 
 local Clocks = require "m2m.uplink.outbox.clocks"
 local codec = require("m2m.core").bysant
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 
 local timestamps = {}
 

@@ -1,6 +1,6 @@
 -- What m2m check prints.
 
-local exchange_list = require "m2m.marathon.exchange_list"
+local exchange_list = require "m2m.marathon.exchange.list"
 local render = require "m2m.base.table_layout"
 local terminal = require "m2m.cli.terminal"
 

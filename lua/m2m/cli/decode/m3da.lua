@@ -2,7 +2,7 @@
 -- of nonces through a whole conversation.
 
 local codec = require("m2m.core").bysant
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local explain = require "m2m.cli.decode.bysant"
 local suite = require "m2m.m3da.security.suite"
 local terminal = require "m2m.cli.terminal"
@@ -76,7 +76,7 @@ return function(input, args, emit)
     nonces = { args.nonce and text.unhex(args.nonce) },
   }
   if input:find "^DA3[BT]" then
-    input = require("m2m.m3da.sms.post").unwrap(input:match "^DA3T%S*" or input) or input
+    input = require("m2m.m3da.sms.envelopes").unwrap(input:match "^DA3T%S*" or input) or input
   end
   local offset = 0
   while offset < #input do

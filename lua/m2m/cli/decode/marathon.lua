@@ -1,10 +1,10 @@
 -- m2m decode marathon: cuts captured bytes into frames, and each frame into its parts.
 
 local codec = require("m2m.core").marathon
-local frame = require "m2m.marathon.frame"
+local frame = require "m2m.marathon.wire.frame"
 local parse_integer = require("m2m.core").number.parse_integer
 local rebase = require("m2m.base.text").rebase
-local values = require "m2m.marathon.values"
+local values = require "m2m.marathon.wire.values"
 
 ---@alias m2m.PartSink fun(part: m2m.DecodedPart)
 

@@ -1,7 +1,7 @@
 -- m2m decode mmp: each packet's header, and each payload by its name.
 
 local codec = require("m2m.core").mmp
-local packet = require "m2m.mmp.packet"
+local packet = require "m2m.mmp.wire.packet"
 local text = require "m2m.base.text"
 
 local NAMES = {

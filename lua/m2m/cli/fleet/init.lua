@@ -38,7 +38,7 @@ function fleet.declare(command)
   end
   local count = arguments.integer("a number", 1, 10000000)
   command:option("--listen", "Where devices connect; may be repeated. (default: TCP and UDP on loopback)")
-    :argname "<address>":count "*":convert(arguments.address "m2m.m3da.envelope")
+    :argname "<address>":count "*":convert(arguments.address "m2m.m3da.wire.envelope")
   command:option("--db", "The SQLite file. (default: fleet.db in the state directory)"):argname "<file>"
   command:option("--retention", "Remove history that is older, as in 90d. (default: keep it all)")
     :argname "<duration>":convert(to_duration)

@@ -9,7 +9,7 @@ local m3da = { summary = "Take devices' data over M3DA, or send some." }
 
 local PASSWORD, REGISTRATION = "M2M_M3DA_PASSWORD", "M2M_M3DA_REGISTRATION_PASSWORD"
 
-local to_address = arguments.address "m2m.m3da.envelope"
+local to_address = arguments.address "m2m.m3da.wire.envelope"
 
 ---@param pair string
 ---@return {device: string, file: string}?

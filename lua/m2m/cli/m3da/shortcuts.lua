@@ -3,7 +3,7 @@
 local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
 local script = require "m2m.cli.script"
-local shortcuts_file = require "m2m.m3da.shortcuts_file"
+local shortcuts_file = require "m2m.m3da.wire.shortcuts_file"
 local terminal = require "m2m.cli.terminal"
 
 ---@param trees m2m.Tree[]

@@ -6,7 +6,7 @@ local marathon = { summary = "Find, read and write MarathonTP devices." }
 
 local PASSWORD = "M2M_MARATHON_PASSWORD"
 
-local to_address = arguments.address "m2m.marathon.frame"
+local to_address = arguments.address "m2m.marathon.wire.frame"
 
 ---@param command table
 function marathon.declare_password(command)
@@ -16,7 +16,7 @@ end
 ---@param args table
 ---@return string?
 function marathon.password(args)
-  return arguments.secret(args, "password", PASSWORD, require("m2m.marathon.frame").PASSWORD)
+  return arguments.secret(args, "password", PASSWORD, require("m2m.marathon.wire.frame").PASSWORD)
 end
 
 ---@param parent table

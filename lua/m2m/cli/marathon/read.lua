@@ -6,7 +6,7 @@ local target = require "m2m.cli.marathon.target"
 local terminal = require "m2m.cli.terminal"
 local text = require "m2m.base.text"
 local types = require "m2m.tree.types"
-local values = require "m2m.marathon.values"
+local values = require "m2m.marathon.wire.values"
 
 ---@param args table
 ---@param row m2m.ExchangeRow

@@ -3,7 +3,7 @@
 
 local check = require "m2m.base.check"
 local terminal = require "m2m.cli.terminal"
-local values = require "m2m.marathon.values"
+local values = require "m2m.marathon.wire.values"
 
 local target = {}
 
@@ -12,7 +12,7 @@ local target = {}
 ---@return m2m.ExchangeRow[] rows none without --exchange
 function target.rows(args)
   if not args.exchange then return {} end
-  local rows, problem = require("m2m.marathon.exchange_list").from("m2m", args.exchange)
+  local rows, problem = require("m2m.marathon.exchange.list").from("m2m", args.exchange)
   return rows or os.exit(terminal.fail(problem), true)
 end
 

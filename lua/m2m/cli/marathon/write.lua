@@ -3,7 +3,7 @@
 local target = require "m2m.cli.marathon.target"
 local terminal = require "m2m.cli.terminal"
 local types = require "m2m.tree.types"
-local values = require "m2m.marathon.values"
+local values = require "m2m.marathon.wire.values"
 
 ---@param row m2m.ExchangeRow
 ---@param text string

@@ -1,6 +1,6 @@
 -- m2m mmp send, listen, query, get, set and watch.
 
-local Remote = require "m2m.mmp.remote_tree"
+local Remote = require "m2m.mmp.tree.remote"
 local check = require "m2m.base.check"
 local log = require "m2m.base.log"
 local mmp = require "m2m.mmp"

@@ -7,7 +7,7 @@ local mmp = { summary = "Run an MMP bus, or talk on one." }
 local TOKEN = "M2M_MMP_TOKEN"
 local PATH = "A leaf or a branch; the whole tree if not given."
 
-local to_address = arguments.address "m2m.mmp.packet"
+local to_address = arguments.address "m2m.mmp.wire.packet"
 
 ---@param command table
 local function declare_bus(command)
@@ -58,7 +58,7 @@ end
 ---@param args table
 ---@return integer status
 function mmp.run(args)
-  args.token = arguments.secret(args, "token", TOKEN, require("m2m.mmp.packet").NAME)
+  args.token = arguments.secret(args, "token", TOKEN, require("m2m.mmp.wire.packet").NAME)
   return require(args.action == "broker" and "m2m.cli.mmp.broker" or "m2m.cli.mmp.client")(args)
 end
 

@@ -2,7 +2,7 @@
 
 local Database = require "m2m.state.database"
 local Outbox = require "m2m.uplink.outbox"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local json = require "m2m.json"
 local render = require "m2m.base.table_layout"
 local schema = require "m2m.state.schema"

@@ -1,9 +1,9 @@
 -- The service's methods for commands.
 
-local bodies = require "m2m.m3da.body"
+local bodies = require "m2m.m3da.wire.body"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local json = require "m2m.json"
 local limits = require "m2m.fleet.limits"
 local paging = require "m2m.fleet.paging"

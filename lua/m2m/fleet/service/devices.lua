@@ -2,7 +2,7 @@
 
 local check = require "m2m.base.check"
 local credentials = require "m2m.fleet.credentials"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local paging = require "m2m.fleet.paging"
 local refusal = require "m2m.fleet.refusal"
 local text = require "m2m.base.text"

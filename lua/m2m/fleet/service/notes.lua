@@ -4,8 +4,8 @@ local check = require "m2m.base.check"
 local limits = require "m2m.fleet.limits"
 local paging = require "m2m.fleet.paging"
 local refusal = require "m2m.fleet.refusal"
-local shortcuts = require "m2m.m3da.shortcuts"
-local shortcuts_file = require "m2m.m3da.shortcuts_file"
+local shortcuts = require "m2m.m3da.wire.shortcuts"
+local shortcuts_file = require "m2m.m3da.wire.shortcuts_file"
 
 ---@class m2m.Fleet
 local Fleet = {}

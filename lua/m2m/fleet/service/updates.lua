@@ -2,7 +2,7 @@
 
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local limits = require "m2m.fleet.limits"
 local packages = require "m2m.bundle.format"
 local paging = require "m2m.fleet.paging"

@@ -2,9 +2,9 @@
 -- Each envelope announces the nonce of the next, whoever sends that. Only one that has been
 -- verified, or that we send, changes the stored nonce: a challenge's lives here alone.
 
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local random = require "m2m.loop.random"
-local shortcuts = require "m2m.m3da.shortcuts"
+local shortcuts = require "m2m.m3da.wire.shortcuts"
 local suite = require "m2m.m3da.security.suite"
 
 ---@class m2m.GuardOptions

@@ -2,7 +2,7 @@
 -- with no I/O: salts are exchanged, then P-521 points, and the key comes masked by their product.
 
 local crypto = require "m2m.base.need" "m2m.sys.crypto"
-local envelope = require "m2m.m3da.envelope"
+local envelope = require "m2m.m3da.wire.envelope"
 local random = require "m2m.loop.random"
 local suite = require "m2m.m3da.security.suite"
 

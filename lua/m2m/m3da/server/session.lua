@@ -1,0 +1,176 @@
+-- A server's side of one M3DA session: which envelopes get an answer, and what it holds.
+-- It has no I/O. The server sends data only inside a reply, so requests never cross.
+
+local body = require "m2m.m3da.wire.body"
+local envelope = require "m2m.m3da.wire.envelope"
+
+---@class m2m.ServerSessionOptions
+---@field store m2m.MemoryStore
+---@field intake m2m.Intake
+---@field limits m2m.M3daLimits
+---@field max_packet? integer
+---@field on_response fun(device: string, response: m2m.Response)
+
+---@class m2m.ServerSession
+---@field device? string known from its first envelope on
+---@field private options m2m.ServerSessionOptions
+---@field private peer string
+---@field private transport "tcp"|"udp"|"sms"
+---@field private awaited? m2m.StoredCommand[] what our last reply held, while we wait for the reply to that
+---@field private uses_batch? boolean
+---@field private epoch? string with the next, the latest batch that was accepted here
+---@field private count? integer
+---@field private device_size? integer the `max_size` that it has stated
+---@field private has_stated? boolean our own
+---@field private holding_back? boolean after a failed reply, commands wait for the next request
+local Session = {}
+Session.__index = Session
+
+local COMMAND_BYTES = 64 << 10
+
+---@param options m2m.ServerSessionOptions
+---@param peer string
+---@param transport "tcp"|"udp"|"sms"
+---@return m2m.ServerSession
+function Session.new(options, peer, transport)
+  return setmetatable({ options = options, peer = peer, transport = transport }, Session)
+end
+
+---@param opened m2m.Envelope
+---@return string? batch to repeat in the reply
+function Session.batch_of(opened)
+  local batch = opened.header.batch
+  return type(batch) == "string" and #batch <= 64 and batch or nil
+end
+
+---@private
+---@param command m2m.StoredCommand
+---@param reason string
+function Session:fail(command, reason)
+  self.options.on_response(self.device, { ticket = command.ticket, status = 400, data = reason })
+end
+
+---Mihini gives no status for our commands, so any envelope of its that follows shows that they came.
+---Our own device does give one, and that counts whatever else is wrong with the envelope.
+---@private
+---@param status any
+---@return boolean is_reply that we were waiting for
+function Session:take_reply(status)
+  local commands = self.awaited
+  local is_reply = commands ~= nil and status ~= nil
+  self.awaited, self.holding_back = nil, is_reply and status ~= 200 and status ~= 400
+  if not commands then return false end
+  if status == 200 or status == nil and not self.uses_batch then
+    self.options.store:mark_delivered(commands)
+  elseif status == 400 and commands[2] then
+    self.options.store:split(commands)
+  elseif status == 400 and commands[1] then
+    self:fail(commands[1], "the device could not read it")
+  end
+  return is_reply
+end
+
+---Hands over the envelope's Responses and Messages. May wait for the script's handlers.
+---@param opened m2m.Envelope as `body.read` leaves it
+---@param device string
+---@param authenticated boolean
+---@return integer status
+---@return string[] responses to the Messages that had tickets
+function Session:take_payload(opened, device, authenticated)
+  local responses, room = {}, self.device_size or math.huge
+  for _, response in ipairs(opened.responses) do self.options.on_response(device, response) end
+  if not opened.messages[1] then return 200, responses end
+  for _, message in ipairs(opened.messages) do
+    message.device, message.nested = device, nil
+    if message.ticket ~= 0 then
+      local response = envelope.encode_response { ticket = message.ticket, status = 0 }
+      room = room - #response
+      -- A reply that the device cannot read would not even accept its batch.
+      if room >= 0 then responses[#responses + 1] = response end
+    end
+  end
+  local caller = { protocol = "m3da", peer = self.peer, authenticated = authenticated }
+  local status = self.options.intake:deliver(device, opened, caller, self.transport == "sms")
+  return status, status == 200 and responses or {}
+end
+
+---@param device string
+---@param used integer bytes of the payload that are taken
+---@param signed boolean
+---@return m2m.StoredCommand[] commands that fit the rest of it
+function Session:due_commands(device, used, signed)
+  local has_packets = self.transport ~= "tcp"
+  local room = has_packets and envelope.room(self.options.max_packet, device, signed)
+    or self.device_size or math.maxinteger
+  local commands = self.options.store:undelivered(device, math.min(room, COMMAND_BYTES) - used)
+  self.device = device
+  if not commands[1] or #commands[1].bytes <= room - used then return commands end
+  if #commands[1].bytes <= room then return {} end
+  self:fail(commands[1], has_packets and "it does not fit a packet" or "it is over the device's max_size")
+  return self:due_commands(device, used, signed)
+end
+
+---A late copy of an old datagram looks like a new session. The device drops the reply to it, and
+---its next datagram may by chance be in turn, so that reply must hold no commands.
+---@private
+---@param batch? string
+---@return boolean
+function Session:is_late_copy(batch)
+  if not (self.transport == "udp" and self.uses_batch) then return false end
+  local epoch, count = envelope.read_batch(batch)
+  if not epoch or epoch == self.epoch and count <= self.count then return true end
+  self.epoch, self.count = epoch, count
+  return false
+end
+
+---May wait for the script's handlers.
+---@param opened m2m.Envelope
+---@param device string
+---@param authenticated boolean
+---@return m2m.Outgoing? reply nil if the envelope ends the session
+---@return string? problem why it is refused
+function Session:answer(opened, device, authenticated)
+  if device ~= self.device then self.device, self.awaited, self.device_size = device, nil, nil end
+  local is_reply, batch = self:take_reply(opened.header.status), Session.batch_of(opened)
+  self.uses_batch = self.uses_batch or batch ~= nil
+  self.device_size = envelope.stated_size(opened) or self.device_size
+  -- Mihini's reply has a null payload, and it waits for an answer even to that.
+  if is_reply and opened.payload == "" and not batch then return nil end
+  local status, problem = body.read(opened, self.options.limits)
+  local payload = {}
+  if not status then
+    status, payload = self:take_payload(opened, device, authenticated)
+    -- A batch that failed comes again under the same count.
+    local is_late = status == 200 and self:is_late_copy(batch)
+    local commands = (self.holding_back or is_late) and {}
+      or self:due_commands(device, #table.concat(payload), authenticated)
+    for _, command in ipairs(commands) do payload[#payload + 1] = command.bytes end
+    self.options.store:mark_sent(commands)
+    self.awaited = payload[1] and commands or nil
+  end
+  local header = { status = status, batch = batch }
+  if batch and self.transport == "tcp" and not self.has_stated then
+    header.max_size, self.has_stated = envelope.size_to_state(self.options.limits), true
+  end
+  return {
+    header = header, payload = table.concat(payload), asks = payload[1] ~= nil, answers = true,
+  }, problem
+end
+
+---Forgets the latest reply, which will not leave after all.
+function Session:retract()
+  self.awaited, self.epoch, self.holding_back = nil, nil, true
+end
+
+---@return boolean whether the device must say more, and soon. Only ours is sure to reply.
+function Session:is_owed()
+  return not self.device or self.uses_batch == true and self.awaited ~= nil
+end
+
+---@return boolean whether commands are waiting for a device that would understand a knock
+function Session:should_knock()
+  return self.uses_batch == true and not (self.holding_back or self.awaited)
+    and self.options.store:undelivered(self.device, 0)[1] ~= nil
+end
+
+return Session

@@ -1,0 +1,100 @@
+-- Brings the bodies of received Messages into one form: vectors are expanded, a list of one is its
+-- value, and nested maps become keys with dots.
+
+local bysant = require "m2m.bysant"
+local envelope = require "m2m.m3da.wire.envelope"
+local kind_of = require("m2m.core").bysant.kind
+local paths = require "m2m.tree.path"
+local shortcuts = require "m2m.m3da.wire.shortcuts"
+local vectors = require "m2m.m3da.wire.vectors"
+
+local body = {}
+
+---What is left of an envelope's limits, and what has gone wrong with it.
+---@class m2m.Budget
+---@field values integer
+---@field key_bytes integer nested maps repeat their keys, which could otherwise take any memory
+---@field problem? string
+---@field ambiguous? string|integer a key that is empty, or that two keys come to
+
+---@param value any
+---@param budget m2m.Budget
+---@return any
+local function simplify(value, budget)
+  if type(value) ~= "table" or budget.problem then return value end
+  local kind = kind_of(value)
+  if kind == "object" and vectors.is_vector(value) then
+    local column, left = vectors.expand(value, budget.values)
+    if column then value, kind, budget.values = column, "list", left else budget.problem = left end
+  elseif kind == "map" then
+    for key, member in pairs(value) do value[key] = simplify(member, budget) end
+  end
+  if kind == "list" and #value == 1 then return simplify(value[1], budget) end
+  return value
+end
+
+---@param map table
+---@param prefix? string
+---@param into table
+---@param budget m2m.Budget
+---@return table into
+local function flatten(map, prefix, into, budget)
+  for key, value in pairs(map) do
+    if type(key) == "string" and key:find "[.[]" then
+      key = tonumber(key:match "^%[(%d%d?%d?%d?)%]$" or "") or paths.canonical(key)
+    end
+    if prefix then key = paths.join(prefix, key) end
+    local size = type(key) == "string" and #key or 0
+    budget.key_bytes = budget.key_bytes - size
+    if size > paths.MAX_SIZE or budget.key_bytes < 0 then budget.problem = "keys are too long" end
+    if budget.problem then break end
+    if type(value) == "table" and next(value) ~= nil and kind_of(value) == "map" then
+      flatten(value, paths.join("", key), into, budget)
+    else
+      if key == "" or into[key] ~= nil then budget.ambiguous = key end
+      into[key] = value
+    end
+  end
+  return into
+end
+
+---@param own table a body that we are about to send, with no cycle
+---@return string? problem why its receiver would refuse it, or lose part of it
+function body.find_problem(own)
+  local budget = { key_bytes = math.maxinteger }
+  flatten(own, nil, {}, budget)
+  if budget.problem then return ("a key of 'body' is over %d bytes"):format(paths.MAX_SIZE) end
+  if budget.ambiguous == "" then return "a key of 'body' is empty" end
+  return budget.ambiguous and ("two keys of 'body' both stand for '%s'"):format(budget.ambiguous)
+end
+
+---Reads an envelope's payload. Each message gets a canonical path, a flat `body`, and as `nested`
+---the same with its maps left as they are.
+---@param opened m2m.Envelope
+---@param limits m2m.M3daLimits
+---@return integer? status that refuses the envelope; nil if it is good
+---@return string? problem
+function body.read(opened, limits)
+  if envelope.is_signed(opened) then return 400, "it is signed, and no password is set" end
+  if opened.header.smv ~= nil and not opened.shortcuts then return 451, "its shortcut map is unknown" end
+  if #(opened.payload or "") > limits.max_size then
+    return 400, ("too many bytes at byte %d of the payload"):format(limits.max_size)
+  end
+  local left, problem = envelope.read_payload(opened, limits)
+  if not left then return 400, problem end
+  local budget = { values = left, key_bytes = limits.max_size }
+  for _, message in ipairs(opened.messages) do
+    problem = shortcuts.expand_message(message, opened.shortcuts)
+    if problem then return 451, problem end
+    if #message.path > paths.MAX_SIZE then return 400, "a path is too long" end
+    local nested = message.body
+    for key, value in pairs(nested) do nested[key] = simplify(value, budget) end
+    message.path, message.nested = paths.canonical(message.path), nested
+    message.body = flatten(nested, nil, {}, budget)
+    if kind_of(message.body) == "list" then bysant.map(message.body) end
+    if budget.problem then return 400, budget.problem end
+  end
+  opened.value_count = limits.max_values - budget.values
+end
+
+return body
