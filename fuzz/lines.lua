@@ -1,12 +1,12 @@
 -- Short texts: cron lines, addresses, paths, HTTP targets, MQTT topics, SMS and what modems say.
 
-local Dialogue = require "m2m.net.sms.dialogue"
-local Parts = require "m2m.net.sms.parts"
+local Dialogue = require "m2m.net.modem.dialogue"
+local Parts = require "m2m.net.modem.parts"
 local Schedule = require "m2m.loop.cron.schedule"
 local Topics = require "m2m.fleet.mqtt.topics"
 local address = require "m2m.net.address"
 local paths = require "m2m.tree.path"
-local pdu = require "m2m.net.sms.pdu"
+local pdu = require "m2m.net.modem.pdu"
 local read_cron = require "m2m.loop.cron.line"
 local request = require "m2m.fleet.mqtt.request"
 local support = require "fuzz.support"

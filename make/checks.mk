@@ -71,7 +71,7 @@ lint:
 	tsc -p lua/m2m/fleet/console
 	clang-format --dry-run --Werror $(C_FILES)
 	printf '%s\n' $(filter %.c,$(C_FILES)) | xargs -P 2 -n 8 sh -c \
-		'clang-tidy --quiet "$$@" -- -std=c11 -iquote csrc -Icsrc/host $(LUA_CFLAGS)' sh
+		'clang-tidy --quiet "$$@" -- -std=c11 -iquote csrc -Icsrc/embed $(LUA_CFLAGS)' sh
 
 bench:
 	@tools/packages build fleet bench

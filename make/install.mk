@@ -47,7 +47,7 @@ install-command:
 	$(call install_unit,m2m@.service)
 
 install-library: staged-library
-	$(call install_data,csrc/host/m2m.h,$(INCLUDEDIR)/m2m.h)
+	$(call install_data,csrc/embed/m2m.h,$(INCLUDEDIR)/m2m.h)
 	$(call install_data,$(BUILD)/staged/pkgconfig/m2m.pc,$(LIBRARYDIR)/pkgconfig/m2m.pc)
 	$(call install_data,$(BUILD)/staged/libm2m.a,$(LIBRARYDIR)/libm2m.a)
 	install -m 755 $(BUILD)/staged/$(SONAME) '$(DESTDIR)$(LIBRARYDIR)'

@@ -33,7 +33,7 @@ $(BUILD)/obj/built-in.c: $(BUILD)/obj/built-in.list $(BUILT_IN) tools/embed.lua
 $(call linked,obj/place.c): always
 	@echo 'const char m2m_module_folder[] = "$(AT_MODULES)";' | $(if_changed)
 
-$(BUILD)/obj/built-in.o $(call linked,obj/place.o): %.o: %.c csrc/host/host.h | $(BUILD)/found/lua.h
+$(BUILD)/obj/built-in.o $(call linked,obj/place.o): %.o: %.c csrc/embed/host.h | $(BUILD)/found/lua.h
 	$(CC) $(ALL_CFLAGS) -c $< -o $@
 
 # objcopy needs machine code, which GCC would put off until the last link. Clang has no such option.
@@ -42,7 +42,7 @@ FINISH_LTO = $(if $(filter -flto%,$(CFLAGS)),$(shell \
 
 # One object in which only the API is global, so that no other name can clash with a host's.
 $(call linked,obj/m2m.o): %/m2m.o: %/place.o $(BUILD)/obj/built-in.o \
-		$(call objects,csrc/host/*.c csrc/core/*.c csrc/bind/*.c csrc/sys/posix/*.c)
+		$(call objects,csrc/embed/*.c csrc/core/*.c csrc/bind/*.c csrc/sys/posix/*.c)
 	$(CC) -r -nostdlib $(filter-out -fsanitize% --coverage,$(CFLAGS)) $(FINISH_LTO) $^ -o $@
 	$(OBJCOPY) --localize-hidden --wildcard --localize-symbol='luaopen_*' $@
 
@@ -55,10 +55,10 @@ $(call linked,$(SONAME)): %/$(SONAME): %/obj/m2m.o
 $(call linked,libm2m.so): %/libm2m.so: %/$(SONAME)
 	ln -sf $(SONAME) $@
 
-$(call linked,pkgconfig/m2m.pc): csrc/host/m2m.pc.in always
+$(call linked,pkgconfig/m2m.pc): csrc/embed/m2m.pc.in always
 	@sed -e '/^#/d; s|@PREFIX@|$(AT_PREFIX)|; s|@LIBRARYDIR@|$(AT_LIBRARY)|' \
 		-e 's|@INCLUDEDIR@|$(AT_INCLUDE)|; s|@VERSION@|$(VERSION)|; s|@LUA_PACKAGE@|$(LUA_PACKAGE)|' \
 		$< | $(if_changed)
 
-$(BUILD)/include/m2m.h: csrc/host/m2m.h
+$(BUILD)/include/m2m.h: csrc/embed/m2m.h
 	install -D -m 644 $< $@

@@ -22,7 +22,7 @@ local function octal(char)
   return ("\\%03o"):format(char:byte())
 end
 
-io.write '/* Written by tools/embed.lua. */\n#include "host/host.h"\n\nconst m2m_source m2m_sources[] = {\n'
+io.write '/* Written by tools/embed.lua. */\n#include "embed/host.h"\n\nconst m2m_source m2m_sources[] = {\n'
 for _, path in ipairs(arg) do
   local file = assert(path:match "^lua/(.*%.lua)$", "not a module's path")
   local name = file:gsub("%.lua$", ""):gsub("/init$", ""):gsub("/", ".")

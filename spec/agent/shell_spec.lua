@@ -1,11 +1,11 @@
 local bysant = require "m2m.bysant"
 local control = require "m2m.agent.control"
-local inspect = require "m2m.agent.inspect"
+local inspect = require "m2m.agent.control.inspect"
 local m2m = require "m2m"
 local process = require "spec.support.process"
 local raw = require "spec.support.raw"
 local remote = require "m2m.cli.remote"
-local shell = require "m2m.agent.shell"
+local shell = require "m2m.agent.control.shell"
 local support = require "spec.support"
 local uv = require "luv"
 

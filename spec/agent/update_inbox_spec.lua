@@ -1,5 +1,5 @@
-local Inbox = require "m2m.agent.update.inbox"
-local Shelf = require "m2m.agent.update.shelf"
+local Inbox = require "m2m.agent.update.receiver"
+local Shelf = require "m2m.agent.update.installed"
 local data = require "spec.support.data"
 local files = require "m2m.state.files"
 local support = require "spec.support"

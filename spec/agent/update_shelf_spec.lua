@@ -1,4 +1,4 @@
-local Shelf = require "m2m.agent.update.shelf"
+local Shelf = require "m2m.agent.update.installed"
 local files = require "m2m.state.files"
 local process = require "spec.support.process"
 local support = require "spec.support"
@@ -172,7 +172,7 @@ describe("the shelf", function()
     local script = support.file("full.lua", [[
       local disk, key_file, package = ...
       local key = require("m2m.bundle.keys").load_public_key(key_file)
-      local function open() return require("m2m.agent.update.shelf").open(disk, key, "") end
+      local function open() return require("m2m.agent.update.installed").open(disk, key, "") end
       local shelf = open()
       assert(shelf:stage(require("m2m.state.files").read(package, 9999)))
       os.execute("cat /dev/zero 2>&- >" .. disk .. "/filler")

@@ -42,7 +42,7 @@ local function through_each_command(bytes)
   if results.sign[1] == 0 then
     results.sign = outcome("run", support.file("signed.lua", packages.open(updates.read(path .. ".m2u")).source))
   end
-  local status, _, err = process.lua(('assert(require("m2m.agent.host.script").load_file %q)'):format(path)):wait()
+  local status, _, err = process.lua(('assert(require("m2m.embed.script").load_file %q)'):format(path)):wait()
   results.host = { status, err }
   agent:await("out", "up")
   updates.write(agent.script, bytes)

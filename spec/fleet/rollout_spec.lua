@@ -1,6 +1,6 @@
 local Agent = require "spec.support.agent"
-local Inbox = require "m2m.agent.update.inbox"
-local Shelf = require "m2m.agent.update.shelf"
+local Inbox = require "m2m.agent.update.receiver"
+local Shelf = require "m2m.agent.update.installed"
 local fleets = require "spec.support.fleet"
 local m2m = require "m2m"
 local support = require "spec.support"

@@ -92,7 +92,7 @@ describe("the installed library", function()
 
   it("exports what its header declares, and nothing else", function()
     local declared = {}
-    for name in io.lines("csrc/host/m2m.h", "a")():gmatch "\nM2M_API [^(]-(m2m_[%w_]+)%(" do
+    for name in io.lines("csrc/embed/m2m.h", "a")():gmatch "\nM2M_API [^(]-(m2m_[%w_]+)%(" do
       table.insert(declared, name .. "\n")
     end
     table.sort(declared)

@@ -1,13 +1,13 @@
 local Future = require "m2m.loop.future"
 local Modem = require "spec.support.modem"
 local Outbox = require "m2m.uplink.outbox"
-local Parts = require "m2m.net.sms.parts"
+local Parts = require "m2m.net.modem.parts"
 local Store = require "m2m.m3da.server.memory_store"
 local bysant = require "m2m.bysant"
 local collector = require "spec.support.collector"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
-local pdu = require "m2m.net.sms.pdu"
+local pdu = require "m2m.net.modem.pdu"
 local raw = require "spec.support.raw"
 local support = require "spec.support"
 local updates = require "spec.support.updates"
@@ -160,7 +160,7 @@ describe("SMS at a limit", function()
   --- Gives our end of the modem, once it is set up.
   local function open(modem, on_sms)
     local where = require("m2m.net.address").parse(modem.address, { schemes = { "sms" } })
-    local ours = assert(require("m2m.net.sms.modem").open(where, on_sms))
+    local ours = assert(require("m2m.net.modem").open(where, on_sms))
     support.after_test(function() ours:close() end)
     support.eventually(function() return ours.storage and not ours.lock[1] end)
     return ours

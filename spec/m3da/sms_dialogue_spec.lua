@@ -1,4 +1,4 @@
-local Dialogue = require "m2m.net.sms.dialogue"
+local Dialogue = require "m2m.net.modem.dialogue"
 
 describe("a modem's listing of messages", function()
   it("is read past an entry whose index is too long to be one", function()

@@ -1,5 +1,5 @@
-local Inbox = require "m2m.agent.update.inbox"
-local Shelf = require "m2m.agent.update.shelf"
+local Inbox = require "m2m.agent.update.receiver"
+local Shelf = require "m2m.agent.update.installed"
 local envelope = require "m2m.m3da.wire.envelope"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
@@ -102,8 +102,8 @@ describe("an update over M3DA", function()
     local device = support.file("device.lua", [[
       local address, state, key_file, fatal_offset = ...
       local key = require("m2m.bundle.keys").load_public_key(key_file)
-      local inbox = require("m2m.agent.update.inbox").new(state, {
-        key = key, shelf = require("m2m.agent.update.shelf").open(state, key, ""), on_ready = function() end,
+      local inbox = require("m2m.agent.update.receiver").new(state, {
+        key = key, shelf = require("m2m.agent.update.installed").open(state, key, ""), on_ready = function() end,
       })
       assert(require("m2m.m3da").uplink(require("m2m").tree {
         ["@sys.update.install"] = { command = function(args) return inbox:install(args) end },

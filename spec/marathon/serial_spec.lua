@@ -136,7 +136,7 @@ describe("a serial line", function()
     far:send "{1.1:R:1:2:100:9"
     support.settle()
     adapter:stop()
-    local serial, attempts = require "m2m.net.serial", 0
+    local serial, attempts = require "m2m.net.transports.serial", 0
     local open = serial.open
     support.after_test(function() serial.open = open end)
     function serial.open(...)

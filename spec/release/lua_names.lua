@@ -81,7 +81,7 @@ local function use_runtime(add, call)
     if path:find "^@sys" and node.kind ~= "branch" then add("path", path) end
   end
   for _, scheme in ipairs { "serial", "sms" } do
-    call(scheme .. "://", require("m2m.net.line_settings").parse, "unknown=1", scheme)
+    call(scheme .. "://", require("m2m.net.transports.serial.settings").parse, "unknown=1", scheme)
   end
   return tree
 end

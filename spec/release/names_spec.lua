@@ -29,7 +29,7 @@ end
 
 --- What is set as code in the reference and in the pages that it links to.
 local function documented()
-  local pages, spans = { [REFERENCE] = true }, { (files.read "csrc/host/m2m.h") }
+  local pages, spans = { [REFERENCE] = true }, { (files.read "csrc/embed/m2m.h") }
   for page in files.read(REFERENCE):gmatch "%]%(([%w-]+%.md)" do pages["docs/" .. page] = true end
   for page in pairs(pages) do
     local text = require("luv").fs_stat(page) and files.read(page) or ""

@@ -50,7 +50,7 @@ local function add_library(add, build)
     local name = line:match " T (%a[%w_]*)"
     if name then add("c", name) end
   end
-  local header = files.read "csrc/host/m2m.h":gsub("/%*.-%*/", "")
+  local header = files.read "csrc/embed/m2m.h":gsub("/%*.-%*/", "")
   for name in header:gmatch "static inline [%w_]+ ([%w_]+)" do add("c", name) end
   for kind, body, name in header:gmatch "typedef (%a+) (%b{}) ([%w_]+);" do add_c_type(add, kind, body, name) end
 end

@@ -4,7 +4,7 @@ local control = require "m2m.agent.control"
 local directory = require "m2m.state.directory"
 local m2m = require "m2m"
 local service = require "m2m.cli.service"
-local shell = require "m2m.agent.shell"
+local shell = require "m2m.agent.control.shell"
 
 io.stdout:setvbuf "line"
 service.prepare()

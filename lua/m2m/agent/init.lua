@@ -2,10 +2,10 @@
 
 local Future = require "m2m.loop.future"
 local Limits = require "m2m.agent.limits"
-local Succession = require "m2m.agent.succession"
+local Succession = require "m2m.agent.reload"
 local clock = require "m2m.loop.clock"
 local directory = require "m2m.state.directory"
-local fallback = require "m2m.agent.fallback"
+local fallback = require "m2m.agent.reload.fallback"
 local guard = require "m2m.sys.guard"
 local jobs = require "m2m.loop.jobs"
 local log = require "m2m.base.log"

@@ -1,4 +1,4 @@
--- A command's end of the control socket. agent/control_connection.lua describes the messages.
+-- A command's end of the control socket. agent/control/connection.lua describes the messages.
 
 local Future = require "m2m.loop.future"
 local Queue = require "m2m.base.queue"

@@ -83,7 +83,7 @@ end
 ---@param agent m2m.Agent
 ---@param path string of the state
 local function take_requests(agent, path)
-  local _, problem = require("m2m.agent.control").listen(path, require "m2m.agent.requests"(agent))
+  local _, problem = require("m2m.agent.control").listen(path, require "m2m.agent.control.requests"(agent))
   if problem then require("m2m.base.log").warn(UNREACHABLE, problem) end
 end
 

@@ -45,7 +45,7 @@ end
 ---@return string? message
 ---@return string? code
 return function(where, timeout)
-  if where.line then return require("m2m.net.serial").open(where) end
+  if where.line then return require("m2m.net.transports.serial").open(where) end
   if where.scheme == "udp" then return require("m2m.net.conversation").dial(where, timeout) end
   local deadline = clock.now() + timeout
   local targets, cause = { where.path }, nil

@@ -1,7 +1,7 @@
 -- Listening sockets, on loan from the runtime: a reload hands them over, and closes none.
 
 local address = require "m2m.net.address"
-local loans = require "m2m.loop.loans"
+local loans = require "m2m.loop.handover"
 
 local serve = {}
 

@@ -4,7 +4,7 @@
 local Leaf = require "m2m.tree.leaf"
 local Lock = require "m2m.loop.lock"
 local Mount = require "m2m.tree.mount"
-local Watchers = require "m2m.tree.watchers"
+local Watchers = require "m2m.tree.watch"
 local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
 
@@ -164,7 +164,7 @@ end
 function Tree:watch(path, fn, options)
   paths.check("tree:watch", path, true)
   check.argument("tree:watch", "fn", fn, check.func)
-  if options ~= nil then return require("m2m.tree.conditions").watch(self, path, fn, options) end
+  if options ~= nil then return require("m2m.tree.watch.conditions").watch(self, path, fn, options) end
   return self.watchers:add(path, fn)
 end
 

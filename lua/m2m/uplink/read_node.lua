@@ -2,7 +2,7 @@
 
 local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
-local samples = require "m2m.tree.samples"
+local samples = require "m2m.tree.watch.samples"
 
 ---@param sample m2m.Sample
 ---@param bodies table<string, table> by the path of their branch

@@ -1,6 +1,6 @@
 -- An agent's script updates: each is loaded and put on trial, and its outcome goes to the server.
 
-local Shelf = require "m2m.agent.update.shelf"
+local Shelf = require "m2m.agent.update.installed"
 local log = require "m2m.base.log"
 local running = require "m2m.agent.running"
 
@@ -52,7 +52,7 @@ function Updates:take(name, args)
   local turn <close> = name == "install" and self.agent:queue_change()
   if turn then turn:wait() end
   if self.agent.ending then return nil, "the agent is stopping; try again" end
-  self.inbox = self.inbox or require("m2m.agent.update.inbox").new(self.directory, {
+  self.inbox = self.inbox or require("m2m.agent.update.receiver").new(self.directory, {
     key = self.options.key, name = self.options.name, shelf = self.shelf,
     on_ready = function(update) self:try(update) end,
   })

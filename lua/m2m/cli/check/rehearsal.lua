@@ -2,7 +2,7 @@
 -- the state directory is replaced here, for the rest of the process. The loop never turns.
 
 local Future = require "m2m.loop.future"
-local Link = require "m2m.net.link"
+local Link = require "m2m.net.reconnect"
 local Listener = require "m2m.net.listener"
 local Socket = require "m2m.net.datagram"
 local address = require "m2m.net.address"
@@ -11,7 +11,7 @@ local loop = require "m2m.loop"
 local m2m = require "m2m"
 local marathon = require "m2m.marathon"
 local resolve = require "m2m.net.resolve"
-local serial = require "m2m.net.serial"
+local serial = require "m2m.net.transports.serial"
 local state = require "m2m.state"
 local task = require "m2m.loop.task"
 

@@ -2,7 +2,7 @@
 
 local Alarm = require "m2m.loop.alarm"
 local DeviceEnd = require "m2m.m3da.device.stack"
-local Link = require "m2m.net.link"
+local Link = require "m2m.net.reconnect"
 local clock = require "m2m.loop.clock"
 local jobs = require "m2m.loop.jobs"
 local log = require "m2m.base.log"

@@ -1,7 +1,7 @@
 -- Envelopes by SMS, for either end: their binary and text forms, and who may send them.
 
 local Future = require "m2m.loop.future"
-local Modem = require "m2m.net.sms.modem"
+local Modem = require "m2m.net.modem"
 local clock = require "m2m.loop.clock"
 local crypto = require "m2m.base.need" "m2m.sys.crypto"
 local envelope = require "m2m.m3da.wire.envelope"

@@ -5,7 +5,7 @@ local Lock = require "m2m.loop.lock"
 local Socket = require "m2m.net.datagram"
 local address = require "m2m.net.address"
 local failure = require "m2m.net.failure"
-local loans = require "m2m.loop.loans"
+local loans = require "m2m.loop.handover"
 local random = require "m2m.loop.random"
 local serve = require "m2m.net.serve"
 

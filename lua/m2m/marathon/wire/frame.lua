@@ -50,7 +50,7 @@ end
 ---@param needed any raise if it does not
 ---@return boolean whether a CRC and ciphertext can pass there
 function frame.check_binary(where, place, needed)
-  local passes = not place.line or require("m2m.net.line_settings").carries_binary(place.line)
+  local passes = not place.line or require("m2m.net.transports.serial.settings").carries_binary(place.line)
   if needed and not passes then
     check.misuse("%s: a CRC or a password needs a line with bits=8, and no flow=xonxoff", where)
   end

@@ -1,13 +1,13 @@
 -- MarathonTP frames over a serial line, which is opened again whenever it is lost.
 
 local Backoff = require "m2m.loop.backoff"
-local Link = require "m2m.net.link"
+local Link = require "m2m.net.reconnect"
 local clock = require "m2m.loop.clock"
 local codec = require("m2m.core").marathon
-local line_settings = require "m2m.net.line_settings"
+local line_settings = require "m2m.net.transports.serial.settings"
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
-local serial = require "m2m.net.serial"
+local serial = require "m2m.net.transports.serial"
 
 ---@class m2m.MarathonLineOptions
 ---@field encrypted boolean

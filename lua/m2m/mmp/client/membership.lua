@@ -3,7 +3,7 @@
 local Alarm = require "m2m.loop.alarm"
 local Backoff = require "m2m.loop.backoff"
 local Future = require "m2m.loop.future"
-local Link = require "m2m.net.link"
+local Link = require "m2m.net.reconnect"
 local Session = require "m2m.mmp.client.session"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"

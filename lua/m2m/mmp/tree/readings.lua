@@ -1,6 +1,6 @@
 -- What an exposed tree says of its leaves: the payloads of `value` and `leaf` messages.
 
-local samples = require "m2m.tree.samples"
+local samples = require "m2m.tree.watch.samples"
 local types = require "m2m.tree.types"
 
 local readings = {}

@@ -1,7 +1,7 @@
 -- Who on the bus watches which part of an exposed tree. A broker does not say when a client leaves,
 -- so a watch ends when a value cannot be delivered and its watcher is no longer there.
 
-local Ledger = require "m2m.tree.ledger"
+local Ledger = require "m2m.tree.watch.ledger"
 local log = require "m2m.base.log"
 local readings = require "m2m.mmp.tree.readings"
 

@@ -2,14 +2,14 @@
 
 local Recorder = require "m2m.uplink.report.recorder"
 local Row = require "m2m.uplink.report.row"
-local Sampler = require "m2m.tree.sampler"
+local Sampler = require "m2m.tree.watch.sampler"
 local Window = require "m2m.uplink.report.window"
 local check = require "m2m.base.check"
 local log = require "m2m.base.log"
 local options = require "m2m.uplink.report.options"
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
-local samples = require "m2m.tree.samples"
+local samples = require "m2m.tree.watch.samples"
 
 ---@class m2m.Report
 ---@field closed boolean

@@ -1,10 +1,10 @@
 -- Turns a report's values into records, and remembers which were stored.
 
-local Ledger = require "m2m.tree.ledger"
+local Ledger = require "m2m.tree.watch.ledger"
 local log = require "m2m.base.log"
 local options = require "m2m.uplink.report.options"
 local paths = require "m2m.tree.path"
-local samples = require "m2m.tree.samples"
+local samples = require "m2m.tree.watch.samples"
 local task = require "m2m.loop.task"
 
 ---@alias m2m.Send fun(path: string, body: table): true?, string?, string?

@@ -1,10 +1,10 @@
 -- Gathers the changes of one turn of the loop into a record.
 
 local Alarm = require "m2m.loop.alarm"
-local Ledger = require "m2m.tree.ledger"
+local Ledger = require "m2m.tree.watch.ledger"
 local clock = require "m2m.loop.clock"
 local jobs = require "m2m.loop.jobs"
-local samples = require "m2m.tree.samples"
+local samples = require "m2m.tree.watch.samples"
 
 ---@class m2m.Row
 ---@field private recorder m2m.Recorder

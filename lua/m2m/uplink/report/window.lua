@@ -1,6 +1,6 @@
 -- Gathers a report's samples, and sends their aggregates at the end of each window.
 
-local Ledger = require "m2m.tree.ledger"
+local Ledger = require "m2m.tree.watch.ledger"
 local Tally = require "m2m.uplink.report.tally"
 local jobs = require "m2m.loop.jobs"
 local options = require "m2m.uplink.report.options"

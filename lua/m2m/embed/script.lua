@@ -11,7 +11,7 @@ script.owns_state = false
 ---Whether the next `m2m.tree` is the first of its script.
 script.wants_tree = true
 
-local OUR_FRAMES = "\n\t%[C%]: in function 'xpcall'\n\t[^\n]*host/script%.lua.*"
+local OUR_FRAMES = "\n\t%[C%]: in function 'xpcall'\n\t[^\n]*embed/script%.lua.*"
 
 ---@type string?
 local exit_message

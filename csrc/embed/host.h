@@ -1,4 +1,4 @@
-/* What the parts of libm2m share. Most of its work is done in Lua, by m2m.agent.host. */
+/* What the parts of libm2m share. Most of its work is done in Lua, by m2m.embed. */
 #ifndef M2M_HOST_H
 #define M2M_HOST_H
 

@@ -1,5 +1,5 @@
 -- The control socket, through which commands reach a running agent. This is all that an idle agent
--- loads of it: control_connection.lua serves whoever comes.
+-- loads of it: connection.lua serves whoever comes.
 
 local jobs = require "m2m.loop.jobs"
 local posix = require "m2m.sys.posix"
@@ -42,7 +42,7 @@ Control.__close = Control.close
 ---@param self m2m.Control
 ---@param cause? string
 local function accept(self, cause)
-  require("m2m.agent.control_connection").accept(self, cause)
+  require("m2m.agent.control.connection").accept(self, cause)
 end
 
 ---@param path string

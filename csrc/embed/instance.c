@@ -58,7 +58,7 @@ static void start(lua_State *L, m2m *agent) {
     lua_pushboolean(L, false);
     agent->functions = luaL_ref(L, LUA_REGISTRYINDEX);
     lua_pushcfunction(L, m2m_find_module);
-    lua_pushliteral(L, "m2m.agent.host");
+    lua_pushliteral(L, "m2m.embed");
     lua_call(L, 1, 1);
     lua_call(L, 0, 1);
     push_library(L, agent);

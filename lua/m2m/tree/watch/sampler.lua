@@ -2,7 +2,7 @@
 
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
-local samples = require "m2m.tree.samples"
+local samples = require "m2m.tree.watch.samples"
 local task = require "m2m.loop.task"
 local timers = require "m2m.loop.timers"
 

@@ -1,9 +1,9 @@
 -- For a watcher with no threshold: finds the changes in what is polled, and debounces them.
 
-local Ledger = require "m2m.tree.ledger"
+local Ledger = require "m2m.tree.watch.ledger"
 local clock = require "m2m.loop.clock"
 local loop = require "m2m.loop"
-local samples = require "m2m.tree.samples"
+local samples = require "m2m.tree.watch.samples"
 
 ---@class m2m.Changes
 ---@field private debounce number

@@ -2,17 +2,17 @@
 -- error, any sign of a restart, and every few minutes, since a restart can also be silent.
 
 local Backoff = require "m2m.loop.backoff"
-local Dialogue = require "m2m.net.sms.dialogue"
+local Dialogue = require "m2m.net.modem.dialogue"
 local Future = require "m2m.loop.future"
-local Link = require "m2m.net.link"
+local Link = require "m2m.net.reconnect"
 local Lock = require "m2m.loop.lock"
-local Parts = require "m2m.net.sms.parts"
+local Parts = require "m2m.net.modem.parts"
 local Queue = require "m2m.base.queue"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
-local pdu = require "m2m.net.sms.pdu"
+local pdu = require "m2m.net.modem.pdu"
 local random = require "m2m.loop.random"
-local serial = require "m2m.net.serial"
+local serial = require "m2m.net.transports.serial"
 local spawn = require "m2m.loop.spawn"
 
 ---@class m2m.Modem: m2m.LinkOwner

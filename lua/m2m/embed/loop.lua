@@ -3,7 +3,7 @@
 local interrupt = require "m2m.loop.interrupt"
 local loop = require "m2m.loop"
 local resources = require "m2m.loop.resources"
-local script = require "m2m.agent.host.script"
+local script = require "m2m.embed.script"
 local uv = require "luv"
 
 local driver = {}

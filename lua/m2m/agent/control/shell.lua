@@ -1,6 +1,6 @@
 -- The agent's side of m2m shell: evaluates what the user typed, among the script's globals.
 
-local inspect = require "m2m.agent.inspect"
+local inspect = require "m2m.agent.control.inspect"
 local spawn = require "m2m.loop.spawn"
 local task = require "m2m.loop.task"
 local timers = require "m2m.loop.timers"
@@ -21,7 +21,7 @@ Shell.__index = Shell
 local WAIT_AT, DROP_AT = 64 << 10, 1 << 20
 local PATIENCE = 0.02
 local MAX_LINE = 1 << 20
-local OUR_FRAMES = "\n\t%[C%]: in function 'xpcall'\n\t[^\n]*agent/shell%.lua.*"
+local OUR_FRAMES = "\n\t%[C%]: in function 'xpcall'\n\t[^\n]*control/shell%.lua.*"
 
 ---@private
 ---@param line string

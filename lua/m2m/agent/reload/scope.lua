@@ -1,7 +1,7 @@
 -- One run of a script, and all that it has started. The script gets modules of its own, whose
 -- functions note what they make here, so that a reload can end exactly that.
 
-local Environment = require "m2m.agent.environment"
+local Environment = require "m2m.agent.reload.environment"
 local Future = require "m2m.loop.future"
 local check = require "m2m.base.check"
 local log = require "m2m.base.log"

@@ -1,6 +1,6 @@
 -- A watcher's alarms: one for each leaf that is, or has just been, beyond the threshold.
 
-local Ledger = require "m2m.tree.ledger"
+local Ledger = require "m2m.tree.watch.ledger"
 local clock = require "m2m.loop.clock"
 local loop = require "m2m.loop"
 

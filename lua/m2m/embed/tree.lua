@@ -3,7 +3,7 @@
 local check = require "m2m.base.check"
 local null = require("m2m.core").bysant.null
 local paths = require "m2m.tree.path"
-local script = require "m2m.agent.host.script"
+local script = require "m2m.embed.script"
 local types = require "m2m.tree.types"
 
 local host_tree = {}

@@ -2,10 +2,10 @@
 -- fails, it is closed and the old one carries on; if not, the old one finishes its requests and ends.
 
 local Future = require "m2m.loop.future"
-local MainChunk = require "m2m.agent.main_chunk"
-local Scope = require "m2m.agent.scope"
+local MainChunk = require "m2m.agent.reload.main_chunk"
+local Scope = require "m2m.agent.reload.scope"
 local clock = require "m2m.loop.clock"
-local loans = require "m2m.loop.loans"
+local loans = require "m2m.loop.handover"
 local loop = require "m2m.loop"
 local script = require "m2m.agent.script"
 local spawn = require "m2m.loop.spawn"

@@ -9,7 +9,7 @@ return function(agent)
   end
   return {
     reload = function() return agent:reload() end,
-    shell = function(...) return require("m2m.agent.shell").handler(names)(...) end,
+    shell = function(...) return require("m2m.agent.control.shell").handler(names)(...) end,
     outbox = function(request) return require "m2m.uplink.outbox.maintenance"(request) end,
   }
 end

@@ -1,12 +1,12 @@
 -- tree:watch with options. What the tree tells and what is polled go through a filter, which
 -- decides when the script hears of it.
 
-local Changes = require "m2m.tree.changes"
-local Sampler = require "m2m.tree.sampler"
-local Threshold = require "m2m.tree.threshold"
-local Watchers = require "m2m.tree.watchers"
+local Changes = require "m2m.tree.watch.changes"
+local Sampler = require "m2m.tree.watch.sampler"
+local Threshold = require "m2m.tree.watch.threshold"
+local Watchers = require "m2m.tree.watch"
 local check = require "m2m.base.check"
-local samples = require "m2m.tree.samples"
+local samples = require "m2m.tree.watch.samples"
 
 local conditions = {}
 
