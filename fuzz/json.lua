@@ -1,7 +1,7 @@
 -- JSON: its binding alone, our reader over that, the fields of a REST request, and our writer.
 
 local bysant = require "m2m.bysant"
-local inputs = require "m2m.fleet.api.inputs"
+local inputs = require "m2m.fleet.http.inputs"
 local json = require "m2m.json"
 local native = require "m2m.sys.json"
 local support = require "fuzz.support"

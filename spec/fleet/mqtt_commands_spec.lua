@@ -1,6 +1,6 @@
-local Commands = require "m2m.fleet.mqtt.commands"
+local Commands = require "m2m.fleet.bridge.commands"
 local Future = require "m2m.loop.future"
-local Topics = require "m2m.fleet.mqtt.topics"
+local Topics = require "m2m.fleet.bridge.topics"
 local bridges = require "spec.support.bridge"
 local fleets = require "spec.support.fleet"
 local m2m = require "m2m"

@@ -1,5 +1,5 @@
-local News = require "m2m.fleet.mqtt.news"
-local Topics = require "m2m.fleet.mqtt.topics"
+local News = require "m2m.fleet.bridge.news"
+local Topics = require "m2m.fleet.bridge.topics"
 local support = require "spec.support"
 
 describe("the MQTT bridge's news", function()

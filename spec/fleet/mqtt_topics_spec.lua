@@ -1,6 +1,6 @@
-local Topics = require "m2m.fleet.mqtt.topics"
+local Topics = require "m2m.fleet.bridge.topics"
 local bysant = require "m2m.bysant"
-local request = require "m2m.fleet.mqtt.request"
+local request = require "m2m.fleet.bridge.request"
 
 local topics = Topics.new "site/m2m"
 

@@ -1,6 +1,6 @@
 -- Finds the fleet server's public names: its routes and their JSON, its metrics, events and MQTT topics.
 
-local Topics = require "m2m.fleet.mqtt.topics"
+local Topics = require "m2m.fleet.bridge.topics"
 local files = require "spec.support.text_files"
 local fleets = require "spec.support.fleet"
 local http = require "spec.support.http"
@@ -38,15 +38,17 @@ local function add_topics(add)
   local topics = Topics.new "m2m"
   for _, topic in ipairs { topics.status, topics.notices, topics:value("ID", "PATH") } do add("topic", topic) end
   for _, filter in ipairs(topics.filters) do add("topic", (filter:gsub("[+#]", { ["+"] = "ID", ["#"] = "PATH" }))) end
-  for _, path in ipairs(files.find("lua/m2m/fleet/mqtt", "*.lua")) do
+  for _, path in ipairs(files.find("lua/m2m/fleet/bridge", "*.lua")) do
     for subject in files.read(path):gmatch ':about%([%w_.]+, "(%a+)"' do add("topic", topics:about("ID", subject)) end
   end
 end
 
 --- Many take a fault to provoke, so they are read from the source.
 local function add_types(add)
-  for _, path in ipairs(files.find("lua/m2m/fleet -not -path '*/api/*'", "*.lua")) do
-    for name in files.read(path):gmatch '%f[%w_]type = "([%l_]+)"' do add(path:find "/mqtt/" and "notice" or "event", name) end
+  for _, path in ipairs(files.find("lua/m2m/fleet -not -path '*/api/*' -not -path '*/http/*' -not -name routes.lua", "*.lua")) do
+    for name in files.read(path):gmatch '%f[%w_]type = "([%l_]+)"' do
+      add(path:find "/bridge/" and "notice" or "event", name)
+    end
   end
 end
 

@@ -1,15 +1,15 @@
--- The fleet's service: an M3DA server over a durable store. The methods for its users are in service/.
+-- The fleet's service: an M3DA server over a durable store. The methods for its users are in each service.lua.
 -- Each of those may wait, returns once its change is synced, and fails with nil, a message and one of
 -- "invalid", "not_found", "conflict", "limit", "storage" and "closed".
 
-local Keeper = require "m2m.fleet.keeper"
-local Presence = require "m2m.fleet.presence"
-local Rollout = require "m2m.fleet.rollout"
+local Keeper = require "m2m.fleet.ingest"
+local Presence = require "m2m.fleet.devices.presence"
+local Rollout = require "m2m.fleet.updates.rollout"
 local Store = require "m2m.fleet.store"
 local address = require "m2m.net.address"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
-local credentials = require "m2m.fleet.credentials"
+local credentials = require "m2m.fleet.devices.credentials"
 local envelope = require "m2m.m3da.wire.envelope"
 local jobs = require "m2m.loop.jobs"
 local limits = require "m2m.fleet.limits"
@@ -18,7 +18,7 @@ local refusal = require "m2m.fleet.refusal"
 local resources = require "m2m.loop.resources"
 local shortcuts_file = require "m2m.m3da.wire.shortcuts_file"
 local upkeep = require "m2m.fleet.upkeep"
-local values = require "m2m.fleet.values"
+local values = require "m2m.fleet.ingest.values"
 
 ---@class m2m.FleetOptions
 ---@field db string
@@ -65,8 +65,8 @@ local OPTIONS = {
   max_values = envelope.LIMIT_OPTIONS.max_values,
 }
 
-for _, part in ipairs { "devices", "values", "commands", "updates", "notes", "condition" } do
-  for name, method in pairs(require("m2m.fleet.service." .. part)) do
+for _, part in ipairs { "devices", "history", "commands", "updates", "notes", "status" } do
+  for name, method in pairs(require("m2m.fleet." .. part .. ".service")) do
     Fleet[name] = function(self, ...)
       if self.closed then return nil, "the server is closed", "closed" end
       return refusal.conclude(xpcall(method, refusal.trace, self, ...))

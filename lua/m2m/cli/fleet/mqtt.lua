@@ -30,7 +30,7 @@ end
 ---@return fun(text: string): string?, string?
 local function name(test, rule)
   return function(text)
-    if #text <= MAX_NAME and require("m2m.fleet.mqtt.topics")[test](text) then return text end
+    if #text <= MAX_NAME and require("m2m.fleet.bridge.topics")[test](text) then return text end
     return nil, ("%s: 1 to %d bytes of UTF-8, with no control character"):format(rule, MAX_NAME)
   end
 end
@@ -80,7 +80,7 @@ function mqtt.start(fleet, args)
   if not settings then return true end
   local native, missing = require("m2m.fleet.binding") "mqtt"
   if not native then return nil, missing end
-  return require("m2m.fleet.mqtt.bridge").open(fleet, settings)
+  return require("m2m.fleet.bridge").open(fleet, settings)
 end
 
 return mqtt

@@ -3,9 +3,9 @@
 local bysant = require "m2m.bysant"
 local check = require "m2m.base.check"
 local m2m = require "m2m"
-local reply = require "m2m.fleet.api.reply"
+local reply = require "m2m.fleet.http.reply"
 local router = require "m2m.fleet.api.router"
-local schemas = require "m2m.fleet.api.schemas"
+local schemas = require "m2m.fleet.http.schemas"
 
 local FAILURE = {
   description = "400 invalid, 401 unauthorized, 403 forbidden, 404 not_found, 405 method, 409 conflict, "

@@ -1,10 +1,10 @@
 -- The table of routes: finds a request's, reads what it takes, and runs it.
 
 local breather = require("m2m.fleet.paging").breather
-local inputs = require "m2m.fleet.api.inputs"
+local inputs = require "m2m.fleet.http.inputs"
 local json = require "m2m.json"
 local log = require "m2m.base.log"
-local reply = require "m2m.fleet.api.reply"
+local reply = require "m2m.fleet.http.reply"
 local target = require "m2m.fleet.http.target"
 
 ---A route is also its own description, from which the OpenAPI document is made.
@@ -42,8 +42,8 @@ local router = {
 
 local MAX_BODY = 256 << 10
 
-for _, subject in ipairs { "devices", "history", "commands", "updates", "events", "server", "clients" } do
-  local routes = require("m2m.fleet.api.routes." .. subject)
+for _, subject in ipairs { "devices", "history", "commands", "updates", "events", "status", "java" } do
+  local routes = require("m2m.fleet." .. subject .. ".routes")
   table.move(routes, 1, #routes, #router.routes + 1, router.routes)
 end
 

@@ -5,13 +5,13 @@
 -- own: `settle` waits for the disk and tells. Methods marked "synced" see only what is on the disk,
 -- do a bounded amount of work, and raise a refusal if they fail.
 
-local Commands = require "m2m.fleet.store.commands"
-local Database = require "m2m.fleet.store.database"
-local Devices = require "m2m.fleet.store.devices"
-local File = require "m2m.fleet.store.file"
-local History = require "m2m.fleet.store.history"
-local Notes = require "m2m.fleet.store.notes"
-local Updates = require "m2m.fleet.store.updates"
+local Commands = require "m2m.fleet.store.sqlite.commands"
+local Database = require "m2m.fleet.store.sqlite.database"
+local Devices = require "m2m.fleet.store.sqlite.devices"
+local File = require "m2m.fleet.store.sqlite.file"
+local History = require "m2m.fleet.store.sqlite.history"
+local Notes = require "m2m.fleet.store.sqlite.notes"
+local Updates = require "m2m.fleet.store.sqlite.updates"
 local clock = require "m2m.loop.clock"
 local refusal = require "m2m.fleet.refusal"
 

@@ -7,7 +7,7 @@ local MemoryStore = require "m2m.m3da.server.memory_store"
 local clock = require "m2m.loop.clock"
 local limits = require "m2m.fleet.limits"
 local text = require "m2m.base.text"
-local values = require "m2m.fleet.values"
+local values = require "m2m.fleet.ingest.values"
 
 ---@class m2m.Keeper: m2m.MemoryStore
 ---@field private fleet m2m.Fleet

@@ -1,8 +1,8 @@
 -- The values that devices have sent. Each path of a device is a series, kept together in order of time.
 
-local Appender = require "m2m.fleet.store.appender"
+local Appender = require "m2m.fleet.store.sqlite.appender"
 local codec = require("m2m.core").bysant
-local first = require("m2m.fleet.store.database").first
+local first = require("m2m.fleet.store.sqlite.database").first
 
 ---@class m2m.FleetValue
 ---@field path string

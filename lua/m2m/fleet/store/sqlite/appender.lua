@@ -1,7 +1,7 @@
 -- Adds rows to the history many to a statement, and numbers them in the order of their arrival.
 
 local codec = require("m2m.core").bysant
-local first = require("m2m.fleet.store.database").first
+local first = require("m2m.fleet.store.sqlite.database").first
 
 local type = type
 

@@ -4,12 +4,12 @@ local breather = require("m2m.fleet.paging").breather
 local bysant = require "m2m.bysant"
 local check = require "m2m.base.check"
 local csv = require "m2m.base.csv"
-local inputs = require "m2m.fleet.api.inputs"
+local inputs = require "m2m.fleet.http.inputs"
 local json = require "m2m.json"
 local literal = require("m2m.core").number.literal
-local paging = require "m2m.fleet.api.paging"
-local reply = require "m2m.fleet.api.reply"
-local schemas = require "m2m.fleet.api.schemas"
+local paging = require "m2m.fleet.http.paging"
+local reply = require "m2m.fleet.http.reply"
+local schemas = require "m2m.fleet.http.schemas"
 local text = require "m2m.base.text"
 
 local MAX_BUCKETS, MAX_FILE_NAME = 2000, 100

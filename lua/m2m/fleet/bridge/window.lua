@@ -2,7 +2,7 @@
 -- Some brokers hang up on a message that they dislike. So each that was in flight at a hang-up is
 -- next sent alone, and one that brings hang-up after hang-up is given up.
 
-local Connection = require "m2m.fleet.mqtt.connection"
+local Connection = require "m2m.fleet.bridge.connection"
 local Queue = require "m2m.base.queue"
 
 ---@class m2m.mqtt.Message

@@ -1,9 +1,9 @@
 -- Routes for what a whole fleet shares: script updates and shortcut maps.
 
-local inputs = require "m2m.fleet.api.inputs"
+local inputs = require "m2m.fleet.http.inputs"
 local limits = require "m2m.fleet.limits"
-local paging = require "m2m.fleet.api.paging"
-local schemas = require "m2m.fleet.api.schemas"
+local paging = require "m2m.fleet.http.paging"
+local schemas = require "m2m.fleet.http.schemas"
 
 -- Room for the largest package in base64, and the ids.
 local MAX_UPDATE_BODY = 4 << 20

@@ -3,8 +3,8 @@
 local literal = require("m2m.core").number.literal
 local log = require "m2m.base.log"
 local m2m = require "m2m"
-local reply = require "m2m.fleet.api.reply"
-local schemas = require "m2m.fleet.api.schemas"
+local reply = require "m2m.fleet.http.reply"
+local schemas = require "m2m.fleet.http.schemas"
 
 local PROMETHEUS = "text/plain; version=0.0.4; charset=utf-8"
 local STRING = { type = "string" }

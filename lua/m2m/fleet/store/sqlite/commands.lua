@@ -1,7 +1,7 @@
 -- The commands for devices: those that wait, and the latest that have ended.
 
 local envelope = require "m2m.m3da.wire.envelope"
-local first = require("m2m.fleet.store.database").first
+local first = require("m2m.fleet.store.sqlite.database").first
 
 ---@class m2m.FleetCommand
 ---@field id integer

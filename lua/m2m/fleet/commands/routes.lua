@@ -1,9 +1,9 @@
 -- Routes for commands, which wait for a device that is away.
 
 local bysant = require "m2m.bysant"
-local inputs = require "m2m.fleet.api.inputs"
-local paging = require "m2m.fleet.api.paging"
-local schemas = require "m2m.fleet.api.schemas"
+local inputs = require "m2m.fleet.http.inputs"
+local paging = require "m2m.fleet.http.paging"
+local schemas = require "m2m.fleet.http.schemas"
 
 local optional = inputs.optional
 

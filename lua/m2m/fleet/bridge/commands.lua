@@ -3,7 +3,7 @@
 local clock = require "m2m.loop.clock"
 local json = require "m2m.json"
 local log = require "m2m.base.log"
-local request = require "m2m.fleet.mqtt.request"
+local request = require "m2m.fleet.bridge.request"
 local spawn = require "m2m.loop.spawn"
 local text = require "m2m.base.text"
 

@@ -1,6 +1,6 @@
 -- The small things that a fleet keeps: bookmarks and shortcut maps.
 
-local first = require("m2m.fleet.store.database").first
+local first = require("m2m.fleet.store.sqlite.database").first
 
 ---@class m2m.StoredNotes
 ---@field private database m2m.FleetDatabase

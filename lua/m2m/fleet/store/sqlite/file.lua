@@ -3,7 +3,7 @@
 local files = require "m2m.state.files"
 local posix = require "m2m.sys.posix"
 local refusal = require "m2m.fleet.refusal"
-local schema = require "m2m.fleet.store.schema"
+local schema = require "m2m.fleet.store.sqlite.schema"
 local sqlite = require "m2m.base.need" "m2m.sys.sqlite"
 local uv = require "luv"
 

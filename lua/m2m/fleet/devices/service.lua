@@ -1,7 +1,7 @@
 -- The service's methods for devices and their credentials.
 
 local check = require "m2m.base.check"
-local credentials = require "m2m.fleet.credentials"
+local credentials = require "m2m.fleet.devices.credentials"
 local envelope = require "m2m.m3da.wire.envelope"
 local paging = require "m2m.fleet.paging"
 local refusal = require "m2m.fleet.refusal"

@@ -1,6 +1,6 @@
 -- The devices' records. Those in use are held in memory, and each that changes is written once a commit.
 
-local first = require("m2m.fleet.store.database").first
+local first = require("m2m.fleet.store.sqlite.database").first
 
 ---@class m2m.StoredCredentials
 ---@field kind "none"|"password"|"registration"

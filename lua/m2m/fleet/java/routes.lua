@@ -2,12 +2,12 @@
 
 local breather = require("m2m.fleet.paging").breather
 local bysant = require "m2m.bysant"
-local inputs = require "m2m.fleet.api.inputs"
+local inputs = require "m2m.fleet.http.inputs"
 local json = require "m2m.json"
-local paging = require "m2m.fleet.api.paging"
+local paging = require "m2m.fleet.http.paging"
 local paths = require "m2m.tree.path"
-local reply = require "m2m.fleet.api.reply"
-local schemas = require "m2m.fleet.api.schemas"
+local reply = require "m2m.fleet.http.reply"
+local schemas = require "m2m.fleet.http.schemas"
 
 -- That server kept a device's last 10 envelopes.
 local RECENT = 10

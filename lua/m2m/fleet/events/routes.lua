@@ -3,10 +3,10 @@
 local Future = require "m2m.loop.future"
 local breather = require("m2m.fleet.paging").breather
 local check = require "m2m.base.check"
-local inputs = require "m2m.fleet.api.inputs"
+local inputs = require "m2m.fleet.http.inputs"
 local json = require "m2m.json"
 local log = require "m2m.base.log"
-local reply = require "m2m.fleet.api.reply"
+local reply = require "m2m.fleet.http.reply"
 
 local MEDIA = "text/event-stream"
 local MAX_STREAMS, MAX_UNREAD = 64, 4 << 20

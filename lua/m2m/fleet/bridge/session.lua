@@ -1,7 +1,7 @@
 -- The bridge's work on one connection. Each turn reads, stores the commands that came, and only
 -- then writes, so the broker has no acknowledgement of a command that is not yet synced.
 
-local Connection = require "m2m.fleet.mqtt.connection"
+local Connection = require "m2m.fleet.bridge.connection"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
 

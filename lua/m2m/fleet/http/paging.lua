@@ -2,7 +2,7 @@
 
 local bysant = require "m2m.bysant"
 local check = require "m2m.base.check"
-local inputs = require "m2m.fleet.api.inputs"
+local inputs = require "m2m.fleet.http.inputs"
 local timers = require "m2m.loop.timers"
 
 local paging = {}

@@ -1,6 +1,6 @@
 -- Script updates: each one's package, and how far it has come on each of its devices, its targets.
 
-local first = require("m2m.fleet.store.database").first
+local first = require("m2m.fleet.store.sqlite.database").first
 
 ---@alias m2m.TargetState "queued"|"sending"|"trial"|"confirmed"|"rolled_back"|"failed"
 

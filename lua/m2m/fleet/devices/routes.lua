@@ -1,8 +1,8 @@
 -- Routes for devices, their latest values and their credentials.
 
-local inputs = require "m2m.fleet.api.inputs"
-local paging = require "m2m.fleet.api.paging"
-local schemas = require "m2m.fleet.api.schemas"
+local inputs = require "m2m.fleet.http.inputs"
+local paging = require "m2m.fleet.http.paging"
+local schemas = require "m2m.fleet.http.schemas"
 local suite = require "m2m.m3da.security.suite"
 
 local optional = inputs.optional
