@@ -62,7 +62,7 @@ $(BUILD)/obj/%.o: csrc/%.c
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) -MMD -MP -c $< -o $@
 
-$(MODULES)/m2m/core.so: $(call objects,csrc/core/*.c csrc/bind/*.c)
+$(MODULES)/m2m/core.so: $(call objects,csrc/core/*/*.c csrc/bind/*.c)
 $(MODULES)/m2m/sys/posix.so: $(call objects,csrc/sys/posix/*.c)
 $(MODULES)/m2m/sys/sqlite.so: $(call objects,csrc/sys/sqlite.c)
 $(MODULES)/m2m/sys/sqlite.so: LIBS = $(SQLITE_LIBS)

@@ -1,7 +1,7 @@
 /* Bysant's tokens, its stream scanner, and columns. */
-#include "core/bysant_scan.h"
-#include "core/column.h"
-#include "core/ieee.h"
+#include "core/bysant/bysant_scan.h"
+#include "core/bysant/column.h"
+#include "core/shared/ieee.h"
 #include "fuzz.h"
 
 enum { MAX_TOKENS = 64 };

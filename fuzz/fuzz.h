@@ -6,7 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "core/buffer.h"
+#include "core/shared/buffer.h"
 
 #define CHECK(condition) check(condition, #condition, __FILE__, __LINE__)
 

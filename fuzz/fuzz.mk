@@ -25,7 +25,7 @@ $(FUZZ)/obj/%.o: %.c
 	$(FUZZ_CC) -std=c11 -iquote csrc $(LUA_CFLAGS) $(WARNINGS) $(FUZZ_CFLAGS) -MMD -MP -c $< -o $@
 
 $(addprefix $(FUZZ)/,$(FUZZ_IN_C) script): $(FUZZ)/%: $(FUZZ)/obj/fuzz/%.o \
-		$(call fuzz_objects,csrc/core/*.c)
+		$(call fuzz_objects,csrc/core/*/*.c)
 	$(FUZZ_CC) $(FUZZ_CFLAGS) -fsanitize=fuzzer $^ $(FUZZ_LIBS) -o $@
 
 $(FUZZ)/script: $(call fuzz_objects,csrc/bind/*.c csrc/sys/*.c csrc/sys/posix/*.c)

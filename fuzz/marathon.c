@@ -1,6 +1,6 @@
 /* MarathonTP's scanner, parser, builder and responder. */
-#include "core/marathon_responder.h"
-#include "core/marathon_scan.h"
+#include "core/marathon/marathon_responder.h"
+#include "core/marathon/marathon_scan.h"
 #include "fuzz.h"
 
 enum { ENCRYPTED = 1, REQUIRES_CRC = 2, SMALL_ANSWERS = 4, SEALED = 8 };

@@ -1,5 +1,5 @@
 /* MMP's scanner, parser, rules and builder. */
-#include "core/mmp.h"
+#include "core/mmp/mmp.h"
 #include "fuzz.h"
 
 enum { TO_CLIENT = 1, VERSION_1 = 2, SMALL_PACKETS = 4 };

@@ -1,9 +1,9 @@
 /* Numbers as text, both ways, against the C library. */
-#include "core/number.h"
+#include "core/shared/number.h"
 
 #include <errno.h>
 
-#include "core/ieee.h"
+#include "core/shared/ieee.h"
 #include "fuzz.h"
 
 /* The text as the C library writes numbers. The caller frees it. */

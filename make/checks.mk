@@ -18,7 +18,8 @@ $(BUILD)/bench/%: bench/%.c
 	@mkdir -p $(@D)
 	$(CC) -iquote csrc $(PROGRAM_FLAGS) $< -o $@
 
-$(BUILD)/examples/fan: examples/bus/fan.c $(addprefix csrc/core/,mmp.c bignum.c number_format.c number_parse.c)
+$(BUILD)/examples/fan: examples/bus/fan.c csrc/core/mmp/mmp.c \
+		$(addprefix csrc/core/shared/,bignum.c number_format.c number_parse.c)
 	@mkdir -p $(@D)
 	$(CC) -iquote csrc $(PROGRAM_FLAGS) $^ -o $@
 

@@ -6,7 +6,7 @@ $(call objects,$(1)): | $(BUILD)/found/$(2)
 $(BUILD)/found/$(2): PACKAGE = $(3)
 endef
 
-$(eval $(call needs_header,csrc/bind/*.c csrc/embed/*.c csrc/sys/*.c csrc/*/*/*.c,lua.h,liblua5.4-dev))
+$(eval $(call needs_header,csrc/bind/*.c csrc/embed/*.c csrc/sys/*.c csrc/sys/*/*.c csrc/fleet/*/*.c,lua.h,liblua5.4-dev))
 $(eval $(call needs_header,csrc/sys/sqlite.c,sqlite3.h,libsqlite3-dev))
 $(eval $(call needs_header,csrc/sys/json.c,json-c/json.h,libjson-c-dev))
 $(eval $(call needs_header,csrc/sys/crypto.c,mbedtls/md.h,libmbedtls-dev))

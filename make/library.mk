@@ -42,7 +42,7 @@ FINISH_LTO = $(if $(filter -flto%,$(CFLAGS)),$(shell \
 
 # One object in which only the API is global, so that no other name can clash with a host's.
 $(call linked,obj/m2m.o): %/m2m.o: %/place.o $(BUILD)/obj/built-in.o \
-		$(call objects,csrc/embed/*.c csrc/core/*.c csrc/bind/*.c csrc/sys/posix/*.c)
+		$(call objects,csrc/embed/*.c csrc/core/*/*.c csrc/bind/*.c csrc/sys/posix/*.c)
 	$(CC) -r -nostdlib $(filter-out -fsanitize% --coverage,$(CFLAGS)) $(FINISH_LTO) $^ -o $@
 	$(OBJCOPY) --localize-hidden --wildcard --localize-symbol='luaopen_*' $@
 

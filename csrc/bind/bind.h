@@ -2,7 +2,7 @@
 #ifndef M2M_BIND_H
 #define M2M_BIND_H
 
-#include "core/buffer.h"
+#include "core/shared/buffer.h"
 #include "support.h"
 
 /* Each leaves its part of the module, a table, on the stack. */

@@ -7,7 +7,7 @@
 #define M2M_BIND_BYSANT_H
 
 #include "bind.h"
-#include "core/bysant_classes.h"
+#include "core/bysant/bysant_classes.h"
 
 /* The upvalues of every function of core.bysant. */
 #define M2M_NULL lua_upvalueindex(1)

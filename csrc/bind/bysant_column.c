@@ -1,6 +1,6 @@
 /* core.bysant.column: a list of numbers, in the form that takes the fewest bytes. */
 #include "bysant.h"
-#include "core/column.h"
+#include "core/bysant/column.h"
 
 static void push_number(lua_State *L, m2m_number number) {
     if (number.is_real) {

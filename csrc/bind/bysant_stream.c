@@ -1,7 +1,7 @@
 /* core.bysant.decoder: values from a stream that comes in pieces. The scanner finds each value's
  * end and holds it to the limits, so that nothing is built before all of it has come. */
 #include "bysant.h"
-#include "core/bysant_scan.h"
+#include "core/bysant/bysant_scan.h"
 
 #define STREAM "m2m.bysant.decoder"
 

@@ -4,7 +4,7 @@
 #ifndef M2M_FAST_PATH_H
 #define M2M_FAST_PATH_H
 
-#include "core/bytes.h"
+#include "core/shared/bytes.h"
 
 #define M2M_FAST_PATH_MARKER "__fast_path"
 

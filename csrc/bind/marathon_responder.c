@@ -1,5 +1,5 @@
 /* core.marathon.responder: a server's fast path, and the way in and out for what is left to Lua. */
-#include "core/marathon_responder.h"
+#include "core/marathon/marathon_responder.h"
 
 #include "fast_path.h"
 #include "marathon.h"

@@ -1,5 +1,5 @@
 /* core.mmp: single packets, and checked packets from a stream. */
-#include "core/mmp.h"
+#include "core/mmp/mmp.h"
 
 #include "bind.h"
 

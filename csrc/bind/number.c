@@ -1,5 +1,5 @@
 /* core.number: numbers as text. */
-#include "core/number.h"
+#include "core/shared/number.h"
 
 #include "bind.h"
 

@@ -5,7 +5,7 @@
 #include <lauxlib.h>
 #include <lua.h>
 
-#include "core/bytes.h"
+#include "core/shared/bytes.h"
 
 #define M2M_EXPORT __attribute__((visibility("default")))
 

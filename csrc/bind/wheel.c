@@ -1,6 +1,6 @@
 /* core.wheel(): a timer wheel in seconds, with a tick of one millisecond. Its functions are
  * closures and not methods, which spares each call a lookup of its class. */
-#include "core/wheel.h"
+#include "core/shared/wheel.h"
 
 #include "bind.h"
 

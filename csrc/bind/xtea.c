@@ -1,5 +1,5 @@
 /* core.xtea: the block cipher. */
-#include "core/xtea.h"
+#include "core/marathon/xtea.h"
 
 #include "bind.h"
 

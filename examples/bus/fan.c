@@ -8,8 +8,8 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "core/mmp.h"
-#include "core/number.h"
+#include "core/mmp/mmp.h"
+#include "core/shared/number.h"
 
 enum {
     DIRECT = 1,

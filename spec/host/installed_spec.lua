@@ -107,8 +107,8 @@ describe("the installed library", function()
         int main(void) { return m2m_set(NULL, "a", m2m_int(1)) != M2M_ERROR_MISUSE; }' >"$1/main.c"
       strict="-pedantic -Wall -Wextra -Wconversion -Wshadow -Werror $CFLAGS $(pkg-config --cflags m2m)"
       cc -std=c99 $strict -c -o "$1/main.o" "$1/main.c"
-      cc $strict -c -o "$1/main.o" $(printf -- '-include %s ' csrc/core/bysant.h csrc/core/marathon.h \
-        csrc/core/mmp.h csrc/core/number.h csrc/core/wheel.h csrc/core/buffer.h) "$1/main.c"
+      cc $strict -c -o "$1/main.o" $(printf -- '-include %s ' csrc/core/bysant/bysant.h csrc/core/marathon/marathon.h \
+        csrc/core/mmp/mmp.h csrc/core/shared/number.h csrc/core/shared/wheel.h csrc/core/shared/buffer.h) "$1/main.c"
       c++ -std=c++11 $strict -x c++ "$1/main.c" $(pkg-config --libs m2m) -o "$1/main-shared"]]
     assert.equal(0, start("main-shared"):wait())
   end)

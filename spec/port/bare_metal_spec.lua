@@ -8,7 +8,8 @@ local DOCS = io.lines("docs/porting.md", "a")()
 local BUILD = [[
   for source in $sources; do
     clang --target=thumb-none-eabi -mcpu=$cpu -std=c11 -Os -ffreestanding -isystem /usr/include/newlib \
-      -Wall -Wextra -Wconversion -Wshadow -Werror -Wframe-larger-than=$frame -c csrc/core/$source -o "$1/$source.o"
+      -Wall -Wextra -Wconversion -Wshadow -Werror -Wframe-larger-than=$frame -c csrc/core/$source \
+      -o "$1/${source##*/}.o"
   done
   arm-linux-gnueabihf-ld -r "$1"/*.o -o "$1/all"
   arm-linux-gnueabihf-size "$1/all" | tail -n 1
@@ -35,7 +36,7 @@ describe("with no operating system", function()
     building.it(part .. " stands alone on a Cortex-M4, at its stated size", PROBE, function()
       check("cortex-m4", files, kibibytes)
     end)
-    if files == "*.c" then
+    if files == "*/*.c" then
       building.it("a Cortex-M0 needs no more", PROBE, function() check("cortex-m0", files, kibibytes) end)
     end
   end

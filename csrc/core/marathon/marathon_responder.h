@@ -3,7 +3,7 @@
 #ifndef M2M_MARATHON_RESPONDER_H
 #define M2M_MARATHON_RESPONDER_H
 
-#include "buffer.h"
+#include "../shared/buffer.h"
 #include "marathon.h"
 
 enum { M2M_MARATHON_MAX_ELEMENTS = 10, M2M_MARATHON_OUT_OF_RANGE = -1 };

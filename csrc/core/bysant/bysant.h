@@ -2,7 +2,7 @@
 #ifndef M2M_BYSANT_H
 #define M2M_BYSANT_H
 
-#include "bytes.h"
+#include "../shared/bytes.h"
 
 typedef enum {
     M2M_BYSANT_GLOBAL,

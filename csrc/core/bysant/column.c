@@ -1,7 +1,7 @@
 /* Chooses the smallest form in which M3DA can carry a column of numbers exactly. */
 #include "column.h"
 
-#include "ieee.h"
+#include "../shared/ieee.h"
 
 #define UNFIT (SIZE_MAX / 4)
 #define MAX_SCALE INT64_C(1000000000)

@@ -2,7 +2,7 @@
 #ifndef M2M_MMP_H
 #define M2M_MMP_H
 
-#include "bytes.h"
+#include "../shared/bytes.h"
 
 enum {
     M2M_MMP_MAX_PACKET = 4096,

@@ -1,7 +1,7 @@
 /* Puts a MarathonTP frame together. */
+#include "../shared/number.h"
 #include "crc16.h"
 #include "marathon.h"
-#include "number.h"
 
 m2m_marathon_builder m2m_marathon_begin(uint8_t *out, const m2m_marathon_head *head,
                                         const m2m_xtea *cipher) {

@@ -2,7 +2,7 @@
 #ifndef M2M_BYSANT_CLASSES_H
 #define M2M_BYSANT_CLASSES_H
 
-#include "buffer.h"
+#include "../shared/buffer.h"
 #include "bysant.h"
 
 typedef struct {

@@ -1,7 +1,7 @@
 /* The part of a MarathonTP server that needs no handler. */
 #include "marathon_responder.h"
 
-#include "number.h"
+#include "../shared/number.h"
 
 enum {
     INDEX_IDENTIFIER = 2,

@@ -1,6 +1,6 @@
 /* Reads Bysant tokens. */
+#include "../shared/ieee.h"
 #include "bysant_opcodes.h"
-#include "ieee.h"
 
 const uint8_t m2m_bysant_predefined[M2M_BYSANT_PREDEFINED_CLASSES][M2M_BYSANT_PREDEFINED_FIELDS] = {
     {M2M_BYSANT_LISTMAP, M2M_BYSANT_UIS, M2M_BYSANT_LISTMAP},   /* Envelope */

@@ -1,6 +1,6 @@
 /* Writes Bysant tokens, each in its shortest form. */
+#include "../shared/ieee.h"
 #include "bysant_opcodes.h"
-#include "ieee.h"
 
 static size_t put_opcode(uint8_t *out, unsigned opcode) {
     *out = (uint8_t)opcode;

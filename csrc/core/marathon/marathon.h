@@ -2,7 +2,7 @@
 #ifndef M2M_MARATHON_H
 #define M2M_MARATHON_H
 
-#include "bytes.h"
+#include "../shared/bytes.h"
 #include "xtea.h"
 
 enum {
