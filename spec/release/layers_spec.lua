@@ -2,25 +2,27 @@
 
 local files = require "spec.support.text_files"
 
--- A part may require those on earlier lines, and none on its own. A part is a folder of lua/m2m, or a file at its top.
--- `init` is the module m2m, and `core` and `sys` are in C.
+-- The parts of each folder, in layers. A part is a subfolder or a file, and may require only the parts of
+-- earlier layers. `init` is the folder's own module, `*` is every other file, and `core` and `sys` are in C.
 local LAYERS = {
-  "core sys",
-  "shared", -- any other file at the top
-  "sheet",
-  "loop",
-  "net",
-  "store",
-  "tree",
-  "init",
-  "marathon m3da mmp",
-  "agent fleet",
-  "cli",
+  m2m = {
+    "core sys", "base", "bysant xtea", "json", "loop", "net", "state", "tree", "init", "bundle", "uplink",
+    "marathon m3da mmp", "agent embed", "test", "fleet", "cli",
+  },
+  ["m2m.marathon"] = { "wire", "exchange", "client server", "init" },
+  ["m2m.m3da"] = { "wire", "security", "device server", "sms", "init" },
+  ["m2m.mmp"] = { "wire", "broker client", "tree", "init" },
+  ["m2m.fleet"] = {
+    "sys", "*", "store", "http", "ingest", "devices history commands updates events notes status java", "init",
+    "console bridge", "api",
+  },
 }
 
 local EXCEPTIONS = {
-  ["lua/m2m/log.lua requires m2m.loop.clock"] = true, -- to limit its rate
-  ["lua/m2m/init.lua requires m2m.agent.sys"] = true, -- only once @sys is asked for
+  "m2m requires m2m.agent.sys", -- only once @sys is asked for
+  "m2m.base.log requires m2m.loop.clock", -- to limit its rate
+  "m2m.m3da.device requires m2m.m3da.sms.device", -- only for an sms:// address
+  "m2m.m3da.server requires m2m.m3da.sms.server", -- the same
 }
 
 -- All that a C compiler has with no operating system, and the functions on memory.
@@ -29,40 +31,53 @@ local FREESTANDING = {
   ["stdint.h"] = true, ["string.h"] = true,
 }
 
-local ranks = {}
-for rank, parts in ipairs(LAYERS) do
-  for part in parts:gmatch "%S+" do ranks[part] = rank end
-end
-
 local function exists(path)
   return require("luv").fs_stat(path) ~= nil
 end
 
-local function part_of(module)
-  local name = module:match "^m2m%.([%w_]+)" or "init"
-  if ranks[name] then return name end
-  assert(exists(("lua/m2m/%s.lua"):format(name)), name .. " has no place among the layers")
-  return "shared"
+local function rank_of(folder, part)
+  for rank, parts in ipairs(LAYERS[folder]) do
+    if (" " .. parts .. " "):find(" " .. part .. " ", 1, true) then return rank end
+  end
+end
+
+--- The part of a folder that a module is in, and its rank; nothing if the module is elsewhere.
+local function place(folder, module)
+  if (module .. "."):sub(1, #folder + 1) ~= folder .. "." then return end
+  local part = module:match("^%.([%w_]+)", #folder + 1) or "init"
+  if not rank_of(folder, part) and exists(("lua/%s/%s.lua"):format(folder:gsub("%.", "/"), part)) then part = "*" end
+  return part, assert(rank_of(folder, part), module .. " has no place among the layers")
+end
+
+local function points_the_wrong_way(module, required)
+  for folder in pairs(LAYERS) do
+    local own, own_rank = place(folder, module)
+    local other, other_rank = place(folder, required)
+    if own and other and own ~= other and other_rank >= own_rank then return true end
+  end
+  return false
 end
 
 local function wrong_way()
   local found = {}
   for _, path in ipairs(files.find("lua/m2m", "*.lua")) do
-    local own = part_of((path:match "^lua/(.*)%.lua$":gsub("/", ".")))
-    for module in files.read(path):gmatch "require[ (,]*[\"'](m2m[%w_.]*)" do
-      local other = part_of(module)
-      if other ~= own and ranks[other] >= ranks[own] then found[path .. " requires " .. module] = true end
+    local module = path:match "^lua/(.*)%.lua$":gsub("/init$", ""):gsub("/", ".")
+    place("m2m", module)
+    for required in files.read(path):gmatch "require[ (,]*[\"'](m2m[%w_.]*)[\"']" do
+      -- One that ends in a dot is completed as the program runs.
+      local is_wrong = not required:find "%.$" and points_the_wrong_way(module, required)
+      if is_wrong then found[module .. " requires " .. required] = true end
     end
   end
-  return found
+  return require("m2m.base.check").sorted_keys(found)
 end
 
---- The includes in a folder that `is_allowed(header, is_quoted)` turns down.
+--- The includes in a folder that `is_allowed(header, is_quoted, path)` turns down.
 local function stray_includes(folder, is_allowed)
   local strays = {}
   for _, path in ipairs(files.find(folder, "*.[ch]")) do
     for mark, header in files.read(path):gmatch '#%s*include%s*([<"])([^>"]+)' do
-      if not is_allowed(header, mark == '"') then strays[#strays + 1] = path .. " includes " .. header end
+      if not is_allowed(header, mark == '"', path) then strays[#strays + 1] = path .. " includes " .. header end
     end
   end
   return strays
@@ -73,9 +88,10 @@ describe("dependencies", function()
     assert.same(EXCEPTIONS, wrong_way())
   end)
 
-  it("of the C core are itself, and no header of Lua, I/O or a clock", function()
-    assert.same({}, stray_includes("csrc/core", function(header, is_quoted)
-      return FREESTANDING[header] or is_quoted and not header:find "/" and exists("csrc/core/" .. header)
+  it("of each part of the C core are itself and the shared part, and no header of Lua, I/O or a clock", function()
+    assert.same({}, stray_includes("csrc/core", function(header, is_quoted, path)
+      local is_near = not header:find "/" or header:find "^%.%./shared/[^/]*$"
+      return FREESTANDING[header] or is_quoted and is_near and exists(path:match "^.*/" .. header)
     end))
   end)
 

@@ -1,4 +1,4 @@
--- The fleet's service: an M3DA server over a durable store. The methods for its users are in each service.lua.
+-- The fleet's service: an M3DA server over a durable store. Each feature's service.lua adds methods.
 -- Each of those may wait, returns once its change is synced, and fails with nil, a message and one of
 -- "invalid", "not_found", "conflict", "limit", "storage" and "closed".
 

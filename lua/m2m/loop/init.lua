@@ -29,6 +29,10 @@ loop.hosted = false
 ---@type fun(deadline: number, fn: fun()): m2m.Timer
 loop.at = wheel.add
 
+---Returns when the next timer is due, or nil. It can be the time of a timer since cancelled.
+---@type fun(): number?
+loop.next_deadline = wheel.next
+
 ---Makes a function that does the same so many seconds from now.
 ---@type fun(clock: table, refuse: fun(seconds: any, fn: any)): fun(seconds: number, fn: fun()): m2m.Timer
 loop.relative = wheel.relative

@@ -61,7 +61,8 @@ function address.parse(text, rules)
   local parsed = grammar:match(text)
   local problem = find_problem(parsed, rules)
   if not problem and parsed.path and parsed.scheme ~= "unix" then
-    parsed.line, problem = require("m2m.net.transports.serial.settings").parse(parsed.query or "", parsed.scheme)
+    local settings = require "m2m.net.transports.serial.settings"
+    parsed.line, problem = settings.parse(parsed.query or "", parsed.scheme)
   end
   if problem then return nil, ("bad address '%s': %s"):format(text, problem) end
   if not parsed.path then
