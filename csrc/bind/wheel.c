@@ -12,6 +12,7 @@
 #define CLOCK lua_upvalueindex(4)
 #define REFUSE lua_upvalueindex(5)
 #define NOW_KEY lua_upvalueindex(6)
+#define OWNER lua_upvalueindex(7)
 
 enum { UPVALUES = 3, TICKS_PER_SECOND = 1000 };
 
@@ -22,31 +23,33 @@ typedef struct {
     lua_Integer free_anchor; /* 0 if all that were ever used are in use */
 } anchored_wheel;
 
-/* Its one user value is what `pop` hands back. */
+/* Its user values are what `pop` hands back. Only a timer that has an owner has room for one. */
+enum { VALUE_SLOT = 1, OWNER_SLOT = 2 };
+
 typedef struct {
     m2m_timer timer;
     lua_Integer anchor;
 } anchored_timer;
 
 /* For the timer on top of the stack, which is not yet in the wheel. */
-static lua_Integer take_anchor(lua_State *L, anchored_wheel *owner) {
-    lua_Integer anchor = owner->free_anchor;
+static lua_Integer take_anchor(lua_State *L, anchored_wheel *state) {
+    lua_Integer anchor = state->free_anchor;
     if (anchor) {
         lua_rawgeti(L, ANCHORS, anchor);
-        owner->free_anchor = lua_tointeger(L, -1);
+        state->free_anchor = lua_tointeger(L, -1);
         lua_copy(L, -2, -1);
     } else {
-        anchor = (lua_Integer)owner->wheel.count + 1;
+        anchor = (lua_Integer)state->wheel.count + 1;
         lua_pushvalue(L, -1);
     }
     lua_rawseti(L, ANCHORS, anchor);
     return anchor;
 }
 
-static void free_anchor(lua_State *L, anchored_wheel *owner, lua_Integer anchor) {
-    lua_pushinteger(L, owner->free_anchor);
+static void free_anchor(lua_State *L, anchored_wheel *state, lua_Integer anchor) {
+    lua_pushinteger(L, state->free_anchor);
     lua_rawseti(L, ANCHORS, anchor);
-    owner->free_anchor = anchor;
+    state->free_anchor = anchor;
 }
 
 /* Deadlines round up and the present rounds down, so no timer is early. */
@@ -62,27 +65,31 @@ static uint64_t to_ticks(double seconds, bool round_up) {
     return whole + (round_up && (double)whole < ticks);
 }
 
-/* For the value at index 2. */
-static int push_timer(lua_State *L, double deadline) {
-    anchored_timer *added = lua_newuserdatauv(L, sizeof *added, 1);
+/* For the value at index 2. `owner` is an index too, or 0 for none. */
+static int push_timer(lua_State *L, double deadline, int owner) {
+    anchored_timer *added = lua_newuserdatauv(L, sizeof *added, owner ? OWNER_SLOT : VALUE_SLOT);
     added->timer.next = NULL;
     lua_pushvalue(L, 2);
-    lua_setiuservalue(L, -2, 1);
+    lua_setiuservalue(L, -2, VALUE_SLOT);
+    if (owner) {
+        lua_pushvalue(L, owner);
+        lua_setiuservalue(L, -2, OWNER_SLOT);
+    }
     lua_pushvalue(L, TIMER_CLASS);
     lua_setmetatable(L, -2);
-    anchored_wheel *owner = lua_touserdata(L, WHEEL);
-    added->anchor = take_anchor(L, owner);
-    m2m_wheel_add(&owner->wheel, &added->timer, to_ticks(deadline, true));
+    anchored_wheel *state = lua_touserdata(L, WHEEL);
+    added->anchor = take_anchor(L, state);
+    m2m_wheel_add(&state->wheel, &added->timer, to_ticks(deadline, true));
     return 1;
 }
 
-/* add(deadline, value) gives a timer. */
+/* add(deadline, value, owner) gives a timer. */
 static int add(lua_State *L) {
     luaL_checkany(L, 2);
-    return push_timer(L, luaL_checknumber(L, 1));
+    return push_timer(L, luaL_checknumber(L, 1), lua_isnoneornil(L, 3) ? 0 : 3);
 }
 
-static int after(lua_State *L) {
+static int add_after(lua_State *L, int owner) {
     double seconds = lua_type(L, 1) == LUA_TNUMBER ? lua_tonumber(L, 1) : -1;
     if (!(seconds >= 0) || !lua_isfunction(L, 2)) {
         return m2m_pass_on(L, REFUSE);
@@ -90,19 +97,29 @@ static int after(lua_State *L) {
     lua_pushvalue(L, NOW_KEY);
     lua_gettable(L, CLOCK);
     lua_call(L, 0, 1);
-    return push_timer(L, lua_tonumber(L, -1) + seconds);
+    return push_timer(L, lua_tonumber(L, -1) + seconds, owner);
 }
 
-/* relative(clock, refuse) gives after(seconds, fn), which adds a timer from clock.now() on, and
- * passes any other arguments to `refuse`. */
+static int after(lua_State *L) {
+    return add_after(L, 0);
+}
+
+static int owned_after(lua_State *L) {
+    return add_after(L, OWNER);
+}
+
+/* relative(clock, refuse, owner) gives after(seconds, fn), which adds a timer from clock.now() on,
+ * and passes any other arguments to `refuse`. */
 static int relative(lua_State *L) {
+    lua_settop(L, 3);
     for (int i = 1; i <= UPVALUES; i++) {
         lua_pushvalue(L, lua_upvalueindex(i));
     }
     lua_pushvalue(L, 1);
     lua_pushvalue(L, 2);
     lua_pushliteral(L, "now");
-    lua_pushcclosure(L, after, UPVALUES + 3);
+    lua_pushvalue(L, 3);
+    lua_pushcclosure(L, lua_isnil(L, 3) ? after : owned_after, UPVALUES + 4);
     return 1;
 }
 
@@ -114,27 +131,46 @@ static int cancel(lua_State *L) {
     }
     bool pending = m2m_timer_pending(&cancelled->timer);
     if (pending) {
-        anchored_wheel *owner = lua_touserdata(L, WHEEL);
-        m2m_wheel_cancel(&owner->wheel, &cancelled->timer);
-        free_anchor(L, owner, cancelled->anchor);
+        anchored_wheel *state = lua_touserdata(L, WHEEL);
+        m2m_wheel_cancel(&state->wheel, &cancelled->timer);
+        free_anchor(L, state, cancelled->anchor);
     }
     lua_pushboolean(L, pending);
     return 1;
 }
 
-/* pop(now) gives the value of a timer that is due, or nil. */
+/* cancel_all(owner) looks at every timer, since it is needed only when a script ends. */
+static int cancel_all(lua_State *L) {
+    luaL_argcheck(L, !lua_isnoneornil(L, 1), 1, "an owner expected");
+    anchored_wheel *state = lua_touserdata(L, WHEEL);
+    for (lua_Integer anchor = (lua_Integer)lua_rawlen(L, ANCHORS); anchor > 0; anchor--) {
+        lua_settop(L, 1);
+        if (lua_rawgeti(L, ANCHORS, anchor) != LUA_TUSERDATA) {
+            continue;
+        }
+        lua_getiuservalue(L, 2, OWNER_SLOT);
+        if (lua_rawequal(L, 1, 3)) {
+            m2m_wheel_cancel(&state->wheel, lua_touserdata(L, 2));
+            free_anchor(L, state, anchor);
+        }
+    }
+    return 0;
+}
+
+/* pop(now) gives the value and the owner of a timer that is due, or nil. */
 static int pop(lua_State *L) {
-    anchored_wheel *owner = lua_touserdata(L, WHEEL);
-    m2m_timer *due = m2m_wheel_pop(&owner->wheel, to_ticks(luaL_checknumber(L, 1), false));
+    anchored_wheel *state = lua_touserdata(L, WHEEL);
+    m2m_timer *due = m2m_wheel_pop(&state->wheel, to_ticks(luaL_checknumber(L, 1), false));
     if (!due) {
         luaL_pushfail(L);
         return 1;
     }
     lua_Integer anchor = ((anchored_timer *)due)->anchor;
     lua_rawgeti(L, ANCHORS, anchor);
-    free_anchor(L, owner, anchor);
-    lua_getiuservalue(L, -1, 1);
-    return 1;
+    free_anchor(L, state, anchor);
+    lua_getiuservalue(L, -1, VALUE_SLOT);
+    lua_getiuservalue(L, -2, OWNER_SLOT);
+    return 2;
 }
 
 /* next() gives the time at which to pop, or nil. It is a shade past the tick, so that rounding
@@ -165,8 +201,9 @@ static void set_closures(lua_State *L, const luaL_Reg *functions) {
 int m2m_new_wheel(lua_State *L) {
     static const luaL_Reg methods[] = {
         {"cancel", cancel}, {"close", cancel}, {"__close", cancel}, {NULL, NULL}};
-    static const luaL_Reg functions[] = {{"add", add},   {"relative", relative}, {"pop", pop},
-                                         {"next", next}, {"count", count},       {NULL, NULL}};
+    static const luaL_Reg functions[] = {
+        {"add", add},     {"relative", relative},     {"pop", pop}, {"next", next},
+        {"count", count}, {"cancel_all", cancel_all}, {NULL, NULL}};
     lua_settop(L, 0);
     memset(lua_newuserdatauv(L, sizeof(anchored_wheel), 0), 0, sizeof(anchored_wheel));
     lua_newtable(L);

@@ -1,5 +1,6 @@
 -- The runtime's public names. Each protocol is a module of its own.
 
+local Owner = require "m2m.loop.owner"
 local Tree = require "m2m.tree"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
@@ -7,7 +8,16 @@ local core = require "m2m.core"
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local spawn = require "m2m.loop.spawn"
+local task = require "m2m.loop.task"
 local timers = require "m2m.loop.timers"
+
+local m2m = {
+  version = "0.1.0",
+  null = core.bysant.null,
+  log = { debug = log.debug, info = log.info, warn = log.warn, error = log.error },
+  after = timers.after,
+  stop = loop.stop,
+}
 
 local TREE_OPTIONS = { allow_unauthenticated_sys = check.boolean }
 
@@ -19,26 +29,53 @@ end
 ---@param leaves? table<string, m2m.LeafOptions|m2m.Value>
 ---@param options? {allow_unauthenticated_sys: boolean?}
 ---@return m2m.Tree
-local function new_tree(leaves, options)
+function m2m.tree(leaves, options)
   options = check.options("m2m.tree", options, TREE_OPTIONS)
   return Tree.new(leaves, add_system, options.allow_unauthenticated_sys)
 end
 
-return {
-  version = "0.1.0",
-  null = core.bysant.null,
-  log = { debug = log.debug, info = log.info, warn = log.warn, error = log.error },
-  tree = new_tree,
-  spawn = spawn,
-  sleep = timers.sleep,
-  after = timers.after,
-  every = timers.every,
-  ---@param line string
-  ---@param fn fun()
-  ---@return m2m.Timer
-  cron = function(line, fn) return require("m2m.loop.cron").start(line, fn) end,
-  run = loop.run,
-  stop = loop.stop,
-  ---@return number seconds on the monotonic clock
-  now = function() return clock.now() end,
-}
+---@param fn function
+---@param ... any
+---@return m2m.Task
+function m2m.spawn(fn, ...)
+  local owner, spawned = Owner.running(), spawn(fn, ...)
+  if owner then owner:add_task(spawned) end
+  return spawned
+end
+
+---A task that sleeps for a script which has ended never wakes.
+---@param seconds number
+function m2m.sleep(seconds)
+  local owner, thread = Owner.running(), task.current()
+  if owner and thread and owner:is_closed() then task.kill(thread) end
+  timers.sleep(seconds)
+end
+
+---@param seconds number
+---@param fn fun()
+---@return m2m.Interval
+function m2m.every(seconds, fn)
+  return timers.every(seconds, fn, Owner.running())
+end
+
+---@param line string
+---@param fn fun()
+---@return m2m.CronJob
+function m2m.cron(line, fn)
+  return require("m2m.loop.cron").start(line, fn, Owner.running())
+end
+
+function m2m.run()
+  local on_run = Owner.surroundings().on_run
+  if on_run then on_run() end
+  loop.run()
+end
+
+---@return number seconds on the monotonic clock
+function m2m.now()
+  return clock.now()
+end
+
+return Owner.per_script(m2m, function(owner)
+  return { after = timers.after_for(owner), now = m2m.now }
+end)

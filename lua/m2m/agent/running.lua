@@ -11,7 +11,7 @@ running.agent = nil
 ---@return m2m.Uplink[] uplinks without those that a reload has replaced, newest first
 function running.uplinks()
   local uplinks = {}
-  for _, uplink in ipairs(resources.list "m2m.m3da.uplink") do
+  for _, uplink in ipairs(resources.list "m2m.uplink") do
     if uplink:sender() then uplinks[#uplinks + 1] = uplink end
   end
   return uplinks

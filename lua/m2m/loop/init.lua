@@ -2,23 +2,18 @@
 -- those deferred. The C wheel holds every timer, and one luv timer ends the poll in time.
 
 local clock = require "m2m.loop.clock"
-local core = require "m2m.core"
 local interrupt = require "m2m.loop.interrupt"
 local jobs = require "m2m.loop.jobs"
 local resources = require "m2m.loop.resources"
 local task = require "m2m.loop.task"
 local uv = require "luv"
+local wheel = require "m2m.loop.wheel"
 
 local loop = {}
-
----@class m2m.Timer
----@field cancel fun(self: m2m.Timer): boolean
----@field close fun(self: m2m.Timer): boolean
 
 -- Past these, the rest waits for the next turn, so that sockets are never starved.
 local TIMERS_PER_TURN, PASSES_PER_TURN = 1024, 4
 
-local wheel = core.wheel()
 local alarm, alarm_time = resources.handle(uv.new_timer()), nil
 local turning, stop_requested = false, false
 
@@ -26,23 +21,19 @@ local turning, stop_requested = false, false
 loop.hosted = false
 
 ---Starts a function as a task, at a time on the monotonic clock.
----@type fun(deadline: number, fn: fun()): m2m.Timer
+---@type fun(deadline: number, fn: fun(), owner: m2m.Owner?): m2m.Timer
 loop.at = wheel.add
 
 ---Returns when the next timer is due, or nil. It can be the time of a timer since cancelled.
 ---@type fun(): number?
 loop.next_deadline = wheel.next
 
----Makes a function that does the same so many seconds from now.
----@type fun(clock: table, refuse: fun(seconds: any, fn: any)): fun(seconds: number, fn: fun()): m2m.Timer
-loop.relative = wheel.relative
-
 local function fire_timers()
   local now = clock.now()
   for _ = 1, TIMERS_PER_TURN do
-    local fn = wheel.pop(now)
+    local fn, owner = wheel.pop(now)
     if not fn then return end
-    task.start("a timer", fn)
+    if owner then owner:fire(fn) else task.start("a timer", fn) end
   end
 end
 

@@ -1,11 +1,9 @@
 -- Everything that is open, so that it can all be closed in order when the Lua state ends.
 
+local Owner = require "m2m.loop.owner"
 local uv = require "m2m.base.need" "luv"
 
 local resources = {}
-
----@class m2m.Resource
----@field close fun(self: m2m.Resource) must not wait, and may be called twice
 
 ---@type table<m2m.Resource, integer>
 local opened = {}
@@ -14,13 +12,22 @@ local openings = 0
 ---@type table<userdata, true>
 local handles = {}
 
+---For what all scripts share, and so none may close.
+---@generic T: m2m.Resource
+---@param resource T
+---@return T
+function resources.add_shared(resource)
+  openings = openings + 1
+  opened[resource] = openings
+  return resource
+end
+
+---It also registers with the running script's owner.
 ---@generic T: m2m.Resource
 ---@param resource T
 ---@return T
 function resources.add(resource)
-  openings = openings + 1
-  opened[resource] = openings
-  return resource
+  return resources.add_shared(Owner.register(resource))
 end
 
 ---@param resource m2m.Resource

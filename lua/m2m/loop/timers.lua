@@ -3,8 +3,8 @@
 local Future = require "m2m.loop.future"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
-local loop = require "m2m.loop"
 local task = require "m2m.loop.task"
+local wheel = require "m2m.loop.wheel"
 
 local timers = {}
 
@@ -13,20 +13,33 @@ function timers.sleep(seconds)
   Future.new():wait(check.argument("m2m.sleep", "seconds", seconds, check.seconds))
 end
 
----@type fun(seconds: number, fn: fun()): m2m.Timer
-timers.after = loop.relative(clock, function(seconds, fn)
+---@param seconds any
+---@param fn any
+local function refuse(seconds, fn)
   check.argument("m2m.after", "seconds", seconds, check.seconds)
   check.argument("m2m.after", "fn", fn, check.func)
-end)
+end
+
+---@param owner? m2m.Owner
+---@return m2m.After after a C function, whose timers carry that owner
+function timers.after_for(owner)
+  return wheel.relative(clock, refuse, owner)
+end
+
+timers.after = timers.after_for(nil)
 
 ---@class m2m.Interval
----@field private timer m2m.Timer
+---@field package timer m2m.Timer
+---@field package is_cancelled? boolean a paused owner may hold a beat that has left the wheel
 local Interval = { __name = "m2m.timer" }
 Interval.__index = Interval
 
----@return boolean was_pending
+---@return boolean was_running
 function Interval:cancel()
-  return self.timer:cancel()
+  local was_running = not self.is_cancelled
+  self.is_cancelled = true
+  self.timer:cancel()
+  return was_running
 end
 
 Interval.close, Interval.__close = Interval.cancel, Interval.cancel
@@ -36,21 +49,23 @@ check.methods(Interval, "timer", "cancel close")
 ---waiting, is skipped, so that calls never pile up.
 ---@param period number
 ---@param fn fun()
+---@param owner? m2m.Owner
 ---@return m2m.Interval
-function timers.every(period, fn)
+function timers.every(period, fn, owner)
   check.argument("m2m.every", "seconds", period, check.period)
   check.argument("m2m.every", "fn", fn, check.func)
   local interval = setmetatable({}, Interval)
   local due, busy = clock.now() + period, false
   local function beat()
+    if interval.is_cancelled then return end
     due = due + period * (1 + math.max(0, (clock.now() - due) // period))
-    interval.timer = loop.at(due, beat)
+    interval.timer = wheel.add(due, beat, owner)
     if busy then return end
     busy = true
     task.try("a timer", fn)
     busy = false
   end
-  interval.timer = loop.at(due, beat)
+  interval.timer = wheel.add(due, beat, owner)
   return interval
 end
 

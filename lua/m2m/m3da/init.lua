@@ -1,6 +1,7 @@
 -- M3DA: a compact protocol for reporting to a server and taking its commands.
 -- Each end is loaded on first use, since a device needs only one.
 
+local Owner = require "m2m.loop.owner"
 local codec = require "m2m.m3da.wire.codec"
 
 local m3da = { encode = codec.encode, decode = codec.decode }
@@ -23,4 +24,4 @@ function m3da.listen(address, options)
   return require("m2m.m3da.server").open(address, options)
 end
 
-return m3da
+return Owner.per_script(m3da)

@@ -1,6 +1,7 @@
 -- MarathonTP: a text protocol for reading and writing numbered variables.
 -- Each part is loaded on first use, since a device seldom needs them all.
 
+local Owner = require "m2m.loop.owner"
 local frame = require "m2m.marathon.wire.frame"
 
 local marathon = { encode = frame.encode, decode = frame.decode }
@@ -41,4 +42,4 @@ function marathon.mirror(tree, client, options)
   return require("m2m.marathon.client.mirror").open(tree, client, options)
 end
 
-return marathon
+return Owner.per_script(marathon)

@@ -1,6 +1,7 @@
 -- MMP: a bus on which the programs of one device exchange messages.
 -- Each part is loaded on first use.
 
+local Owner = require "m2m.loop.owner"
 local packet = require "m2m.mmp.wire.packet"
 
 local mmp = { encode = packet.encode, decode = packet.decode, hex = packet.hex, unhex = packet.unhex }
@@ -38,4 +39,4 @@ function mmp.mount(tree, path, client, target)
   return require("m2m.mmp.tree.mount")(tree, path, client, target)
 end
 
-return mmp
+return Owner.per_script(mmp)

@@ -27,7 +27,7 @@ local function open()
   if database then return database end
   local message, code
   database, message, code = state.durable()
-  if database then resources.add(holder) end
+  if database then resources.add_shared(holder) end
   return database, message, code
 end
 

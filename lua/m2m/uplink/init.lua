@@ -55,7 +55,7 @@ local timestamps = require "m2m.uplink.timestamps"
 ---@field private reports table<m2m.Report, true>
 ---@field private is_new_id? boolean it is stored with the first record, so a failed reload leaves no trace
 ---@field private closed? boolean
-local Uplink = { __name = "m2m.m3da.uplink" }
+local Uplink = { __name = "m2m.uplink" }
 Uplink.__index = Uplink
 
 local WHERE = "m3da.uplink"
@@ -326,14 +326,14 @@ function Uplink:stats()
 end
 
 ---Ends its reports, each of which stores what it has gathered.
-function Uplink:end_reports()
+function Uplink:retire()
   for report in pairs(self.reports) do report:close() end
 end
 
 ---What has not been accepted stays in the outbox.
 function Uplink:close()
   if not resources.remove(self) then return end
-  self:end_reports()
+  self:retire()
   if self.dispatcher then self.dispatcher:answer_running() end
   self.closed = true
   if self.sender_loan then self.sender_loan:close() end

@@ -63,15 +63,16 @@ local function require_in(name, globals)
   return loaded[name], path
 end
 
----@param substitute fun(name: string): table? gives a module that is this script's alone
+---@param copy_of fun(module: any): any gives the same module, or one that is this script's alone
 ---@return m2m.Environment
-function Environment.new(substitute)
+function Environment.new(copy_of)
   local globals = check.merge(PRISTINE)
   globals._G, globals.arg = globals, check.merge(PRISTINE.arg)
   function globals.require(name)
-    local module = substitute(name)
-    if module then return module end
-    return require_in(name, globals)
+    local module, path = require_in(name, globals)
+    local own = copy_of(module)
+    if path and rawequal(own, module) then return module, path end
+    return own
   end
   return setmetatable({ globals = globals, package = FIRST_PACKAGE }, Environment)
 end

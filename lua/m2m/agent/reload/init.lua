@@ -111,7 +111,7 @@ function Succession:conclude(report)
     new.scope:close()
     if old then
       old.scope.environment:enter()
-      old.scope:hold(false)
+      old.scope.owner:resume()
     end
     loans.end_hand_over(false)
     loop.take_stop() -- it has no say any more
@@ -135,8 +135,8 @@ function Succession:begin(candidate)
   local reign = { candidate = candidate, scope = scope, old_handlers = task.disband() }
   if old then
     for _, thread in ipairs(reign.old_handlers) do self.earlier[thread] = true end
-    for thread in pairs(old.scope.tasks) do self.earlier[thread] = true end
-    old.scope:hold(true)
+    for thread in pairs(old.scope.owner.tasks) do self.earlier[thread] = true end
+    old.scope.owner:pause()
     old.scope.environment:step_aside()
   end
   scope.environment:enter()

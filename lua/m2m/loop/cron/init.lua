@@ -27,7 +27,9 @@ local LEAST_STEP_BACK = 60
 ---@field private seen_wall integer the wall clock at the last look
 ---@field private seen_now number the monotonic clock then
 ---@field private timer m2m.Timer
+---@field private owner? m2m.Owner
 ---@field private busy? boolean
+---@field private is_cancelled? boolean a paused owner may hold a look that has left the wheel
 local Job = { __name = "m2m.timer" }
 Job.__index = Job
 
@@ -40,7 +42,7 @@ function Job:sleep(wall, now)
   self.seen_wall, self.seen_now = wall, now
   self.timer = loop.at(math.min(next_look, now + (left > LAST_STRETCH and left // 2 or left)), function()
     self:look()
-  end)
+  end, self.owner)
 end
 
 ---@private
@@ -57,6 +59,7 @@ end
 
 ---@private
 function Job:look()
+  if self.is_cancelled then return end
   local wall, now = clock.wall(), clock.now()
   self:follow_step(wall, now)
   local is_due = wall >= self.due
@@ -68,9 +71,12 @@ function Job:look()
   self.busy = false
 end
 
----@return boolean was_pending
+---@return boolean was_running
 function Job:cancel()
-  return self.timer:cancel()
+  local was_running = not self.is_cancelled
+  self.is_cancelled = true
+  self.timer:cancel()
+  return was_running
 end
 
 Job.close, Job.__close = Job.cancel, Job.cancel
@@ -90,11 +96,12 @@ end
 ---A run that finds the handler still waiting is skipped.
 ---@param line string
 ---@param fn fun()
+---@param owner? m2m.Owner
 ---@return m2m.CronJob
-function cron.start(line, fn)
+function cron.start(line, fn, owner)
   local schedule, wall = cron.check("m2m.cron", "line", line), clock.wall()
   check.argument("m2m.cron", "fn", fn, check.func)
-  local job = setmetatable({ schedule = schedule, fn = fn, due = schedule:next(wall) }, Job)
+  local job = setmetatable({ schedule = schedule, fn = fn, owner = owner, due = schedule:next(wall) }, Job)
   job:sleep(wall, clock.now())
   return job
 end

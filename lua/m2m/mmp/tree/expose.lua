@@ -1,6 +1,7 @@
 -- mmp.expose: a tree's endpoints on the bus.
 
 local Client = require "m2m.mmp.client"
+local Owner = require "m2m.loop.owner"
 local Reply = require "m2m.mmp.tree.reply"
 local Subscribers = require "m2m.mmp.tree.subscribers"
 local Tree = require "m2m.tree"
@@ -102,7 +103,7 @@ function Exposure.open(tree, client)
       return endpoint.run(self, caller, table.unpack(payloads))
     end)
   end
-  return self
+  return Owner.register(self)
 end
 
 ---Takes the tree off the bus. The client stays on it.
