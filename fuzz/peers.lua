@@ -2,7 +2,7 @@
 -- and to both ends of a tree on the bus.
 
 local Device = require "m2m.marathon.server.requests"
-local Link = require "m2m.net.reconnect"
+local Link = require "m2m.net.link"
 local Router = require "m2m.mmp.broker.router"
 local Session = require "m2m.mmp.client.session"
 local Tree = require "m2m.tree"

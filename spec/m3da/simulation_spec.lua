@@ -1,6 +1,6 @@
 -- Our two ends over a network of the test's own making, on a clock that the test moves.
 
-local Link = require "m2m.net.reconnect"
+local Link = require "m2m.net.link"
 local Server = require "m2m.m3da.server"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"

@@ -1,7 +1,6 @@
 -- Turns a package into the commands that carry it to a device and install it.
 
 local crypto = require "m2m.base.need" "m2m.sys.crypto"
-local envelope = require "m2m.m3da.wire.envelope"
 local text = require "m2m.base.text"
 
 local parts = {}
@@ -11,17 +10,10 @@ local parts = {}
 local STREAM_PART = 16 << 10
 local AROUND_DATA = 80 -- the most that a part's Message takes besides its data
 
----@param addresses string[] that a server listens on, any of which the device may use
----@param device string
----@param max_packet? integer
----@return integer size of the parts to send, whether or not their envelopes are signed
-function parts.size_for(addresses, device, max_packet)
-  for _, address in ipairs(addresses) do
-    if not address:find "^tcp:" then
-      return math.tointeger(envelope.room(max_packet, device, true) - AROUND_DATA)
-    end
-  end
-  return STREAM_PART
+---@param room? integer bytes that a command may take, on a link with packets
+---@return integer size of the parts to send
+function parts.size_for(room)
+  return room and math.tointeger(room - AROUND_DATA) or STREAM_PART
 end
 
 ---@param package string

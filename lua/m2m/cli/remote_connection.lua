@@ -2,7 +2,6 @@
 
 local Future = require "m2m.loop.future"
 local Queue = require "m2m.base.queue"
-local Stream = require "m2m.net.stream"
 local bysant = require "m2m.bysant"
 local clock = require "m2m.loop.clock"
 local control = require "m2m.agent.control"
@@ -37,7 +36,7 @@ function Connection.open(directory)
     local words, code = failure.explain(errno)
     return nil, ("cannot reach the agent in %s: %s"):format(directory, words), code
   end
-  local stream, handle = Stream.new "unix"
+  local stream, handle = require("m2m.net.transports.unix").new_stream()
   handle:open(socket:fileno())
   socket:disown()
   local self = setmetatable({

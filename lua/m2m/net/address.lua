@@ -19,6 +19,7 @@ local address = {}
 ---@class m2m.AddressRules
 ---@field schemes string[] the first is assumed where none is written
 ---@field port integer
+---@field takes_alike? boolean also any transport to a host that carries what one of `schemes` carries
 
 -- Of sockaddr_un, less its terminator. libuv would cut a longer path short without a word.
 local MAX_SOCKET_PATH = 107
@@ -35,6 +36,20 @@ local serial = Cg(P "serial" + "sms", "scheme") * "://" * Cg((1 - S "?\0") ^ 1, 
 local internet = (Cg(letter ^ 1, "scheme") * "://") ^ -1 * Cg(host, "host") ^ -1 * port ^ -1
 local grammar = (Ct(unix) + Ct(serial) + Ct(internet) * P "/" ^ -1) * -1
 
+---@param scheme string
+---@param rules m2m.AddressRules
+---@return boolean
+local function is_alike(scheme, rules)
+  local transports = require "m2m.net.transport"
+  local other = not WITH_PATH[scheme] and transports.find(scheme)
+  for _, own in ipairs(other and rules.schemes or {}) do
+    if not WITH_PATH[own] and transports.get(own).carries_datagrams == other.carries_datagrams then
+      return true
+    end
+  end
+  return false
+end
+
 ---@param parsed? m2m.Address
 ---@param rules m2m.AddressRules
 ---@return string? problem
@@ -49,6 +64,7 @@ local function find_problem(parsed, rules)
   for _, scheme in ipairs(rules.schemes) do
     if scheme == (parsed.scheme or scheme) then return nil end
   end
+  if rules.takes_alike and is_alike(parsed.scheme, rules) then return nil end
   return ("it must start with %s://"):format(table.concat(rules.schemes, ":// or "))
 end
 

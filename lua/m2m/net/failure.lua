@@ -35,7 +35,7 @@ end
 
 ---@param action string as in "listen on"
 ---@param where m2m.Address
----@param cause string|integer
+---@param cause? string|integer
 ---@return nil
 ---@return string message
 ---@return string code

@@ -1,5 +1,6 @@
 -- A connection or a serial line. What is written in one turn of the loop leaves in one system call.
 
+local Future = require "m2m.loop.future"
 local address = require "m2m.net.address"
 local clock = require "m2m.loop.clock"
 local failure = require "m2m.net.failure"
@@ -7,20 +8,11 @@ local interrupt = require "m2m.loop.interrupt"
 local jobs = require "m2m.loop.jobs"
 local loop = require "m2m.loop"
 local resources = require "m2m.loop.resources"
-local uv = require "luv"
 
----Neither method may wait.
----@class m2m.Receiver
----@field on_data fun(self: m2m.Receiver, bytes: string)
----@field on_end fun(self: m2m.Receiver, problem: string?) with no problem, the peer has only
----stopped sending, and the stream is still ours to write to and close
-
----@class m2m.Stream
----@field max_backlog? integer while more than this waits to leave, nothing is read
+---@class m2m.Stream: m2m.StreamConnection
 ---@field on_close? fun() called just before its handle is closed
----@field on_room? fun() called once, when it is no longer choked
 ---@field discard? fun() drops what flow control holds back in the system
----@field private scheme "tcp"|"unix"|"serial"
+---@field private scheme string
 ---@field private handle? userdata nil once closed
 ---@field private receiver? m2m.Receiver
 ---@field private on_read? fun(cause: string?, bytes: string?)
@@ -37,22 +29,34 @@ Stream.__index = Stream
 local GATHER_LIMIT = 64 << 10
 local LINGER = 5
 
----@param scheme "tcp"|"unix"|"serial"
----@return m2m.Stream stream not yet connected
----@return userdata handle
-function Stream.new(scheme)
-  if scheme ~= "serial" then interrupt.survive_sigpipe() end
-  local handle = resources.handle(scheme == "tcp" and uv.new_tcp() or uv.new_pipe(false))
-  if scheme == "tcp" then handle:nodelay(true) end
+---@param handle uv.uv_stream_t that it takes charge of
+---@param scheme string
+---@return m2m.Stream
+function Stream.new(handle, scheme)
+  resources.handle(handle)
   local stream = { scheme = scheme, handle = handle, gathered = {}, gathered_size = 0, queued = 0 }
-  return setmetatable(stream, Stream), handle
+  return setmetatable(stream, Stream)
+end
+
+---Waits until it is connected. If that fails, or the task is cancelled, it is closed.
+---@param timeout number
+---@param begin fun(done: fun(cause: string?)): any, string? calls the handle's `connect`
+---@return string? cause of a failure
+function Stream:connect(timeout, begin)
+  local attempt <close> = resources.unfinished(self)
+  local outcome = Future.new()
+  local request, refusal = begin(function(cause) outcome:resolve(cause or "") end)
+  if not request then return refusal end
+  local cause = outcome:wait(timeout) or "ETIMEDOUT"
+  if cause ~= "" then return cause end
+  attempt.resource = nil
 end
 
 ---@return string address of the other end; only its scheme if it has none, or has reset the connection
 function Stream:peer()
   local name = self.handle and self.handle:getpeername()
   if type(name) ~= "table" then return self.scheme .. "://" end
-  return address.format { scheme = "tcp", host = name.ip, port = name.port }
+  return address.format { scheme = self.scheme, host = name.ip, port = name.port }
 end
 
 ---@return boolean whether more than `max_backlog` waits to leave

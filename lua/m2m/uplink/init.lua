@@ -98,7 +98,7 @@ local function make_plan(options)
   local policies, delays = Policies.check(options.policies)
   return {
     options = options, server = server, pager = pager, is_signed = is_signed, policies = policies,
-    room = server.scheme ~= "tcp" and envelope.room(options.max_packet, options.id, is_signed) or nil,
+    room = envelope.has_packets(server) and envelope.room(options.max_packet, options.id, is_signed) or nil,
   }, {
     sync_within = durability == "full" and 0 or options.sync_within or DEFAULT_SYNC_WITHIN,
     max_size = options.max_outbox or durability == "memory" and DEFAULT_OUTBOX_IN_MEMORY or DEFAULT_OUTBOX,

@@ -2,7 +2,6 @@
 --   From the client: {name, request}, one at a time; and {interrupt}.
 --   From the agent: {result} or {message, code} for each request; and {output} at any time.
 
-local Stream = require "m2m.net.stream"
 local bysant = require "m2m.bysant"
 local control = require "m2m.agent.control"
 local failure = require "m2m.net.failure"
@@ -124,7 +123,7 @@ end
 ---@param cause? string
 function Connection.accept(owner, cause)
   if cause then return log.limited("control: cannot accept a connection: %s", (failure.explain(cause))) end
-  local stream, handle = Stream.new "unix"
+  local stream, handle = require("m2m.net.transports.unix").new_stream()
   if not owner.handle:accept(handle) then return stream:abort() end
   local user, is_own = posix.unix_user(handle:fileno())
   if user == ROOT or user and is_own then return serve(owner, stream) end

@@ -2,7 +2,7 @@
 -- the state directory is replaced here, for the rest of the process. The loop never turns.
 
 local Future = require "m2m.loop.future"
-local Link = require "m2m.net.reconnect"
+local Link = require "m2m.net.link"
 local Listener = require "m2m.net.listener"
 local Socket = require "m2m.net.datagram"
 local address = require "m2m.net.address"

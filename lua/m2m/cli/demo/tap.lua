@@ -1,11 +1,9 @@
 -- A relay that the demo puts on each link, to show its bytes and to cut it.
 
-local Listener = require "m2m.net.listener"
-local Socket = require "m2m.net.datagram"
 local address = require "m2m.net.address"
-local connect = require "m2m.net.connect"
 local resources = require "m2m.loop.resources"
 local spawn = require "m2m.loop.spawn"
+local transports = require "m2m.net.transport"
 
 ---@class m2m.Tap
 ---@field address string use this in place of the target's
@@ -50,9 +48,9 @@ end
 ---@param own m2m.Address
 ---@param target m2m.Address
 function Tap:relay_streams(own, target)
-  self.parts[1] = assert(Listener.open(own, function(near)
+  self.parts[1] = assert(self.transport.listen(own, function(near)
     spawn(function()
-      local far = not self.down and connect(target, 1)
+      local far = not self.down and self.transport.connect(target, 1)
       if not far then return near:abort() end
       self:pipe(near, far, true)
       self:pipe(far, near, false)
@@ -64,12 +62,12 @@ end
 ---@param own m2m.Address
 ---@param target m2m.Address
 function Tap:relay_datagrams(own, target)
-  local parts, server, client = self.parts, Socket.resolve(target), nil
-  parts[1] = assert(Socket.open(own, "serve", function(bytes, peer)
+  local parts, server, client = self.parts, self.transport.resolve(target), nil
+  parts[1] = assert(self.transport.bind(own, "serve", function(bytes, peer)
     client = peer
     if self:note(true, bytes) then parts[2]:send(bytes, server) end
   end))
-  parts[2] = assert(Socket.open(own, "ask", function(bytes)
+  parts[2] = assert(self.transport.bind(own, "ask", function(bytes)
     if self:note(false, bytes) then parts[1]:send(bytes, client) end
   end))
 end
@@ -80,7 +78,9 @@ function Tap.open(target_address)
   local target = assert(address.parse(target_address, RULES))
   local own = { scheme = target.scheme, host = target.host, port = 0 }
   local self = resources.add(setmetatable({ seen = {}, parts = {}, streams = {} }, Tap))
-  if target.scheme == "udp" then self:relay_datagrams(own, target) else self:relay_streams(own, target) end
+  self.transport = transports.get(target.scheme)
+  local relay = self.transport.carries_datagrams and self.relay_datagrams or self.relay_streams
+  relay(self, own, target)
   self.address = self.parts[1].address
   return self
 end

@@ -7,18 +7,16 @@ local Connection = require "m2m.fleet.bridge.connection"
 local News = require "m2m.fleet.bridge.news"
 local Presence = require "m2m.fleet.bridge.presence"
 local Readings = require "m2m.fleet.bridge.readings"
+local Reconnector = require "m2m.net.reconnector"
 local Session = require "m2m.fleet.bridge.session"
 local Topics = require "m2m.fleet.bridge.topics"
 local Window = require "m2m.fleet.bridge.window"
 local address = require "m2m.net.address"
-local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
 local native = require "m2m.fleet.sys.mqtt"
 local request = require "m2m.fleet.bridge.request"
 local resources = require "m2m.loop.resources"
-local spawn = require "m2m.loop.spawn"
 local task = require "m2m.loop.task"
-local timers = require "m2m.loop.timers"
 
 ---@class m2m.mqtt.Settings
 ---@field where m2m.Address
@@ -37,7 +35,7 @@ local timers = require "m2m.loop.timers"
 ---@field private connection? m2m.mqtt.Connection
 ---@field private complaint? string the last that was logged, while the broker is away
 ---@field private subscription m2m.Resource
----@field private task m2m.Task
+---@field private reconnector m2m.Reconnector
 local Bridge = {}
 Bridge.__index = Bridge
 
@@ -99,9 +97,11 @@ end
 
 ---Waits for as long as one connection lasts.
 ---@private
+---@param opened? m2m.mqtt.Connection
+---@param problem? string why there is none
 ---@return string complaint
-function Bridge:serve()
-  local connection <close>, problem = self:connect()
+function Bridge:serve(opened, problem)
+  local connection <close> = opened
   if not connection then return ("cannot connect to %s: %s"):format(self.broker, problem) end
   self:resume(connection)
   local session = Session.new(connection, self.parts, function()
@@ -112,22 +112,22 @@ function Bridge:serve()
 end
 
 ---@private
-function Bridge:run()
+function Bridge:start()
   local backoff = Backoff.new(FIRST_DELAY, MAX_DELAY)
-  while true do
-    local started, cursor = clock.now(), self.bookmark.cursor
-    local complaint = task.try("the MQTT bridge", self.serve, self)
+  local function connect() return task.try("the MQTT bridge", self.connect, self) end
+  self.reconnector = Reconnector.start(backoff, connect, function(connection, problem)
+    local cursor = self.bookmark.cursor
+    local complaint = task.try("the MQTT bridge", self.serve, self, connection, problem)
     if complaint and complaint ~= self.complaint then log.warn("MQTT: %s", complaint) end
     self.complaint = complaint
-    if self.bookmark.cursor > cursor or clock.now() - started > MAX_DELAY then backoff:reset() end
-    timers.sleep(backoff:next())
-  end
+    if self.bookmark.cursor > cursor then backoff:reset() end
+  end)
 end
 
 function Bridge:close()
   if not resources.remove(self) then return end
   self.subscription:close()
-  self.task:cancel()
+  self.reconnector:close()
   self.bookmark:close()
 end
 
@@ -151,7 +151,7 @@ function Bridge.open(fleet, settings)
     parts = assemble(fleet, settings.prefix, bookmark),
   }, Bridge)
   self.subscription = fleet:subscribe(function(event) self:hear(event) end)
-  self.task = spawn(self.run, self)
+  self:start()
   return resources.add(self)
 end
 

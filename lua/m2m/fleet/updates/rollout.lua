@@ -138,9 +138,9 @@ function Rollout:start(device)
   local courier = setmetatable({
     fleet = self.fleet, target = target, package = package, outcomes = {}, heard = clock.now(),
   }, Courier)
-  local connection = self.fleet.server:connection_of(device)
-  local reach = connection and not connection:is_datagram() and {} or self.fleet.addresses
-  courier.transfer = Transfer.new(courier, device, package.bytes, parts.size_for(reach, device))
+  local server = self.fleet.server
+  local part_size = server:part_size(device, server:connection_of(device))
+  courier.transfer = Transfer.new(courier, device, package.bytes, part_size)
   self.packages[target.update], self.couriers[device], self.active = package, courier, self.active + 1
   courier.transfer:start(function(installed, reason)
     if not courier.is_stopped then self:conclude(target, installed, reason) end

@@ -2,12 +2,12 @@
 
 local Alarm = require "m2m.loop.alarm"
 local DeviceEnd = require "m2m.m3da.device.stack"
-local Link = require "m2m.net.reconnect"
+local Link = require "m2m.net.link"
 local clock = require "m2m.loop.clock"
 local jobs = require "m2m.loop.jobs"
 local log = require "m2m.base.log"
 
----@class m2m.Carrier: m2m.LinkOwner
+---@class m2m.Carrier: m2m.LinkHandler
 ---@field problem? string nil unless the last connection or attempt ended badly
 ---@field private settings m2m.DeviceEndOptions
 ---@field private link m2m.Link
@@ -58,12 +58,12 @@ end
 ---Whatever else is stored in this turn of the loop leaves in the same batch.
 function Carrier:on_record()
   self:pump_soon()
-  if not self.current and not self.problem then self.link:hurry() end
+  if not self.current and not self.problem then self.link:retry_now() end
 end
 
 ---Asks the server for commands now, whatever the back-off.
 function Carrier:wake()
-  if not self.current then return self.link:hurry() end
+  if not self.current then return self.link:retry_now() end
   self.current.session:hurry()
   self:pump_soon()
 end
@@ -96,7 +96,7 @@ function Carrier:on_down(message)
   self.current = nil
   self.alarm:set(nil)
   if parted_well then
-    if self.settings.delivery:has_records() then self.link:hurry() end
+    if self.settings.delivery:has_records() then self.link:retry_now() end
   elseif message ~= self.problem then
     log.limited("m3da: %s; will try again", message)
     self.problem = message

@@ -15,6 +15,7 @@ local resources = require "m2m.loop.resources"
 local serve = require "m2m.net.serve"
 local shortcuts = require "m2m.m3da.wire.shortcuts"
 local suite = require "m2m.m3da.security.suite"
+local transports = require "m2m.net.transport"
 
 ---@class m2m.M3daServerOptions: m2m.M3daLimits
 ---@field on_message? fun(message: m2m.Message, caller: m2m.Caller): any, string?
@@ -41,6 +42,7 @@ local suite = require "m2m.m3da.security.suite"
 ---@field private by_device table<string, m2m.M3daConnection>
 ---@field private outcomes table<integer, m2m.Future> by ticket
 ---@field private transfers table<string, m2m.UpdateTransfer> by device
+---@field private has_packets? boolean on any of its addresses
 ---@field private closed? boolean
 local Server = { __name = "m2m.m3da.server" }
 Server.__index = Server
@@ -101,16 +103,15 @@ function Server:listen_on(place, options)
     self.station = self.station or station
     return station, message, code
   end
-  if place.scheme ~= "udp" then
+  if not transports.get(place.scheme).carries_datagrams then
     return serve.connections(place, function(stream) self:accept(stream) end, options.max_connections)
   end
   local peers = require("m2m.m3da.server.udp_peers").new(options.max_connections or DEFAULT_MAX_PEERS)
-  local function accept(conversation) self:accept(conversation, peers) end
-  return require("m2m.net.conversation").listen(place, accept)
+  return serve.connections(place, function(conversation) self:accept(conversation, peers) end)
 end
 
 ---@package
----@param stream m2m.Stream|m2m.Conversation
+---@param stream m2m.Connection
 ---@param peers? m2m.ServerPeers
 function Server:accept(stream, peers)
   local connection = Connection.new(self, stream)
@@ -160,6 +161,7 @@ function Server.open(where, options)
     loan, message, code = self:listen_on(place, options)
     if not loan then return nil, message, code end
     self.loans[#self.loans + 1], self.addresses[i] = loan, loan:thing().address
+    self.has_packets = self.has_packets or envelope.has_packets(place)
   end
   self.address, opening.resource = self.addresses[1], nil
   return self
@@ -266,6 +268,15 @@ function Server:withdraw(device, command)
   self:conclude(command.ticket, nil, "a later update replaced it", "cancelled")
 end
 
+---@param device string
+---@param connection? m2m.M3daConnection without one, the device may use any of our addresses
+---@return integer size of the parts of an update, whether or not their envelopes are signed
+function Server:part_size(device, connection)
+  local has_packets = self.has_packets and (not connection or connection:is_datagram())
+  local room = has_packets and envelope.room(self.settings.max_packet, device, true) or nil
+  return require("m2m.bundle.parts").size_for(room)
+end
+
 ---Sends a package in parts and has it installed, and does not wait: the device may be away.
 ---@param device string
 ---@param package string
@@ -276,8 +287,7 @@ end
 function Server:update(device, package, options)
   check.argument("server:update", "device", device, envelope.DEVICE_ID)
   check.argument("server:update", "package", package, check.text)
-  local part_size = check.options("server:update", options, UPDATE).part_size
-    or require("m2m.bundle.parts").size_for(self.addresses, device, self.settings.max_packet)
+  local part_size = check.options("server:update", options, UPDATE).part_size or self:part_size(device)
   if self.transfers[device] then self.transfers[device]:cancel() end
   local outcome = Future.new()
   local transfer = require("m2m.bundle.transfer").new(self, device, package, math.tointeger(part_size))

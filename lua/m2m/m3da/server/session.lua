@@ -15,7 +15,7 @@ local envelope = require "m2m.m3da.wire.envelope"
 ---@field device? string known from its first envelope on
 ---@field private options m2m.ServerSessionOptions
 ---@field private peer string
----@field private transport "tcp"|"udp"|"sms"
+---@field private transport "stream"|"datagram"|"sms"
 ---@field private awaited? m2m.StoredCommand[] what our last reply held, while we wait for the reply to that
 ---@field private uses_batch? boolean
 ---@field private epoch? string with the next, the latest batch that was accepted here
@@ -30,7 +30,7 @@ local COMMAND_BYTES = 64 << 10
 
 ---@param options m2m.ServerSessionOptions
 ---@param peer string
----@param transport "tcp"|"udp"|"sms"
+---@param transport "stream"|"datagram"|"sms"
 ---@return m2m.ServerSession
 function Session.new(options, peer, transport)
   return setmetatable({ options = options, peer = peer, transport = transport }, Session)
@@ -99,7 +99,7 @@ end
 ---@param signed boolean
 ---@return m2m.StoredCommand[] commands that fit the rest of it
 function Session:due_commands(device, used, signed)
-  local has_packets = self.transport ~= "tcp"
+  local has_packets = self.transport ~= "stream"
   local room = has_packets and envelope.room(self.options.max_packet, device, signed)
     or self.device_size or math.maxinteger
   local commands = self.options.store:undelivered(device, math.min(room, COMMAND_BYTES) - used)
@@ -116,7 +116,7 @@ end
 ---@param batch? string
 ---@return boolean
 function Session:is_late_copy(batch)
-  if not (self.transport == "udp" and self.uses_batch) then return false end
+  if not (self.transport == "datagram" and self.uses_batch) then return false end
   local epoch, count = envelope.read_batch(batch)
   if not epoch or epoch == self.epoch and count <= self.count then return true end
   self.epoch, self.count = epoch, count
@@ -149,7 +149,7 @@ function Session:answer(opened, device, authenticated)
     self.awaited = payload[1] and commands or nil
   end
   local header = { status = status, batch = batch }
-  if batch and self.transport == "tcp" and not self.has_stated then
+  if batch and self.transport == "stream" and not self.has_stated then
     header.max_size, self.has_stated = envelope.size_to_state(self.options.limits), true
   end
   return {

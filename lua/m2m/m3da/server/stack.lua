@@ -31,7 +31,7 @@ ServerEnd.__index = ServerEnd
 function ServerEnd.new(options, peer, is_datagram, on_device)
   return setmetatable({
     options = options, peer = peer, on_device = on_device, gate = Gate.new(options, "nonce"),
-    session = Session.new(options, peer, is_datagram and "udp" or "tcp"),
+    session = Session.new(options, peer, is_datagram and "datagram" or "stream"),
     sequence = is_datagram and Sequence.new() or nil,
   }, ServerEnd)
 end

@@ -10,7 +10,7 @@ local SMALLEST_SIZE, DEFAULT_SIZE, LARGEST_SIZE = 64, 16 << 20, 0x7fffffff
 
 local envelope = {
   ---@type m2m.AddressRules
-  ADDRESSES = { schemes = { "tcp", "udp", "sms" }, port = 44900 },
+  ADDRESSES = { schemes = { "tcp", "udp", "sms" }, port = 44900, takes_alike = true },
   BATCH_ID = ">c8I4", -- an epoch and a count
   DEVICE_ID = check.expect("a string of 1 to 255 bytes", function(id)
     return type(id) == "string" and #id >= 1 and #id <= 255
@@ -107,6 +107,12 @@ end
 ---@return integer size of the largest payload, with both headers, the padding and the lengths of its chunks
 function envelope.largest(limits)
   return math.min(limits.max_size + 1024 + limits.max_size // 4096, LARGEST_SIZE)
+end
+
+---@param where m2m.Address
+---@return boolean whether each envelope there must fit a packet: a datagram, or an SMS
+function envelope.has_packets(where)
+  return where.line ~= nil or require("m2m.net.transport").get(where.scheme).carries_datagrams
 end
 
 ---@param max_packet? integer

@@ -2,12 +2,12 @@
 -- requests in flight. Recipients on UDP also share sockets, so that descriptors set no limit.
 
 local Lock = require "m2m.loop.lock"
-local Socket = require "m2m.net.datagram"
 local address = require "m2m.net.address"
 local failure = require "m2m.net.failure"
 local loans = require "m2m.loop.handover"
 local random = require "m2m.loop.random"
 local serve = require "m2m.net.serve"
+local transports = require "m2m.net.transport"
 
 ---@class m2m.MarathonRoute
 ---@field send fun(self: m2m.MarathonRoute, bytes: string): string? gives why they could not leave
@@ -32,7 +32,7 @@ local RECIPIENTS_PER_SOCKET = 64
 ---@type table<string, m2m.MarathonChannel>
 local channels = {}
 
----@type table<{socket: m2m.DatagramSocket, host: string, count: integer}, true>
+---@type table<{socket: m2m.Socket, transport: m2m.Transport, host: string, count: integer}, true>
 local shared_sockets = {}
 
 -- A device takes a write with the bytes of a recent one for a repeat. So writes are numbered apart
@@ -64,19 +64,21 @@ local function on_datagram(bytes, peer)
   if channels[peer] then channels[peer]:deliver(bytes) end
 end
 
+---@param transport m2m.DatagramTransport
 ---@param peer m2m.Peer
 ---@return m2m.MarathonRoute?
 ---@return string? message
 ---@return string? code
-local function open_udp_route(peer)
-  local own, shared = Socket.any_for(peer), nil
+local function open_datagram_route(transport, peer)
+  local own, shared = transport.any_for(peer), nil
   for candidate in pairs(shared_sockets) do
-    if candidate.host == own.host and candidate.count < RECIPIENTS_PER_SOCKET then shared = candidate end
+    local is_alike = candidate.transport == transport and candidate.host == own.host
+    if is_alike and candidate.count < RECIPIENTS_PER_SOCKET then shared = candidate end
   end
   if not shared then
-    local socket, message, code = Socket.open(own, "ask", on_datagram)
+    local socket, message, code = transport.bind(own, "ask", on_datagram)
     if not socket then return nil, message, code end
-    shared = { socket = socket, host = own.host, count = 0 }
+    shared = { socket = socket, transport = transport, host = own.host, count = 0 }
   end
   shared_sockets[shared], shared.count = true, shared.count + 1
   return {
@@ -111,8 +113,9 @@ end
 ---@return string? message
 ---@return string? code
 function Channel.open(where, encrypted)
+  local transport = transports.get(where.scheme)
   local key, cause = address.format(where) .. (encrypted and "+" or ""), nil
-  if not where.line then key, cause = Socket.resolve(where) end
+  if not where.line then key, cause = transport.resolve(where) end
   if not key then return failure.to("reach", where, cause) end
   local self = channels[key]
   if self then
@@ -126,7 +129,7 @@ function Channel.open(where, encrypted)
       key = serve.key_of(where), terms = key, open = function() return self:open_line(where, encrypted) end,
     }
   else
-    self.route, message, code = open_udp_route(key)
+    self.route, message, code = open_datagram_route(transport, key)
   end
   if not self.route then return nil, message, code end
   channels[key], self.key = self, key

@@ -3,7 +3,6 @@
 local Client = require "m2m.marathon.client"
 local Future = require "m2m.loop.future"
 local Lock = require "m2m.loop.lock"
-local Socket = require "m2m.net.datagram"
 local address = require "m2m.net.address"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
@@ -13,6 +12,7 @@ local interfaces = require "m2m.net.interfaces"
 local log = require "m2m.base.log"
 local posix = require "m2m.sys.posix"
 local random = require "m2m.loop.random"
+local transports = require "m2m.net.transport"
 local values = require "m2m.marathon.wire.values"
 
 local discovery = {}
@@ -67,11 +67,11 @@ end
 
 ---A server on this very machine answers once for each of its addresses.
 ---@param found m2m.DiscoveredDevice[]
----@return fun(bytes: string, peer: m2m.Peer)
+---@return m2m.OnDatagram
 local function collector(found)
   local seen, own = {}, {}
   for _, interface in ipairs(interfaces.list()) do own[interface.ip] = true end
-  return function(bytes, peer)
+  return function(bytes, peer, socket)
     local answer, has_crc = codec.decode(bytes)
     if not (answer and answer.kind == "A" and answer.command == frame.DISCOVER and #answer.fields == 6) then
       return
@@ -80,7 +80,7 @@ local function collector(found)
     local key = own[host] and ("%d %s"):format(port, answer.fields[3]) or peer
     if seen[key] then return end
     if #found == MAX_DEVICES then return log.limited("marathon: found over %d devices", MAX_DEVICES) end
-    seen[key], found[#found + 1] = true, describe(Socket.name_of(peer), answer, has_crc)
+    seen[key], found[#found + 1] = true, describe(socket.name_of(peer), answer, has_crc)
   end
 end
 
@@ -95,7 +95,7 @@ local function broadcast(targets, timeout)
   Future.new():wait(next_broadcast - clock.now())
   local found, sent, problem = {}, false, "no interface is up"
   local socket, message, code =
-    Socket.open({ scheme = "udp", host = "0.0.0.0", port = 0 }, "broadcast", collector(found))
+    transports.get("udp").bind({ scheme = "udp", host = "0.0.0.0", port = 0 }, "broadcast", collector(found))
   if not socket then return nil, message, code end
   local _ <close> = socket
   for _, target in ipairs(targets) do

@@ -8,7 +8,7 @@ local frame = {
   MAX_ELEMENTS = 10,
   DEFAULT_MAX_FRAME = 1452,
   ---@type m2m.AddressRules
-  ADDRESSES = { schemes = { "udp", "serial" }, port = 8384 },
+  ADDRESSES = { schemes = { "udp", "serial" }, port = 8384, takes_alike = true },
   MAX_FRAME = check.integer(128, 8192),
   INDEX = check.integer(0, 65535),
   VERSION = check.one_of("1.0", "1.1"),

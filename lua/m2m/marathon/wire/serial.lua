@@ -1,13 +1,12 @@
 -- MarathonTP frames over a serial line, which is opened again whenever it is lost.
 
 local Backoff = require "m2m.loop.backoff"
-local Link = require "m2m.net.reconnect"
+local Link = require "m2m.net.link"
 local clock = require "m2m.loop.clock"
 local codec = require("m2m.core").marathon
 local line_settings = require "m2m.net.transports.serial.settings"
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
-local serial = require "m2m.net.transports.serial"
 
 ---@class m2m.MarathonLineOptions
 ---@field encrypted boolean
@@ -15,7 +14,7 @@ local serial = require "m2m.net.transports.serial"
 ---@field on_frame fun(bytes: string, line: m2m.MarathonLine) must not wait
 ---@field on_noise? fun()
 
----@class m2m.MarathonLine: m2m.LinkOwner, m2m.MarathonTransport
+---@class m2m.MarathonLine: m2m.LinkHandler, m2m.MarathonTransport
 ---@field address string
 ---@field expects_no_crc? boolean so a frame ends at its brace, with no wait
 ---@field options m2m.MarathonLineOptions
@@ -39,16 +38,14 @@ local ADAPTER_DELAY = 0.05
 ---@return string? message
 ---@return string? code
 function Line.open(where, options)
-  local stream, message, code = serial.open(where)
-  if not stream then return nil, message, code end
   local self = setmetatable({
     options = options, noise = 0, gap = ADAPTER_DELAY + 4 * line_settings.byte_time(where.line),
   }, Line)
   self.link = Link.new(where, self, Backoff.new(FIRST_BACKOFF, MAX_BACKOFF), 0)
   self.address = self.link.address
   function self.name_of() return self.address end
-  self.link:start(stream)
-  return self
+  local opened, message, code = self.link:open()
+  return opened and self, message, code
 end
 
 function Line:on_connect()

@@ -3,7 +3,7 @@
 local Alarm = require "m2m.loop.alarm"
 local Backoff = require "m2m.loop.backoff"
 local Future = require "m2m.loop.future"
-local Link = require "m2m.net.reconnect"
+local Link = require "m2m.net.link"
 local Session = require "m2m.mmp.client.session"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
@@ -12,7 +12,7 @@ local packet = require "m2m.mmp.wire.packet"
 local resources = require "m2m.loop.resources"
 local task = require "m2m.loop.task"
 
----@class m2m.Membership: m2m.LinkOwner, m2m.MmpListener
+---@class m2m.Membership: m2m.LinkHandler, m2m.MmpListener
 ---@field endpoints m2m.Endpoints
 ---@field rejoined m2m.Future resolved, and replaced, each time that the broker accepts us or we close
 ---@field session? m2m.MmpSession

@@ -29,7 +29,7 @@ local packet = {
   CODES = numbered "success delivery busy byte_range endpoint value too_few too_many auth execute",
 
   ---@type m2m.AddressRules
-  ADDRESSES = { schemes = { "tcp", "unix" }, port = 4096 },
+  ADDRESSES = { schemes = { "tcp", "unix" }, port = 4096, takes_alike = true },
   SONAR_AFTER = 30, SONAR_SPACING = 1, SILENCE_LIMIT = 90,
   MAX_NAME = 255,
   VERSION = check.integer(1, 2), MAX_SIZE = { 1500, 4096 },

@@ -4,7 +4,7 @@
 local Backoff = require "m2m.loop.backoff"
 local Dialogue = require "m2m.net.modem.dialogue"
 local Future = require "m2m.loop.future"
-local Link = require "m2m.net.reconnect"
+local Link = require "m2m.net.link"
 local Lock = require "m2m.loop.lock"
 local Parts = require "m2m.net.modem.parts"
 local Queue = require "m2m.base.queue"
@@ -12,10 +12,9 @@ local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
 local pdu = require "m2m.net.modem.pdu"
 local random = require "m2m.loop.random"
-local serial = require "m2m.net.transports.serial"
 local spawn = require "m2m.loop.spawn"
 
----@class m2m.Modem: m2m.LinkOwner
+---@class m2m.Modem: m2m.LinkHandler
 ---@field address string
 ---@field is_ready? boolean
 ---@field private on_sms fun(number: string, data: string) must not wait
@@ -45,15 +44,14 @@ local SET_UP = { { "ATE0" }, { "AT+CMEE=1" }, { "AT+CMGF=0", true }, { "AT+CNMI=
 ---@return string? message
 ---@return string? code
 function Modem.open(where, on_sms)
-  local stream, message, code = serial.open(where)
-  if not stream then return nil, message, code end
   local self = setmetatable({
     on_sms = on_sms, lock = Lock.new(), parts = Parts.new(), notices = Queue.new(), undeleted = {},
     alert = Future.new(), references = {},
   }, Modem)
   self.link = Link.new(where, self, Backoff.new(0.1, 2), 0)
   self.address = self.link.address
-  self.link:start(stream)
+  local opened, message, code = self.link:open()
+  if not opened then return nil, message, code end
   self.task = spawn(self.keep_listening, self)
   return self
 end

@@ -1,5 +1,4 @@
--- A UDP socket that is read, and answered, in batches. It knows its user only as `on_datagram`
--- and `fast_path`, which can be replaced.
+-- The transport of udp://. Its sockets are read, and answered, in batches.
 
 local address = require "m2m.net.address"
 local clock = require "m2m.loop.clock"
@@ -14,11 +13,7 @@ local uv = require "luv"
 ---Opaque, and fit to be a key.
 ---@alias m2m.Peer string
 
----@class m2m.DatagramSocket
----@field address string our own end
----@field on_datagram fun(bytes: string, peer: m2m.Peer, socket: m2m.DatagramSocket) must not wait
----@field in_tasks? boolean `on_datagram` is called in a task, and may wait after all
----@field on_batch? fun() before each batch is read
+---@class m2m.UdpSocket: m2m.Socket
 ---@field fast_path? userdata answers what it can in C; the rest goes to `on_datagram`
 ---@field private descriptor? userdata nil once closed
 ---@field private poll userdata
@@ -26,6 +21,8 @@ local uv = require "luv"
 ---@field private outgoing_size integer
 local Socket = {}
 Socket.__index = Socket
+
+local udp = { carries_datagrams = true }
 
 -- A task takes on no more datagrams after so many seconds, so that each has nearly all its time limit.
 local TASK_SHARE = 0.001
@@ -46,14 +43,14 @@ local LOOPBACK_FOR = { ["0.0.0.0"] = "127.0.0.1", ["::"] = "::1" }
 ---@param timeout? number
 ---@return m2m.Peer?
 ---@return string? cause for m2m.net.failure
-function Socket.resolve(where, timeout)
+function udp.resolve(where, timeout)
   local hosts, cause = resolve.addresses(where.host, timeout)
   return hosts and posix.peer(LOOPBACK_FOR[hosts[1]] or hosts[1], where.port), cause
 end
 
 ---@param peer m2m.Peer
 ---@return m2m.Address own address for a socket that is to reach the peer
-function Socket.any_for(peer)
+function udp.any_for(peer)
   return { scheme = "udp", host = posix.peer_name(peer):find ":" and "::" or "0.0.0.0", port = 0 }
 end
 
@@ -114,12 +111,12 @@ end
 ---Only a socket that serves keeps the loop running. None is connected: that would tie it to the
 ---address that this machine has now, and would fail while the network is down.
 ---@param where m2m.Address our own end
----@param use "serve"|"ask"|"broadcast"
----@param on_datagram fun(bytes: string, peer: m2m.Peer)
----@return m2m.DatagramSocket?
+---@param use m2m.SocketUse
+---@param on_datagram m2m.OnDatagram
+---@return m2m.UdpSocket?
 ---@return string? message
 ---@return string? code
-function Socket.open(where, use, on_datagram)
+function udp.bind(where, use, on_datagram)
   local hosts, cause = resolve.addresses(where.host)
   local descriptor
   if hosts then descriptor, cause = posix.udp_open(posix.peer(hosts[1], where.port), use) end
@@ -154,4 +151,18 @@ end
 
 Socket.__close = Socket.close
 
-return Socket
+---@param where m2m.Address
+---@param timeout number
+---@return any ... as any transport's
+function udp.connect(where, timeout)
+  return require("m2m.net.conversation").connect(udp, where, timeout)
+end
+
+---@param where m2m.Address
+---@param on_connection m2m.OnConnection
+---@return any ... as any transport's
+function udp.listen(where, on_connection)
+  return require("m2m.net.conversation").listen(udp, where, on_connection)
+end
+
+return udp
