@@ -191,13 +191,7 @@ end
 ---Waits briefly for servers to take what is due, which for an outbox in memory is all of it.
 local function send_last_records()
   local deadline = clock.now() + TIME_TO_SEND
-  for _, uplink in ipairs(running.uplinks()) do
-    local outbox = uplink.outbox
-    for _, queue in pairs(outbox.database.reserve and {} or outbox.queues) do outbox:release(queue) end
-    while uplink:stats().connected and outbox:has_due() and clock.now() < deadline do
-      outbox.progress:wait(deadline - clock.now())
-    end
-  end
+  for _, uplink in ipairs(running.uplinks()) do uplink:drain(deadline) end
 end
 
 ---Closes all. It returns only if the process is to end.

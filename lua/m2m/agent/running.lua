@@ -12,7 +12,7 @@ running.agent = nil
 function running.uplinks()
   local uplinks = {}
   for _, uplink in ipairs(resources.list "m2m.uplink") do
-    if uplink:sender() then uplinks[#uplinks + 1] = uplink end
+    if uplink:is_active() then uplinks[#uplinks + 1] = uplink end
   end
   return uplinks
 end

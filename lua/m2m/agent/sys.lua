@@ -30,7 +30,7 @@ end
 local function uplink_figures()
   local figures = {}
   for _, uplink in ipairs(running.uplinks()) do
-    figures[uplink.outbox.name:gsub("[^A-Za-z0-9_-]", "_")] = uplink:stats()
+    figures[uplink.name:gsub("[^A-Za-z0-9_-]", "_")] = uplink:stats()
   end
   return figures
 end
@@ -42,7 +42,7 @@ local function error_figures()
 end
 
 local function connect()
-  for _, uplink in ipairs(running.uplinks()) do uplink:sender():hurry() end
+  for _, uplink in ipairs(running.uplinks()) do uplink:connect_now() end
 end
 
 ---@return true?

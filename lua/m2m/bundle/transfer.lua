@@ -2,6 +2,7 @@
 
 local Queue = require "m2m.base.queue"
 local parts = require "m2m.bundle.parts"
+local phrases = require "m2m.bundle.phrases"
 local task = require "m2m.loop.task"
 
 ---@class m2m.UpdateTransfer
@@ -91,7 +92,7 @@ function Transfer:run()
     sent, message, code = self:send_parts()
     self:withdraw()
     -- A part can safely run twice, so one whose outcome the device lost is no reason to give up.
-    if sent or not tostring(message):find "^interrupted by a restart" then break end
+    if sent or not tostring(message):find("^" .. phrases.INTERRUPTED) then break end
   end
   if sent then sent, message, code = self:enqueue(parts.install(self.id)) end
   if not sent then return nil, message, code end

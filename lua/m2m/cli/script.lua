@@ -10,6 +10,16 @@ function script.declare(command)
   command:argument("arg", "The script's own arguments, after --."):args "*"
 end
 
+-- Standard output is for the command's own document alone.
+local function divert_output()
+  io.output(io.stderr)
+  rawset(_G, "print", function(...)
+    local parts = table.pack(...)
+    for i = 1, parts.n do parts[i] = tostring(parts[i]) end
+    io.stderr:write(table.concat(parts, "\t"), "\n")
+  end)
+end
+
 ---Loads a script with no socket opened and no state written.
 ---@param args table
 ---@param report fun(declared: m2m.Declarations): integer
@@ -20,8 +30,8 @@ function script.rehearse(args, report)
   local chunk
   if file then chunk, problem = scripts.compile(file, _G) end
   if not chunk then return terminal.fail(problem) end
-  local declared =
-    require("m2m.cli.check.rehearsal").begin(function(so_far) os.exit(report(so_far), true) end)
+  local declared = require("m2m.test.dry_run").begin(function(so_far) os.exit(report(so_far), true) end)
+  divert_output()
   scripts.prepare(args.script, args.arg)
   problem = scripts.call(chunk, file.name, args.arg)
   if not problem then return report(declared) end

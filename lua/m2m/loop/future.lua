@@ -61,14 +61,20 @@ function Future:resolve(...)
   end
 end
 
----How a wait outside a task lets the loop turn once. A host that owns the loop may replace it.
 ---@return boolean turned
-function Future.turn_loop()
+local function turn_loop()
   return loop.turn(true)
+end
+
+---For a host that owns the loop: how a wait outside a task lets that turn once.
+---@param turn fun(): boolean, string? gives whether it has turned, and if not, may say why the wait is over
+function Future.wait_by(turn)
+  turn_loop = turn
 end
 
 ---@param future m2m.Future
 ---@param timeout? number
+---@return string? reason why the host has ended the wait
 local function block(future, timeout)
   local thread = Future.check_can_wait()
   local waiter <close> = setmetatable({ future = future, thread = thread }, Waiter)
@@ -78,7 +84,9 @@ local function block(future, timeout)
   end
   if thread then return task.park() end
   while not waiter.woken do
-    if not Future.turn_loop() then check.misuse "this would wait for ever: nothing is left to run" end
+    local turned, reason = turn_loop()
+    if reason then return reason end
+    if not turned then check.misuse "this would wait for ever: nothing is left to run" end
   end
 end
 
@@ -86,9 +94,9 @@ end
 ---@param timeout? number
 ---@return any ... what it was resolved with, or nil, a message and "timeout"
 function Future:wait(timeout)
-  if not self.results then block(self, timeout) end
+  local reason = not self.results and block(self, timeout)
   local results = self.results
-  if not results then return nil, "timed out", "timeout" end
+  if not results then return nil, reason or "timed out", "timeout" end
   return table.unpack(results, 1, results.n)
 end
 

@@ -7,12 +7,12 @@ local codec = require "m2m.m3da.wire.codec"
 local m3da = { encode = codec.encode, decode = codec.decode }
 
 ---@param tree m2m.Tree
----@param options m2m.UplinkOptions
+---@param options m2m.M3daUplinkOptions
 ---@return m2m.Uplink?
 ---@return string? message
 ---@return string? code
 function m3da.uplink(tree, options)
-  return require("m2m.uplink").open(tree, options)
+  return require("m2m.uplink").open(require "m2m.m3da.device", tree, options)
 end
 
 ---@param address? string|string[]

@@ -1,6 +1,7 @@
 -- The database in the state directory, which all its users in this agent share.
 
 local Database = require "m2m.state.database"
+local Owner = require "m2m.loop.owner"
 local Reserve = require "m2m.state.reserve"
 local directory = require "m2m.state.directory"
 local schema = require "m2m.state.schema"
@@ -105,6 +106,7 @@ end
 ---@return string? message
 ---@return string? code
 function state.durable()
+  if Owner.surroundings().keeps_no_state then return state.in_memory() end
   if not shared then
     local folder, message, code = directory.acquire()
     if not folder then return nil, message, code end

@@ -1,28 +1,24 @@
--- m3da.uplink: a device's outbox, its commands, and the sender that ties them to its server.
+-- An uplink: a device's outbox and its commands, tied to a server by a driver.
 
-local Dispatcher = require "m2m.uplink.commands"
+local Commands = require "m2m.uplink.commands"
 local Outbox = require "m2m.uplink.outbox"
+local Owner = require "m2m.loop.owner"
 local Policies = require "m2m.uplink.policies"
 local Secrets = require "m2m.uplink.secrets"
-local Sender = require "m2m.m3da.device"
+local Sender = require "m2m.uplink.sender"
 local Tree = require "m2m.tree"
-local address = require "m2m.net.address"
-local bodies = require "m2m.m3da.wire.body"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
-local envelope = require "m2m.m3da.wire.envelope"
-local loans = require "m2m.loop.handover"
+local handover = require "m2m.loop.handover"
 local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
+local records = require "m2m.uplink.records"
 local resources = require "m2m.loop.resources"
-local shortcuts = require "m2m.m3da.wire.shortcuts"
-local suite = require "m2m.m3da.security.suite"
 local timestamps = require "m2m.uplink.timestamps"
 
----@class m2m.UplinkOptions: m2m.M3daLimits, m2m.Credentials
----@field server string
+---What every uplink takes. Its driver takes more.
+---@class m2m.UplinkOptions
 ---@field id string
----@field server_id? string
 ---@field name? string
 ---@field durability? m2m.Durability
 ---@field sync_within? number
@@ -30,14 +26,6 @@ local timestamps = require "m2m.uplink.timestamps"
 ---@field when_full? "refuse"|"drop_oldest"
 ---@field policies? table<string, m2m.Policy>
 ---@field clock_wait? number
----@field timeout? number
----@field max_backoff? number
----@field poll? number
----@field compact? boolean
----@field shortcuts? string|table
----@field max_packet? integer
----@field sms? string
----@field senders? string[]
 
 ---@class m2m.PushOptions
 ---@field policy? string
@@ -45,11 +33,25 @@ local timestamps = require "m2m.uplink.timestamps"
 ---@field on_response? m2m.ResponseHandler
 ---@field package must_fit? boolean a packet; if not, it is refused rather than set aside
 
----@class m2m.Uplink
----@field outbox m2m.Outbox
----@field tree m2m.Tree
----@field private plan m2m.UplinkPlan
----@field private dispatcher m2m.Dispatcher
+---@class m2m.UplinkStats
+---@field connected boolean
+---@field queued integer
+---@field held integer
+---@field bytes integer
+---@field accepted integer
+---@field set_aside integer
+---@field dropped integer
+---@field refused integer
+---@field last_error? string
+
+---@class m2m.Uplink: m2m.Resource
+---@field name string its outbox's
+---@field private tree m2m.Tree
+---@field private options m2m.UplinkOptions
+---@field private settings m2m.DriverSettings
+---@field private policies table<string, m2m.Policy>
+---@field private outbox m2m.Outbox
+---@field private commands m2m.Commands
 ---@field private outbox_loan m2m.Loan
 ---@field private sender_loan? m2m.Loan
 ---@field private reports table<m2m.Report, true>
@@ -58,17 +60,14 @@ local timestamps = require "m2m.uplink.timestamps"
 local Uplink = { __name = "m2m.uplink" }
 Uplink.__index = Uplink
 
-local WHERE = "m3da.uplink"
 local MAX_RECORD = 4 << 20
 local DEFAULT_SYNC_WITHIN, DEFAULT_OUTBOX, DEFAULT_OUTBOX_IN_MEMORY = 5, 64 << 20, 8 << 20
 
-local OPTIONS = check.merge(envelope.COMMON_OPTIONS, suite.OPTIONS, {
-  server = check.string, id = envelope.DEVICE_ID, name = check.text, max_backoff = check.period,
+local OPTIONS = {
+  id = records.DEVICE_ID, name = check.text, policies = check.table, clock_wait = check.seconds,
   durability = check.one_of("full", "normal", "memory"), sync_within = check.period,
   max_outbox = check.integer(1024, 1 << 40), when_full = check.one_of("refuse", "drop_oldest"),
-  policies = check.table, clock_wait = check.seconds, poll = check.period, compact = check.boolean,
-  shortcuts = shortcuts.EXPECTED, sms = check.string,
-})
+}
 local SENDING = {
   policy = check.string,
   precision = check.expect("a number above 0, or such numbers by key", function(precision)
@@ -81,99 +80,110 @@ local SENDING = {
 local PUSH = check.merge(SENDING, { on_response = check.func })
 local FLUSH = { policy = check.string, timeout = check.seconds }
 
+---@param where string
 ---@param options m2m.UplinkOptions
----@return m2m.UplinkPlan plan without its maps
+---@param delays table<string, number>
 ---@return m2m.OutboxSettings
-local function make_plan(options)
-  local is_signed, durability = suite.check(WHERE, options), options.durability or "normal"
-  local server = address.check(WHERE, "server", options.server, envelope.ADDRESSES)
-  local pager = options.sms and address.check(WHERE, "sms", options.sms, { schemes = { "sms" }, port = 0 })
-  if server.line and not server.line.to then check.misuse("%s: 'server' needs ?to=NUMBER", WHERE) end
-  if server.line and (pager or options.registration_password) then
-    check.misuse("%s: an uplink by SMS takes neither 'sms' nor 'registration_password'", WHERE)
-  end
+local function outbox_settings(where, options, delays)
+  local durability = options.durability or "normal"
   if options.sync_within and durability ~= "normal" then
-    check.misuse("%s: 'sync_within' is for the durability 'normal'", WHERE)
+    check.misuse("%s: 'sync_within' is for the durability 'normal'", where)
   end
-  local policies, delays = Policies.check(options.policies)
+  local default_size = durability == "memory" and DEFAULT_OUTBOX_IN_MEMORY or DEFAULT_OUTBOX
+  local default_sync = durability == "full" and 0 or DEFAULT_SYNC_WITHIN
   return {
-    options = options, server = server, pager = pager, is_signed = is_signed, policies = policies,
-    room = envelope.has_packets(server) and envelope.room(options.max_packet, options.id, is_signed) or nil,
-  }, {
-    sync_within = durability == "full" and 0 or options.sync_within or DEFAULT_SYNC_WITHIN,
-    max_size = options.max_outbox or durability == "memory" and DEFAULT_OUTBOX_IN_MEMORY or DEFAULT_OUTBOX,
+    sync_within = options.sync_within or default_sync, max_size = options.max_outbox or default_size,
     drops_oldest = options.when_full == "drop_oldest", delays = delays,
   }
 end
 
 ---An outbox goes by its name alone, and two scripts of one file name get the same state directory.
 ---@private
----@param name string
-function Uplink:compare_id(name)
-  local id, count = self.plan.options.id, self.outbox:total "count"
+---@param driver m2m.UplinkDriver
+function Uplink:compare_id(driver)
+  local id, count = self.options.id, self.outbox:total "count"
   local earlier = Secrets.new(self.outbox):get "id"
   self.is_new_id = id ~= earlier
   if self.is_new_id and earlier and count > 0 then
-    log.warn("m3da: the outbox '%s' has %d records of '%s', which will now leave as those of '%s'",
-      name, count, earlier, id)
+    log.warn("%s: the outbox '%s' has %d records of '%s', which will now leave as those of '%s'",
+      driver.name, self.name, count, earlier, id)
   end
 end
 
 ---@private
----@param name string
----@return m2m.Loan?
+---@param driver m2m.UplinkDriver
+---@return m2m.Uplink?
 ---@return string? message
 ---@return string? code
-function Uplink:start(name)
-  self.dispatcher = Dispatcher.new(self.tree, self.outbox, function(bytes, along)
+function Uplink:start(driver)
+  local opening <close> = resources.unfinished(self)
+  if self.options.durability ~= "memory" then self:compare_id(driver) end
+  self.commands = Commands.new(driver.name, self.tree, self.outbox, function(bytes, along)
     return self:store(Outbox.REPLIES, bytes, true, nil, along)
   end)
   -- After a reload, those are still running.
-  if not self.outbox_loan:earlier() then self.dispatcher:answer_unfinished() end
-  local function take(opened, caller) return self.dispatcher:take(opened, caller) end
-  local function open() return Sender.open(self.outbox, self.plan, take) end
-  return loans.take { key = "sender " .. name, open = open }
+  if not self.outbox_loan:earlier() then self.commands:answer_unfinished() end
+  local sending = {
+    name = driver.name, open = Owner.surroundings().open_uplink or driver.open, settings = self.settings,
+    policies = self.policies, commands = self.commands, clock_wait = self.options.clock_wait,
+  }
+  local loan, message, code = handover.take {
+    key = "sender " .. self.name, open = function() return Sender.open(self.outbox, sending) end,
+  }
+  if not loan then return nil, message, code end
+  self.sender_loan, opening.resource = loan, nil
+  return self
 end
 
+---A protocol's `uplink` is this, with its driver.
+---@param driver m2m.UplinkDriver
 ---@param tree m2m.Tree
 ---@param options m2m.UplinkOptions
 ---@return m2m.Uplink?
 ---@return string? message
 ---@return string? code
-function Uplink.open(tree, options)
-  check.argument(WHERE, "tree", tree, Tree.EXPECTED)
-  options = check.merge(check.options(WHERE, options, OPTIONS))
-  check.argument(WHERE, "id", options.id, envelope.DEVICE_ID)
-  local plan, settings = make_plan(options)
+function Uplink.open(driver, tree, options)
+  local where = driver.name .. ".uplink"
+  check.argument(where, "tree", tree, Tree.EXPECTED)
+  options = check.merge(check.options(where, options, check.merge(OPTIONS, driver.options)))
+  check.argument(where, "id", options.id, records.DEVICE_ID)
+  local policies, delays = Policies.check(where, options.policies)
+  local storage = outbox_settings(where, options, delays)
+  local settings, problem, cause = driver.configure(options)
+  if not settings then return nil, problem, cause end
   local name, is_durable = options.name or "default", options.durability ~= "memory"
-  local loan, message, code
-  plan.maps, message, code = shortcuts.load_all(WHERE, { options.shortcuts })
-  if not plan.maps then return nil, message, code end
-  loan, message, code = loans.take {
-    key = "outbox " .. name, terms = tostring(is_durable), fields = { settings = settings },
-    open = function() return Outbox.open(name, is_durable, settings) end,
+  local loan, message, code = handover.take {
+    key = "outbox " .. name, terms = tostring(is_durable), fields = { settings = storage },
+    open = function() return Outbox.open(name, is_durable, storage) end,
   }
   if not loan then return nil, message, code end
-  local self = resources.add(setmetatable({
-    tree = tree, plan = plan, outbox = loan:thing(), outbox_loan = loan,
-    reports = setmetatable({}, { __mode = "k" }),
-  }, Uplink))
-  local opening <close> = resources.unfinished(self)
-  if is_durable then self:compare_id(name) end
-  self.sender_loan, message, code = self:start(name)
-  if not self.sender_loan then return nil, message, code end
-  opening.resource = nil
-  return self
+  ---@type m2m.Uplink
+  local self = setmetatable({
+    name = name, tree = tree, options = options, settings = settings, policies = policies,
+    outbox = loan:thing(), outbox_loan = loan, reports = setmetatable({}, { __mode = "k" }),
+  }, Uplink)
+  return resources.add(self):start(driver)
 end
 
 ---@private
+---@return m2m.Sender sender closed, once this uplink is or a newer script's has taken its place
+function Uplink:sender()
+  return self.sender_loan:thing()
+end
+
+---@return boolean whether it is the one that sends from its outbox
+function Uplink:is_active()
+  return self.sender_loan ~= nil and not self:sender().closed
+end
+
 ---A reading that is over the server's size is stored all the same, since it can be set aside and retried.
+---@private
 ---@param policy string
----@return integer? size of the largest record that could leave, if the link or the server bounds that
+---@return integer size of the largest record that could leave
 function Uplink:room(policy)
-  local sender = policy == Outbox.REPLIES and self:sender()
-  local stated = sender and sender.settings.delivery.server_size
-  return self.plan.room or stated and math.min(stated, MAX_RECORD)
+  if self.settings.max_record then return self.settings.max_record end
+  if policy ~= Outbox.REPLIES or not self:is_active() then return MAX_RECORD end
+  return math.min(self:sender().session:status().max_reply or MAX_RECORD, MAX_RECORD)
 end
 
 ---@private
@@ -193,7 +203,7 @@ function Uplink:store(policy, bytes, must_fit, belief, along)
   end
   if self.is_new_id then
     self.is_new_id = false
-    Secrets.new(self.outbox):set("id", self.plan.options.id)
+    Secrets.new(self.outbox):set("id", self.options.id)
   end
   return self.outbox:append(policy, bytes, belief, along)
 end
@@ -202,12 +212,13 @@ end
 ---@param where string
 ---@param name? string
 function Uplink:check_policy(where, name)
-  if name and not self.plan.policies[name] then
-    check.misuse("%s: unknown policy '%s'%s", where, name, check.suggestion(name, self.plan.policies))
+  if name and not self.policies[name] then
+    check.misuse("%s: unknown policy '%s'%s", where, name, check.suggestion(name, self.policies))
   end
 end
 
 ---As `push`, but it never waits for the disk.
+---@private
 ---@param path string
 ---@param body table<string, any>
 ---@param options m2m.PushOptions
@@ -218,13 +229,14 @@ function Uplink:record(path, body, options)
   local record = check.merge(body)
   if record.timestamps == nil and record.timestamp == nil then record.timestamp = clock.wall() end
   if options.precision then require("m2m.uplink.precision").apply(record, options.precision) end
-  local ticket = options.on_response and self.dispatcher:draw_ticket()
-  local bytes, problem = envelope.encode_message { path = path, ticket = ticket, body = record }
-  problem = problem or bodies.find_problem(record)
-  if problem then check.misuse("uplink:push: %s", problem) end
-  local belief = not self.closed and timestamps.are_early(record) and self.outbox.clocks:current() or nil
+  local ticket = options.on_response and self.commands:new_ticket()
+  local bytes, problem = records.encode_message { path = path, ticket = ticket, body = record }
+  problem = problem or records.find_problem(record)
+  if problem or not bytes then return check.misuse("uplink:push: %s", problem) end
+  local belief
+  if not self.closed and timestamps.are_early(record) then belief = self.outbox.clocks:current() end
   local stored, message, code = self:store(options.policy or "default", bytes, options.must_fit, belief)
-  if stored and ticket then self.dispatcher:await(ticket, options.on_response) end
+  if stored and ticket then self.commands:await(ticket, options.on_response) end
   return stored, message, code
 end
 
@@ -240,12 +252,12 @@ function Uplink:push(path, body, options)
   options = check.options("uplink:push", options, PUSH)
   self:check_policy("uplink:push", options.policy)
   local stored, message, code = self:record(path, body, options)
-  if stored and self.plan.options.durability == "full" then return self.outbox.database:await_sync() end
+  if stored and self.options.durability == "full" then return self.outbox.database:await_sync() end
   return stored, message, code
 end
 
 ---@param path string
----@param options? m2m.ReportOptions
+---@param options? table
 ---@return m2m.Report
 function Uplink:report(path, options)
   local Report = require "m2m.uplink.report"
@@ -302,27 +314,50 @@ function Uplink:flush(options)
   return self:await(awaited, options.timeout and clock.now() + options.timeout)
 end
 
----@return m2m.Sender? sender nil once it is closed, or a newer script's has taken its place
-function Uplink:sender()
-  local sender = self.sender_loan and self.sender_loan:thing()
-  return sender and not sender.closed and sender or nil
+---@return m2m.UplinkStats
+function Uplink:stats()
+  local outbox, status = self.outbox, self:sender().session:status()
+  return {
+    connected = self:is_active() and status.is_connected, queued = outbox:total "count",
+    held = outbox:total "count" - outbox:total "due", bytes = outbox:total "size", accepted = outbox.accepted,
+    set_aside = outbox.aside.count, dropped = outbox.dropped, refused = outbox.refused,
+    last_error = status.problem,
+  }
 end
+
+-- The next five are all that the agent needs of an active uplink.
 
 ---@return boolean whether its server may use the commands in @sys
 function Uplink:is_trusted()
-  return self.plan.is_signed or self.tree.trusts_all == true
+  return self.settings.is_authenticated == true or self.tree.trusts_all == true
 end
 
----@return {connected: boolean, queued: integer, held: integer, bytes: integer, accepted: integer,
----  set_aside: integer, dropped: integer, refused: integer, last_error: string?}
-function Uplink:stats()
-  local outbox, sender = self.outbox, self.sender_loan:thing()
-  return {
-    connected = not sender.closed and sender.carrier:is_connected(), queued = outbox:total "count",
-    held = outbox:total "count" - outbox:total "due", bytes = outbox:total "size", accepted = outbox.accepted,
-    set_aside = outbox.aside.count, dropped = outbox.dropped, refused = outbox.refused,
-    last_error = sender.carrier.problem or sender.settings.delivery.last_problem,
-  }
+---@return boolean whether its server has taken a request from this script
+function Uplink:has_reached()
+  return self:sender().session:status().has_reached
+end
+
+---@param path string
+---@param body table
+---@return boolean is_stored whether the record, which is urgent, is on the disk
+function Uplink:announce(path, body)
+  return self:record(path, body, { policy = "now" }) ~= nil and self.outbox.database:sync() ~= nil
+end
+
+---Sends all that is stored and asks for commands, now, whatever the policies and the back-off.
+function Uplink:connect_now()
+  self.outbox:release_all()
+  self:sender().session:connect_now()
+end
+
+---Waits while the server takes what is due. If the outbox is in memory, that is all of it.
+---@param deadline number
+function Uplink:drain(deadline)
+  local outbox = self.outbox
+  if not outbox.database.reserve then outbox:release_all() end
+  while self:stats().connected and outbox:has_due() and clock.now() < deadline do
+    outbox.progress:wait(deadline - clock.now())
+  end
 end
 
 ---Ends its reports, each of which stores what it has gathered.
@@ -334,7 +369,7 @@ end
 function Uplink:close()
   if not resources.remove(self) then return end
   self:retire()
-  if self.dispatcher then self.dispatcher:answer_running() end
+  if self.commands then self.commands:answer_running() end
   self.closed = true
   if self.sender_loan then self.sender_loan:close() end
   self.outbox:note_progress()

@@ -23,19 +23,19 @@ local loop = require "m2m.loop"
 local Policies = {}
 Policies.__index = Policies
 
-local WHERE = "m3da.uplink"
 local KEYS = {
   latency = check.seconds, period = check.period, cron = check.string, onboot = check.seconds,
   manual = check.boolean,
 }
 local A_DAY, CLOCK_CHECK = 86400, 5
 
+---@param called string the function
 ---@param name any
 ---@param policy any
-local function check_policy(name, policy)
-  if not check.text.test(name) then check.misuse("%s: 'policies' must be a table by name", WHERE) end
-  local where = ("%s: policy '%s'"):format(WHERE, name)
-  check.options(where, check.argument(WHERE, "policies." .. name, policy, check.table), KEYS)
+local function check_policy(called, name, policy)
+  if not check.text.test(name) then check.misuse("%s: 'policies' must be a table by name", called) end
+  local where = ("%s: policy '%s'"):format(called, name)
+  check.options(where, check.argument(called, "policies." .. name, policy, check.table), KEYS)
   if policy.cron then require("m2m.loop.cron").check(where, "cron", policy.cron) end
   local is_timed = policy.latency or policy.period or policy.cron or policy.onboot
   if policy.manual and is_timed then check.misuse("%s: 'manual' goes with nothing else", where) end
@@ -44,13 +44,14 @@ local function check_policy(name, policy)
   end
 end
 
+---@param called string the function
 ---@param given? table
 ---@return table<string, m2m.Policy> named with those that every uplink has
 ---@return table<string, number> delays for the outbox's settings
-function Policies.check(given)
+function Policies.check(called, given)
   local named, delays = { default = { latency = 0 }, now = { latency = 0 }, manual = { manual = true } }, {}
   for name, policy in pairs(given or {}) do
-    check_policy(name, policy)
+    check_policy(called, name, policy)
     named[name] = check.merge(policy)
   end
   for name, policy in pairs(named) do
@@ -107,7 +108,7 @@ end
 function Policies:take_over(queue)
   local policy, since = self.named[queue.policy], queue.since or clock.wall()
   local line = policy and policy.cron
-  local next_beat = line and require("m2m.loop.cron").check(WHERE, "cron", line):next(since)
+  local next_beat = line and require("m2m.loop.cron").check("a policy", "cron", line):next(since)
   if not self.outbox.settings.delays[queue.policy] or next_beat and next_beat <= clock.wall() then
     self.outbox:release(queue)
   else

@@ -2,7 +2,7 @@
 
 local Clocks = require "m2m.uplink.outbox.clocks"
 local codec = require("m2m.core").bysant
-local envelope = require "m2m.m3da.wire.envelope"
+local records = require "m2m.uplink.records"
 
 local timestamps = {}
 
@@ -23,7 +23,7 @@ end
 ---@param correction integer
 ---@return string record
 function timestamps.correct(record, correction)
-  local message = envelope.decode_message(record)
+  local message = records.decode_message(record)
   if not message then return record end
   local function corrected(time) return is_early(time) and time + correction or time end
   for _, key in ipairs { "timestamp", "timestamps" } do
@@ -33,7 +33,7 @@ function timestamps.correct(record, correction)
       times[i] = corrected(times[i])
     end
   end
-  return envelope.encode_message(message) or record
+  return records.encode_message(message) or record
 end
 
 return timestamps

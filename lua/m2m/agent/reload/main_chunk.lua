@@ -36,7 +36,7 @@ function MainChunk.relay_waits()
     local wrapped = wrap(body)
     return function(...) return after_call(wrapped, wrapped(...)) end
   end)
-  Future.turn_loop = turn_loop
+  Future.wait_by(turn_loop)
 end
 
 ---@param chunk function

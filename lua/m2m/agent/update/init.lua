@@ -68,9 +68,7 @@ end
 function Updates:report()
   local status = self.shelf:unreported()
   for _, uplink in ipairs(status and running.uplinks() or {}) do
-    if uplink:record("@sys.update", status, { policy = "now" }) and uplink.outbox.database:sync() then
-      self.shelf:mark_reported()
-    end
+    if uplink:announce("@sys.update", status) then self.shelf:mark_reported() end
   end
 end
 

@@ -200,7 +200,8 @@ function Shelf:admits(version)
   local record = self.record
   if not self.key then return nil, "updates are off: this device has no public key", "off" end
   if record.trial then
-    return nil, ("version %d is on trial; try again once that has ended"):format(record.version), "busy"
+    local on_trial = require("m2m.bundle.phrases").ON_TRIAL:format(record.version)
+    return nil, on_trial .. "; try again once that has ended", "busy"
   end
   if not version or version > record.floor then return true end
   return nil, ("version %d is not newer than %d, the highest that this device has installed")

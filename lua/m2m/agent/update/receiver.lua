@@ -2,6 +2,7 @@
 
 local Spool = require "m2m.agent.update.spool"
 local packages = require "m2m.bundle.format"
+local phrases = require "m2m.bundle.phrases"
 local task = require "m2m.loop.task"
 local text = require "m2m.base.text"
 
@@ -180,7 +181,7 @@ function Inbox:install(args)
   update, message, code = self:stage(state)
   if not update then return nil, message, code end
   message, code = select(2, task.ask("starting an update", self.options.on_ready, update))
-  if not message then return ("version %d is on trial"):format(update.version) end
+  if not message then return phrases.ON_TRIAL:format(update.version) end
   -- A trial that never began would never end, and would keep every later update out.
   self.options.shelf:reject(message)
   return nil, message, code

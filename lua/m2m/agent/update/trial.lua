@@ -39,7 +39,7 @@ local function find_lack_of_contact()
   local problem = "it opened no uplink that may send updates"
   for _, uplink in ipairs(running.uplinks()) do
     if uplink:is_trusted() then
-      if uplink:sender().settings.delivery.has_reached then return nil end
+      if uplink:has_reached() then return nil end
       problem = "it did not reach the server: " .. (uplink:stats().last_error or "there was no reply")
     end
   end

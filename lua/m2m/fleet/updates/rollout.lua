@@ -8,6 +8,7 @@ local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.wire.envelope"
 local limits = require "m2m.fleet.limits"
 local parts = require "m2m.bundle.parts"
+local phrases = require "m2m.bundle.phrases"
 local text = require "m2m.base.text"
 
 ---One transfer's stand-in for a server, which puts its parts among the stored commands.
@@ -120,7 +121,7 @@ end
 function Rollout:conclude(target, installed, reason)
   -- A restart may have made us miss the Response to the install.
   local is_on_trial = installed
-    or target.may_have_installed and reason:find(("^version %d is on trial"):format(target.version))
+    or target.may_have_installed and reason:find("^" .. phrases.ON_TRIAL:format(target.version))
   self:set_state(target, is_on_trial and "trial" or "failed", not is_on_trial and reason or nil)
   self:advance()
 end

@@ -2,7 +2,6 @@
 -- It has no I/O. Give it each envelope that came, then send whatever `poll` returns.
 
 local Queue = require "m2m.base.queue"
-local body = require "m2m.m3da.wire.body"
 local envelope = require "m2m.m3da.wire.envelope"
 local log = require "m2m.base.log"
 
@@ -91,7 +90,7 @@ function Session:receive(opened, now)
   self.options.delivery.server_size = self.server_size
   if header.status ~= nil then self:take_status(header.status, header.batch ~= nil, now) end
   if envelope.is_empty(opened.payload) then return end
-  local refusal, problem = body.read(opened, self.options.limits)
+  local refusal, problem = require("m2m.m3da.wire.body").read(opened, self.options.limits)
   if refusal then log.limited("m3da: refused an envelope from the server: %s", problem) end
   self.owed:push(refusal or self.options.on_payload(opened) and 200 or 500)
 end

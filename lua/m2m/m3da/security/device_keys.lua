@@ -1,24 +1,23 @@
 -- A device's key and nonces: from its password or from provisioning, and kept across restarts.
 
 local Guard = require "m2m.m3da.security.guard"
-local Secrets = require "m2m.uplink.secrets"
 local log = require "m2m.base.log"
 local suite = require "m2m.m3da.security.suite"
 
 ---@class m2m.DeviceKeys
 ---@field secrets m2m.Secrets
----@field private options m2m.UplinkOptions
+---@field private options m2m.M3daUplinkOptions
 ---@field private settings m2m.DeviceEndOptions
 ---@field private doubted? boolean the server refused the key, so the next connection asks for another
 local Keys = {}
 Keys.__index = Keys
 
----@param options m2m.UplinkOptions
+---@param options m2m.M3daUplinkOptions
 ---@param settings m2m.DeviceEndOptions
----@param outbox m2m.Outbox
+---@param secrets m2m.Secrets
 ---@return m2m.DeviceKeys
-function Keys.new(options, settings, outbox)
-  return setmetatable({ options = options, settings = settings, secrets = Secrets.new(outbox) }, Keys)
+function Keys.new(options, settings, secrets)
+  return setmetatable({ options = options, settings = settings, secrets = secrets }, Keys)
 end
 
 ---@param chain "nonce"|"SMS nonce"

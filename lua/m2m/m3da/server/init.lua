@@ -6,11 +6,11 @@ local Gate = require "m2m.m3da.security.gate"
 local Intake = require "m2m.m3da.server.intake"
 local Store = require "m2m.m3da.server.memory_store"
 local address = require "m2m.net.address"
-local bodies = require "m2m.m3da.wire.body"
 local check = require "m2m.base.check"
 local envelope = require "m2m.m3da.wire.envelope"
 local loans = require "m2m.loop.handover"
 local paths = require "m2m.tree.path"
+local records = require "m2m.uplink.records"
 local resources = require "m2m.loop.resources"
 local serve = require "m2m.net.serve"
 local shortcuts = require "m2m.m3da.wire.shortcuts"
@@ -247,7 +247,7 @@ function Server:send(device, path, body)
   if self.closed then return nil, "the server is closed", "closed" end
   local ticket = self.store:draw_ticket(self.outcomes)
   local bytes, problem = envelope.encode_message { path = path, ticket = ticket, body = body }
-  problem = problem or body and bodies.find_problem(body)
+  problem = problem or body and records.find_problem(body)
   if problem then check.misuse("server:send: %s", problem) end
   if #bytes > MAX_COMMAND then return nil, "a command is at most 4 MiB", "too_large" end
   local added, dropped = self.store:add_command(device, { ticket = ticket, bytes = bytes })

@@ -3,6 +3,7 @@
 
 local bysant = require "m2m.bysant"
 local envelope = require "m2m.m3da.wire.envelope"
+local flatten = require("m2m.uplink.records").flatten
 local kind_of = require("m2m.core").bysant.kind
 local paths = require "m2m.tree.path"
 local shortcuts = require "m2m.m3da.wire.shortcuts"
@@ -11,11 +12,8 @@ local vectors = require "m2m.m3da.wire.vectors"
 local body = {}
 
 ---What is left of an envelope's limits, and what has gone wrong with it.
----@class m2m.Budget
+---@class m2m.Budget: m2m.KeyBudget
 ---@field values integer
----@field key_bytes integer nested maps repeat their keys, which could otherwise take any memory
----@field problem? string
----@field ambiguous? string|integer a key that is empty, or that two keys come to
 
 ---@param value any
 ---@param budget m2m.Budget
@@ -31,41 +29,6 @@ local function simplify(value, budget)
   end
   if kind == "list" and #value == 1 then return simplify(value[1], budget) end
   return value
-end
-
----@param map table
----@param prefix? string
----@param into table
----@param budget m2m.Budget
----@return table into
-local function flatten(map, prefix, into, budget)
-  for key, value in pairs(map) do
-    if type(key) == "string" and key:find "[.[]" then
-      key = tonumber(key:match "^%[(%d%d?%d?%d?)%]$" or "") or paths.canonical(key)
-    end
-    if prefix then key = paths.join(prefix, key) end
-    local size = type(key) == "string" and #key or 0
-    budget.key_bytes = budget.key_bytes - size
-    if size > paths.MAX_SIZE or budget.key_bytes < 0 then budget.problem = "keys are too long" end
-    if budget.problem then break end
-    if type(value) == "table" and next(value) ~= nil and kind_of(value) == "map" then
-      flatten(value, paths.join("", key), into, budget)
-    else
-      if key == "" or into[key] ~= nil then budget.ambiguous = key end
-      into[key] = value
-    end
-  end
-  return into
-end
-
----@param own table a body that we are about to send, with no cycle
----@return string? problem why its receiver would refuse it, or lose part of it
-function body.find_problem(own)
-  local budget = { key_bytes = math.maxinteger }
-  flatten(own, nil, {}, budget)
-  if budget.problem then return ("a key of 'body' is over %d bytes"):format(paths.MAX_SIZE) end
-  if budget.ambiguous == "" then return "a key of 'body' is empty" end
-  return budget.ambiguous and ("two keys of 'body' both stand for '%s'"):format(budget.ambiguous)
 end
 
 ---Reads an envelope's payload. Each message gets a canonical path, a flat `body`, and as `nested`

@@ -3,6 +3,7 @@
 local bysant = require "m2m.bysant"
 local check = require "m2m.base.check"
 local codec = require("m2m.core").bysant
+local records = require "m2m.uplink.records"
 
 local null = bysant.null
 
@@ -11,10 +12,10 @@ local SMALLEST_SIZE, DEFAULT_SIZE, LARGEST_SIZE = 64, 16 << 20, 0x7fffffff
 local envelope = {
   ---@type m2m.AddressRules
   ADDRESSES = { schemes = { "tcp", "udp", "sms" }, port = 44900, takes_alike = true },
-  BATCH_ID = ">c8I4", -- an epoch and a count
-  DEVICE_ID = check.expect("a string of 1 to 255 bytes", function(id)
-    return type(id) == "string" and #id >= 1 and #id <= 255
-  end),
+  -- What is inside an envelope is what an outbox stores.
+  BATCH_ID = records.BATCH_ID, DEVICE_ID = records.DEVICE_ID, encode_message = records.encode_message,
+  decode_message = records.decode_message, encode_response = records.encode_response,
+  next_ticket = records.next_ticket, outcome = records.outcome,
   LIMIT_OPTIONS = {
     max_size = check.integer(SMALLEST_SIZE, LARGEST_SIZE), max_depth = check.integer(4, 1000),
     max_values = check.integer(16, 0x7fffffff),
@@ -31,17 +32,6 @@ envelope.COMMON_OPTIONS = check.merge(envelope.LIMIT_OPTIONS, {
     return true
   end),
 })
-
----@class m2m.Message
----@field path string|integer
----@field ticket? integer 0 asks for no Response
----@field body table
----@field device? string who sent it, on a server
-
----@class m2m.Response
----@field ticket integer
----@field status integer 0 for success
----@field data? string
 
 ---@class m2m.Envelope
 ---@field header? table
@@ -75,9 +65,8 @@ envelope.COMMON_OPTIONS = check.merge(envelope.LIMIT_OPTIONS, {
 ---@field max_depth integer
 ---@field max_values integer in an envelope, with its vectors expanded
 
-local ENVELOPE, MESSAGE, RESPONSE = 0, 1, 2
-local MESSAGE_FIELDS = { ["1"] = "path", ["2"] = "ticket", ["3"] = "body" }
-local OBJECT, EMPTY_MAP = codec.shape "object", bysant.map()
+local ENVELOPE, MESSAGE, RESPONSE = 0, records.MESSAGE, records.RESPONSE
+local OBJECT = codec.shape "object"
 
 ---@param options table that may have any of the limits
 ---@return m2m.M3daLimits
@@ -132,77 +121,13 @@ function envelope.read_batch(batch)
   return epoch, count
 end
 
----Tickets start at random, so that an end which has restarted is unlikely to repeat one.
----@param last? integer
----@param in_use table<integer, any>
----@return integer ticket from 1 to 2^31 - 1
-function envelope.next_ticket(last, in_use)
-  local ticket = last or require("m2m.loop.random").below(1 << 26)
-  repeat ticket = ticket % 0x7fffffff + 1 until not in_use[ticket]
-  return ticket
-end
-
----@param response m2m.Response
----@return string|true|nil result its text, if it has any
----@return string? message
----@return string? code
-function envelope.outcome(response)
-  if response.status == 0 then return response.data or true end
-  return nil, response.data or "status " .. response.status, "refused"
-end
-
----@param class integer
----@param fields any[]
----@return string? bytes
----@return string? problem
-local function encode_object(class, fields)
-  return codec.encode(setmetatable({ class = class, fields = fields }, OBJECT))
-end
-
----Lua's view of a table must not turn one that is empty, or has the keys 1 to n, into a list.
----@param map? table
----@return table
-local function as_map(map)
-  if not map or next(map) == nil then return EMPTY_MAP end
-  if map[1] == nil then return map end
-  local copy = bysant.map()
-  for key, value in pairs(map) do copy[key] = value end
-  return copy
-end
-
----@param message m2m.Message
----@return string? bytes
----@return string? problem
-function envelope.encode_message(message)
-  local bytes, problem =
-    encode_object(MESSAGE, { message.path, message.ticket or 0, as_map(message.body) })
-  return bytes, problem and (problem:gsub("^value%[(%d)%]", MESSAGE_FIELDS))
-end
-
----@param bytes string
----@return m2m.Message? message nil if they are anything else
-function envelope.decode_message(bytes)
-  local object = codec.decode(bytes, 1)
-  if getmetatable(object) ~= OBJECT or object.class ~= MESSAGE then return nil end
-  local path, ticket, body = table.unpack(object.fields)
-  local is_whole = type(path) == "string" and math.type(ticket) == "integer" and type(body) == "table"
-  return is_whole and { path = path, ticket = ticket, body = body } or nil
-end
-
----@param response m2m.Response
----@return string? bytes
----@return string? problem
-function envelope.encode_response(response)
-  return encode_object(RESPONSE, { response.ticket, response.status, response.data })
-end
-
 ---@param header? table
 ---@param payload string
 ---@param footer? table
 ---@return string? bytes
 ---@return string? problem
 function envelope.wrap(header, payload, footer)
-  return encode_object(ENVELOPE, { as_map(header), payload, as_map(footer) })
+  return records.encode_object(ENVELOPE, { records.as_map(header), payload, records.as_map(footer) })
 end
 
 ---@param limits m2m.M3daLimits

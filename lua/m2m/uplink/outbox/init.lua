@@ -228,6 +228,10 @@ function Outbox:release(queue)
   if self.on_change then self.on_change(queue) end
 end
 
+function Outbox:release_all()
+  for _, queue in pairs(self.queues) do self:release(queue) end
+end
+
 ---@return boolean whether a batch could leave
 function Outbox:has_due()
   local replies = self.queues[Outbox.REPLIES]
