@@ -31,7 +31,7 @@ local REQUEST = inputs.object {
 }
 
 local function check_request(source)
-  local fields = REQUEST.read(json.decode(source) or false)
+  local fields = inputs.read_body(json.decode(source) or false, REQUEST)
   if not fields then return end
   assert(type(fields.id) == "string" and (fields.ttl or 1) > 0 and #(fields.items or {}) <= 3)
   for _, item in ipairs(fields.items or {}) do assert((item.n or 1) >= 1 and (item.n or 1) <= 9) end

@@ -5,33 +5,28 @@ local check = {}
 ---What a value has to be.
 ---@class m2m.Expectation
 ---@field wanted string as in "must be ..."
----@field test fun(value: any): any
+---@field test fun(value: any): any, any?
 ---@field choices? string[]
 
 -- The name may be a peer's, and comparing takes time for each of its bytes.
-local MAX_COMPARED, MAX_LISTED = 128, 32
+local MAX_COMPARED <const> = 128
+local MAX_LISTED <const> = 32
 
 local OWN_SOURCE = debug.getinfo(1, "S").source:gsub("base/check%.lua$", "")
 
 ---How the name of each of our own chunks starts.
 check.OWN_SOURCE = OWN_SOURCE
 
----@return integer level of the nearest code that is not ours, for `error` in our caller
-local function users_level()
-  for level = 2, math.maxinteger do
-    local frame = debug.getinfo(level, "S")
-    if not frame then break end
-    if frame.what ~= "C" and frame.source:sub(1, #OWN_SOURCE) ~= OWN_SOURCE then
-      return level - 1
-    end
-  end
-  return 0
-end
-
+---Raises an error at the nearest code that is not ours, or with no position if there is none.
 ---@param format string
 ---@param ... any
 function check.misuse(format, ...)
-  error(format:format(...), users_level())
+  local level = 1
+  repeat
+    level = level + 1
+    local frame = debug.getinfo(level, "S")
+  until not frame or frame.what ~= "C" and frame.source:sub(1, #OWN_SOURCE) ~= OWN_SOURCE
+  error(format:format(...), level)
 end
 
 ---@param a string
@@ -68,7 +63,7 @@ function check.suggestion(name, known)
 end
 
 ---@param wanted string
----@param test fun(value: any): any
+---@param test fun(value: any): any, any?
 ---@return m2m.Expectation
 function check.expect(wanted, test)
   return { wanted = wanted, test = test }
@@ -115,13 +110,10 @@ end
 ---@param ... string
 ---@return m2m.Expectation
 function check.one_of(...)
-  local allowed = {}
-  for _, choice in ipairs { ... } do allowed[choice] = true end
-  local expectation = check.expect("one of " .. table.concat({ ... }, ", "), function(value)
-    return allowed[value]
-  end)
-  expectation.choices = { ... }
-  return expectation
+  local choices, allowed = { ... }, {}
+  for _, choice in ipairs(choices) do allowed[choice] = true end
+  local wanted = "one of " .. table.concat(choices, ", ")
+  return { wanted = wanted, test = function(value) return allowed[value] end, choices = choices }
 end
 
 ---@param class table a metatable
@@ -191,18 +183,31 @@ function check.argument(where, name, value, expectation)
   check.misuse("%s: '%s' must be %s, got %s", where, name, expectation.wanted, describe(value, expectation))
 end
 
+---@param fields table
+---@param known table<string, m2m.Expectation>
+---@return any name of a field that is unknown, or else of the first by name that fails its test; nil if none
+function check.wrong_field(fields, known)
+  local first
+  for name, value in pairs(fields) do
+    local expectation = known[name]
+    if not expectation then return name end
+    if not (expectation.test(value) or first and first < name) then first = name end
+  end
+  return first
+end
+
 ---@param where string
 ---@param options? table
 ---@param known table<string, m2m.Expectation>
 ---@return table options empty if there were none
 function check.options(where, options, known)
   if options == nil then return {} end
-  check.argument(where, "options", options, check.table)
-  for name, value in pairs(options) do
-    if not known[name] then
-      check.misuse("%s: unknown option '%s'%s", where, name, check.suggestion(tostring(name), known))
-    end
-    check.argument(where, name, value, known[name])
+  if type(options) ~= "table" then check.argument(where, "options", options, check.table) end
+  local name = check.wrong_field(options, known)
+  if known[name] then
+    check.argument(where, name, options[name], known[name])
+  elseif name ~= nil then
+    check.misuse("%s: unknown option '%s'%s", where, name, check.suggestion(tostring(name), known))
   end
   return options
 end

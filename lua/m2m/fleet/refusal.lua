@@ -1,5 +1,7 @@
 -- How the service fails: its insides raise a refusal, and its edge returns that as nil, message, code.
 
+local check = require "m2m.base.check"
+
 local refusal = {}
 
 local Refusal = { __tostring = function(self) return self.message end }
@@ -27,9 +29,11 @@ end
 function refusal.options(options, known)
   if options == nil then return {} end
   if type(options) ~= "table" then refusal.raise("invalid", "the options must be a table") end
-  for name, value in pairs(options) do
-    if not known[name] then refusal.raise("invalid", "'%s' is not known here", name) end
-    refusal.unless(name, value, known[name])
+  local name = check.wrong_field(options, known)
+  if known[name] then
+    refusal.unless(name, options[name], known[name])
+  elseif name ~= nil then
+    refusal.raise("invalid", "'%s' is not known here", name)
   end
   return options
 end

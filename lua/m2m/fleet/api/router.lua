@@ -80,11 +80,11 @@ local function read_target(route, path, query)
   local message
   if name then
     local given = { [name] = path:match(patterns[route]) }
-    call, message = inputs.read("parameter", given, { [name] = router.PLACEHOLDERS[name] })
+    call, message = inputs.read_parameters(given, { [name] = router.PLACEHOLDERS[name] })
     if not call then return nil, message end
   end
   call.query, message = target.parameters(query)
-  if call.query then call.query, message = inputs.read("parameter", call.query, route.query or {}) end
+  if call.query then call.query, message = inputs.read_parameters(call.query, route.query or {}) end
   return call.query and call, message
 end
 
@@ -99,7 +99,7 @@ local function read_body(route, exchange)
   local source = exchange:read(limit)
   if not source then return nil, ("the body is larger than %d bytes"):format(limit), "too_large" end
   local body, message = json.decode(source, breather())
-  if body ~= nil then body, message = route.body.read(body) end
+  if body ~= nil then body, message = inputs.read_body(body, route.body) end
   return body, message or "the body must be a JSON object", "invalid"
 end
 
