@@ -140,6 +140,7 @@ describe("a fleet's commands", function()
     support.advance(62)
     fleets.eventually(function() return fleet:device "dev".commands_waiting == 0 end)
     for _ = 1, 2 do assert(fleet:send("dev", "a")) end
-    assert.equal(1002, #fleet:commands("dev", { limit = 2000 }))
+    local newest, after = fleet:commands("dev", { limit = 1000 })
+    assert.same({ 1000, 2 }, { #newest, #fleet:commands("dev", { after = after }) })
   end)
 end)

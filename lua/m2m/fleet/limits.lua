@@ -14,7 +14,7 @@ return {
   UPDATE_TARGETS = 10000,
   SHORTCUT_MAPS = 64,
   SHORTCUT_MAP_SIZE = 256 << 10,
-  PAGE = 10000,
+  PAGE = 1000, -- items
   PAGE_SIZE = 4 << 20,
   BUCKETS = 10000,
 }

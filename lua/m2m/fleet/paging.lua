@@ -1,5 +1,7 @@
--- What the service's lists share: their options, their cursors, and making way for devices.
+-- Lists that come a page at a time: their options, their cursors, and walking them without holding up
+-- devices. A list's method takes `after` and `limit`, and returns its items and the next page's cursor.
 
+local bysant = require "m2m.bysant"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local limits = require "m2m.fleet.limits"
@@ -7,23 +9,31 @@ local refusal = require "m2m.fleet.refusal"
 local text = require "m2m.base.text"
 local timers = require "m2m.loop.timers"
 
-local paging = { LIMIT = check.integer(1, limits.PAGE), ID = check.integer(0, math.maxinteger) }
+local paging = { DEFAULT_LIMIT = 100, ID = check.integer(0, math.maxinteger) }
 
-local DEFAULT_LIMIT = 100
+local LIMIT = check.integer(1, limits.PAGE)
+-- Small enough that devices are served between the pages of a long walk.
+local WALK_LIMIT = 250
 local SLICE = 0.002 -- seconds
+
+---@param given any
+---@return integer limit
+function paging.limit(given)
+  return math.floor(refusal.unless("limit", given or paging.DEFAULT_LIMIT, LIMIT))
+end
 
 ---@param own? table<string, m2m.Expectation> besides `after` and `limit`
 ---@return fun(options: any): table, integer read gives the options and the limit
 function paging.options(own)
-  local known = check.merge(own or {}, { after = check.string, limit = paging.LIMIT })
+  local known = check.merge(own or {}, { after = check.string, limit = LIMIT })
   return function(options)
     options = refusal.options(options, known)
-    return options, math.tointeger(options.limit or DEFAULT_LIMIT)
+    return options, paging.limit(options.limit)
   end
 end
 
 ---@generic T
----@param meaning T? of a cursor
+---@param meaning T|false|nil of a cursor
 ---@return T
 function paging.must(meaning)
   return meaning or refusal.raise("invalid", "'after' is not a cursor of this list")
@@ -41,6 +51,18 @@ function paging.bytes(cursor)
   return paging.must(#cursor % 2 == 0 and not cursor:find "%X" and text.unhex(cursor))
 end
 
+---Turns the results of a list's method into what its route returns.
+---@param items? table[]
+---@param cursor? string or the message
+---@param code? string
+---@return table? page
+---@return string? message
+---@return string? code
+function paging.page(items, cursor, code)
+  if not items then return nil, cursor, code end
+  return { items = bysant.list(items), next = cursor or bysant.null }
+end
+
 ---@return fun() breathe lets the loop turn if this task has had it for a while
 function paging.breather()
   local since = clock.now()
@@ -48,6 +70,27 @@ function paging.breather()
     if clock.now() - since < SLICE then return end
     timers.sleep(0)
     since = clock.now()
+  end
+end
+
+---Visits every page of a list.
+---@param fetch fun(options: table): table[]?, string?, string?
+---@param options table
+---@param visit fun(items: table[], breathe: fun()): any, string?, string? goes on if it gives true
+---@return true?
+---@return string? message
+---@return string? code
+function paging.walk(fetch, options, visit)
+  options = check.merge(options, { limit = WALK_LIMIT })
+  local breathe = paging.breather()
+  while true do
+    local items, cursor, code = fetch(options)
+    if not items then return nil, cursor, code end
+    local visited, message, cause = visit(items, breathe)
+    if not visited then return nil, message, cause end
+    if not cursor then return true end
+    options.after = cursor
+    breathe()
   end
 end
 

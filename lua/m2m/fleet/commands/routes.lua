@@ -2,7 +2,7 @@
 
 local bysant = require "m2m.bysant"
 local inputs = require "m2m.fleet.http.inputs"
-local paging = require "m2m.fleet.http.paging"
+local paging = require "m2m.fleet.paging"
 local schemas = require "m2m.fleet.http.schemas"
 
 local optional = inputs.optional
@@ -12,7 +12,7 @@ return {
   {
     name = "listCommands", method = "GET", path = "/api/v1/devices/{id}/commands",
     summary = "List a device's commands, newest first.",
-    query = paging.query {
+    query = inputs.page {
       state = optional(inputs.one_of(table.unpack(schemas.COMMAND_STATES)), "Only those in this state."),
     },
     returns = schemas.page "Command",

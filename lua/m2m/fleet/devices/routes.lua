@@ -1,7 +1,7 @@
 -- Routes for devices, their latest values and their credentials.
 
 local inputs = require "m2m.fleet.http.inputs"
-local paging = require "m2m.fleet.http.paging"
+local paging = require "m2m.fleet.paging"
 local schemas = require "m2m.fleet.http.schemas"
 local suite = require "m2m.m3da.security.suite"
 
@@ -11,7 +11,7 @@ local optional = inputs.optional
 return {
   {
     name = "listDevices", method = "GET", path = "/api/v1/devices", summary = "List devices, by id.",
-    query = paging.query { search = optional(inputs.string, "Only ids that hold this text.") },
+    query = inputs.page { search = optional(inputs.string, "Only ids that hold this text.") },
     returns = schemas.page "Device",
     run = function(fleet, call) return paging.page(fleet:devices(call.query)) end,
   },
@@ -28,7 +28,7 @@ return {
   {
     name = "listValues", method = "GET", path = "/api/v1/devices/{id}/values",
     summary = "List the latest value of each of a device's paths.",
-    query = paging.query { prefix = optional(inputs.string, "Only paths that start with this.") },
+    query = inputs.page { prefix = optional(inputs.string, "Only paths that start with this.") },
     returns = schemas.page "Latest",
     run = function(fleet, call) return paging.page(fleet:latest(call.id, call.query)) end,
   },

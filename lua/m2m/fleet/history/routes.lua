@@ -1,13 +1,12 @@
 -- Routes for the history of one value: by pages, downsampled, and as CSV.
 
-local breather = require("m2m.fleet.paging").breather
 local bysant = require "m2m.bysant"
 local check = require "m2m.base.check"
 local csv = require "m2m.base.csv"
 local inputs = require "m2m.fleet.http.inputs"
 local json = require "m2m.json"
 local literal = require("m2m.core").number.literal
-local paging = require "m2m.fleet.http.paging"
+local paging = require "m2m.fleet.paging"
 local reply = require "m2m.fleet.http.reply"
 local schemas = require "m2m.fleet.http.schemas"
 local text = require "m2m.base.text"
@@ -62,8 +61,8 @@ local function export(fleet, call)
   local name = (call.id .. "-" .. path):gsub("[^A-Za-z0-9_.-]", "_"):gsub("^%.", "_"):sub(1, MAX_FILE_NAME)
   local headers = { ["Content-Disposition"] = ('attachment; filename="%s.csv"'):format(name) }
   local function fetch(options) return fleet:history(call.id, path, options) end
-  local done, message, code = paging.walk(fetch, range, function(readings)
-    local rows, breathe = {}, breather()
+  local done, message, code = paging.walk(fetch, range, function(readings, breathe)
+    local rows = {}
     if not exchange.started then
       reply.send(exchange, 200, CSV, nil, headers)
       rows[1] = "time,value\r\n"
@@ -82,7 +81,7 @@ return {
   {
     name = "listHistory", method = "GET", path = "/api/v1/devices/{id}/history",
     summary = "List a value's readings, or with `buckets` their summaries.",
-    query = paging.query(check.merge(RANGE, {
+    query = inputs.page(check.merge(RANGE, {
       buckets = inputs.optional(inputs.integer(1, MAX_BUCKETS), "Equal spans to cut the range into."),
     })),
     returns = { anyOf = { schemas.page "Reading", schemas.page "Bucket" } },

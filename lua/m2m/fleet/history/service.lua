@@ -146,7 +146,7 @@ end
 ---of their arrival. Only an empty list means that there are no more.
 function Fleet:feed(after, limit)
   refusal.unless("after", after, paging.ID)
-  limit = math.tointeger(refusal.unless("limit", limit or 100, paging.LIMIT))
+  limit = paging.limit(limit)
   local values, breathe = {}, paging.breather()
   while after and not values[1] do
     breathe()

@@ -3,7 +3,9 @@
 
 local bysant = require "m2m.bysant"
 local check = require "m2m.base.check"
+local limits = require "m2m.fleet.limits"
 local number = require("m2m.core").number
+local paging = require "m2m.fleet.paging"
 local target = require "m2m.fleet.http.target"
 local text = require "m2m.base.text"
 
@@ -211,6 +213,16 @@ function inputs.required(input, description)
     if value ~= MISSING then return input.test(value) end
   end
   return check.merge(input, { description = description, required = true, test = test })
+end
+
+---@param others? m2m.HttpInputs
+---@return m2m.HttpInputs query of a route that gives a list
+function inputs.page(others)
+  local most = ("The most items to give; %d by default."):format(paging.DEFAULT_LIMIT)
+  return check.merge(others or {}, {
+    after = inputs.optional(inputs.text, "The `next` of the page before."),
+    limit = inputs.optional(inputs.integer(1, limits.PAGE), most),
+  })
 end
 
 return inputs

@@ -1,10 +1,9 @@
 -- The routes of Sierra Wireless's Java server, so that its users' programs keep working.
 
-local breather = require("m2m.fleet.paging").breather
 local bysant = require "m2m.bysant"
 local inputs = require "m2m.fleet.http.inputs"
 local json = require "m2m.json"
-local paging = require "m2m.fleet.http.paging"
+local paging = require "m2m.fleet.paging"
 local paths = require "m2m.tree.path"
 local reply = require "m2m.fleet.http.reply"
 local schemas = require "m2m.fleet.http.schemas"
@@ -46,11 +45,11 @@ end
 local function read_data(fleet, call)
   local exchange = call.exchange
   local function fetch(options) return fleet:latest(call.id, options) end
-  local done, message, code = paging.walk(fetch, {}, function(values)
+  local done, message, code = paging.walk(fetch, {}, function(values, breathe)
     for _, latest in ipairs(values) do
       local readings, problem, cause = fleet:history(call.id, latest.path, { order = "desc", limit = RECENT })
       if not readings then return nil, problem, cause end
-      local member = json.encode({ [latest.path] = to_entries(readings) }, nil, breather()):sub(2, -2)
+      local member = json.encode({ [latest.path] = to_entries(readings) }, nil, breathe):sub(2, -2)
       local lead = exchange.started and "," or "{"
       if not exchange.started then reply.send(exchange, 200, reply.JSON) end
       if not exchange:write(lead .. member) then return nil end

@@ -2,7 +2,7 @@
 
 local inputs = require "m2m.fleet.http.inputs"
 local limits = require "m2m.fleet.limits"
-local paging = require "m2m.fleet.http.paging"
+local paging = require "m2m.fleet.paging"
 local schemas = require "m2m.fleet.http.schemas"
 
 -- Room for the largest package in base64, and the ids.
@@ -12,7 +12,7 @@ local MAX_UPDATE_BODY = 4 << 20
 return {
   {
     name = "listUpdates", method = "GET", path = "/api/v1/updates", summary = "List updates, newest first.",
-    query = paging.query(), returns = schemas.page "Update",
+    query = inputs.page(), returns = schemas.page "Update",
     run = function(fleet, call) return paging.page(fleet:updates(call.query)) end,
   },
   {

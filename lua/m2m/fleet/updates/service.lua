@@ -72,7 +72,7 @@ function Fleet:updates(options)
   local found, targets, breathe = {}, 0, paging.breather()
   local id = self.store.updates:before(paging.integer(wanted.after) or math.maxinteger)
   while id do
-    if found[limit] or targets >= limits.PAGE then return found, tostring(found[#found].id) end
+    if found[limit] or targets >= limits.UPDATE_TARGETS then return found, tostring(found[#found].id) end
     found[#found + 1] = self.store.updates:read(id)
     targets = targets + #found[#found].devices
     breathe()
