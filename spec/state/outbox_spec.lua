@@ -2,6 +2,7 @@ local collector = require "spec.support.collector"
 local directory = require "m2m.state.directory"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
+local migration = require "m2m.state.migration"
 local raw = require "spec.support.raw"
 local schema = require "m2m.state.schema"
 local sqlite = require "m2m.sys.sqlite"
@@ -113,7 +114,7 @@ describe("an outbox", function()
 
   it("from format 1 opens whole, with its open batch", function()
     local old = assert(sqlite.open(directory.chosen .. "/state.db"))
-    for _, statement in ipairs(schema.migration(0, 1)) do assert(old:run(statement[1])) end
+    assert(migration.run(old, schema, 0, 1))
     assert(old:run("INSERT INTO outboxes VALUES (3, ?, ?, 8)", "default", "epoch---\0\0\0\7"))
     for n = 7, 9 do
       assert(old:run("INSERT INTO records VALUES (3, ?, ?)", n,

@@ -73,9 +73,8 @@ end
 ---@return string? code "format" if it is newer than we know
 function Database:format()
   local format, message, code = self:value "PRAGMA user_version"
-  if format and format < 0 then return nil, ("%s has no format"):format(self.path), "corrupt" end
-  if not format or format <= schema.FORMAT then return format, message, code end
-  return nil, ("%s was written by a newer m2m (format %d)"):format(self.path, format), "format"
+  if not format or format == schema.FORMAT then return format, message, code end
+  return require("m2m.state.migration").check(schema, self.path, format)
 end
 
 ---Brings it up to a format, and readies it for writing.
@@ -94,7 +93,7 @@ function Database:prepare(wanted)
   mode, message, code = self:run "PRAGMA journal_mode = WAL"
   self:run "PRAGMA synchronous = NORMAL"
   if not mode or format == wanted then return mode, message, code end
-  return self:transaction(schema.migration(format, wanted))
+  return self:commit(require("m2m.state.migration").run, schema, format, wanted)
 end
 
 local Unfinished = {}

@@ -4,7 +4,7 @@ local schema = {}
 
 -- Entry n takes a database from format n - 1 to format n. A released entry never changes.
 -- soundness.lua lists the columns of the latest.
-local MIGRATIONS = {
+schema.MIGRATIONS = {
   {
     [[CREATE TABLE outboxes (
         id INTEGER PRIMARY KEY, name BLOB NOT NULL UNIQUE, batch BLOB, batch_last INTEGER)]],
@@ -40,18 +40,6 @@ local MIGRATIONS = {
   },
 }
 
-schema.FORMAT = #MIGRATIONS
-
----@param from integer
----@param to integer
----@return table[] statements for one transaction
-function schema.migration(from, to)
-  local statements = {}
-  for format = from + 1, to do
-    for _, sql in ipairs(MIGRATIONS[format]) do statements[#statements + 1] = { sql } end
-    statements[#statements + 1] = { "PRAGMA user_version = " .. format }
-  end
-  return statements
-end
+schema.FORMAT = #schema.MIGRATIONS
 
 return schema

@@ -1,6 +1,7 @@
 -- Opens the fleet's database file: locks it, refuses one that is not ours, and brings it up to date.
 
 local files = require "m2m.state.files"
+local migration = require "m2m.state.migration"
 local posix = require "m2m.sys.posix"
 local refusal = require "m2m.fleet.refusal"
 local schema = require "m2m.fleet.store.sqlite.schema"
@@ -46,8 +47,8 @@ end
 ---@private
 ---@param format integer
 function File:check_format(format)
-  if format <= schema.FORMAT then return end
-  refusal.raise("format", "%s was written by a newer m2m (format %d)", self.path, format)
+  local _, message, code = migration.check(schema, self.path, format)
+  if code then refusal.raise(code, "%s", message) end
 end
 
 ---Reads the header itself, since SQLite would recover a stranger's journal just by looking.
@@ -65,20 +66,6 @@ function File:check_header()
   self:check_format(format)
 end
 
----A new file gets its tables before it gets a log, so its header always says whose it is.
----@private
----@param from integer
-function File:migrate(from)
-  local function run(sql) self:must(self.writer:run(sql)) end
-  run "BEGIN IMMEDIATE"
-  for format = from + 1, schema.FORMAT do
-    for _, sql in ipairs(schema.MIGRATIONS[format]) do run(sql) end
-  end
-  run("PRAGMA application_id = " .. schema.APPLICATION_ID)
-  run("PRAGMA user_version = " .. schema.FORMAT)
-  run "COMMIT"
-end
-
 ---@private
 function File:prepare()
   self:take_lock()
@@ -90,7 +77,8 @@ function File:prepare()
   local format = self:must(self.writer:run "PRAGMA user_version")[1][1]
   self:check_format(format)
   for _, suffix in ipairs { "", "-wal", "-shm" } do uv.fs_chmod(path .. suffix, OWNER_ONLY) end
-  if format < schema.FORMAT then self:migrate(format) end
+  -- A new file gets its tables before it gets a log, so its header always says whose it is.
+  if format < schema.FORMAT then self:must(migration.run(self.writer, schema, format, schema.FORMAT)) end
   for _, setting in ipairs(SETTINGS) do self:must(self.writer:run("PRAGMA " .. setting)) end
   -- A server that was killed may have left a commit that it had not synced, and we will act on it.
   self:must(self.writer:run "SELECT 1 FROM floors")
@@ -104,7 +92,7 @@ end
 ---@param path string
 ---@return m2m.FleetFile?
 ---@return string? message
----@return string? code "locked", "format" or "storage"
+---@return string? code "locked", "format", "corrupt" or "storage"
 function File.open(path)
   local self = setmetatable({ path = path }, File)
   local _, message, code = refusal.conclude(xpcall(self.prepare, refusal.trace, self))
