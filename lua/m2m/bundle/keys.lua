@@ -1,7 +1,9 @@
 -- The ECDSA P-256 keys that sign updates, and their PEM files.
 
 local crypto = require "m2m.base.need" "m2m.sys.crypto"
+local encoding = require "m2m.base.encoding"
 local files = require "m2m.state.files"
+local pem = require "m2m.base.pem"
 local text = require "m2m.base.text"
 
 local keys = {}
@@ -13,38 +15,29 @@ local MAX_FILE = 64 << 10
 -- How the SubjectPublicKeyInfo of every P-256 key begins.
 local P256 = text.unhex "3059301306072A8648CE3D020106082A8648CE3D030107034200"
 
----@param label string
----@param der string
----@return string
-local function to_pem(label, der)
-  local lines = crypto.to_base64(der):gsub((".?"):rep(63) .. ".", "%0\n")
-  return ("-----BEGIN %s-----\n%s-----END %s-----\n"):format(label, lines, label)
-end
-
 ---@return string private in PEM
 ---@return string public in PEM
 function keys.generate()
   local private = assert(crypto.new_p256_key(), "the system gives no random bytes")
-  return to_pem("EC PRIVATE KEY", private), to_pem("PUBLIC KEY", crypto.public_key(private, true))
+  return pem.encode("EC PRIVATE KEY", private), pem.encode("PUBLIC KEY", crypto.public_key(private, true))
 end
 
----@param pem string
+---@param content string
 ---@param wanted "PUBLIC"|"PRIVATE"
 ---@return m2m.PrivateKey|m2m.PublicKey|nil
 ---@return string? problem
-local function parse(pem, wanted)
-  if wanted == "PUBLIC" and pem:find "PRIVATE KEY%-" then
+local function parse(content, wanted)
+  if wanted == "PUBLIC" and content:find "PRIVATE KEY%-" then
     return nil, "this is a private key, which must stay off devices; give the public one, NAME.pub"
   end
-  local body = pem:match("%-BEGIN [%u ]*" .. wanted .. " KEY%-+(.*)")
-  if not body and pem:find "PUBLIC KEY%-" then
+  local der, problem = pem.decode(content, wanted .. " KEY")
+  if problem == "absent" and content:find "PUBLIC KEY%-" then
     return nil, "this is a public key, which cannot sign; give the private one, NAME.key"
-  elseif not body then
+  elseif problem == "absent" then
     return nil, ("it holds no %s key in PEM form; m2m keygen makes one"):format(wanted:lower())
-  elseif body:find "ENCRYPTED[ \n]" then
+  elseif problem == "encrypted" then
     return nil, "the key has a passphrase; 'openssl pkey -in FILE' prints it without"
   end
-  local der = crypto.from_base64(((body:match "^([^-]*)%-+END" or ""):gsub("%s", "")))
   local public = der and crypto.public_key(der, wanted == "PRIVATE")
   if not public then return nil, "the key is damaged, or is not an ECDSA P-256 key" end
   if public:sub(1, #P256) ~= P256 then return nil, "the key is of another kind than ECDSA P-256" end
@@ -59,7 +52,7 @@ end
 local function load_key(path, wanted)
   local bytes, message, code = files.read(path, MAX_FILE)
   if not bytes then return nil, message, code end
-  local key, problem = parse(require("m2m.base.encoding").decode(bytes), wanted)
+  local key, problem = parse(encoding.decode(bytes), wanted)
   if not key then return nil, ("%s: %s"):format(path, problem), "malformed" end
   return key
 end

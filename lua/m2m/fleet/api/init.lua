@@ -6,6 +6,7 @@ local check = require "m2m.base.check"
 local failure = require "m2m.net.failure"
 local log = require "m2m.base.log"
 local parse_address = require "m2m.fleet.api.address"
+local pem = require "m2m.base.pem"
 local reply = require "m2m.fleet.http.reply"
 local resolve = require "m2m.net.resolve"
 local router = require "m2m.fleet.api.router"
@@ -21,7 +22,6 @@ local task = require "m2m.loop.task"
 local Api = {}
 Api.__index = Api
 
-local MAX_PEM = 1 << 20
 local STRONG_TOKEN = 16
 local CHALLENGE = { ["WWW-Authenticate"] = "Bearer" }
 
@@ -85,29 +85,15 @@ end
 
 Api.__close = Api.close
 
----@param path string
----@param label string that it must have, at the end of a BEGIN line
----@return string? pem
----@return string? message
-local function read_pem(path, label)
-  local file <close>, problem = io.open(path, "rb")
-  if not file then return nil, problem end
-  local content, cause = file:read(MAX_PEM)
-  if not content then return nil, ("%s: %s"):format(path, cause or "it is empty") end
-  if content:find "ENCRYPTED" then return nil, path .. ": the key must have no passphrase" end
-  if content:find("BEGIN [%u ]*" .. label) then return content end
-  return nil, ("%s: it holds no %s in PEM"):format(path, label:lower())
-end
-
 ---@param args table
 ---@return {certificate: string, key: string}? tls nil for plain HTTP
 ---@return string? message
 local function read_tls(args)
   if not (args.tls_cert or args.tls_key) then return nil end
   if not (args.tls_cert and args.tls_key) then return nil, "HTTPS needs both --tls-cert and --tls-key" end
-  local certificate, message = read_pem(args.tls_cert, "CERTIFICATE")
+  local certificate, message = pem.read(args.tls_cert, "CERTIFICATE")
   local key
-  if certificate then key, message = read_pem(args.tls_key, "PRIVATE KEY") end
+  if certificate then key, message = pem.read(args.tls_key, "PRIVATE KEY") end
   return key and { certificate = certificate, key = key }, message
 end
 
