@@ -5,6 +5,7 @@ local Server = require "m2m.fleet.http"
 local check = require "m2m.base.check"
 local failure = require "m2m.net.failure"
 local log = require "m2m.base.log"
+local openapi = require "m2m.fleet.api.openapi"
 local parse_address = require "m2m.fleet.api.address"
 local pem = require "m2m.base.pem"
 local reply = require "m2m.fleet.http.reply"
@@ -16,6 +17,7 @@ local task = require "m2m.loop.task"
 ---@class m2m.HttpApi
 ---@field address string
 ---@field fleet m2m.Fleet
+---@field description table in OpenAPI
 ---@field server m2m.HttpServer
 ---@field counts {requests: integer, refusals: integer, streams: integer}
 ---@field private access m2m.HttpAccess
@@ -127,7 +129,8 @@ function Api.start(fleet, args)
       :format(args.http)
   end
   local self = setmetatable({
-    fleet = fleet, access = Access.new(settings), counts = { requests = 0, refusals = 0, streams = 0 },
+    fleet = fleet, description = openapi, access = Access.new(settings),
+    counts = { requests = 0, refusals = 0, streams = 0 },
   }, Api)
   where.host = addresses[1]
   self.server, message = Server.open(where, tls, function(exchange) self:handle(exchange) end)

@@ -61,7 +61,7 @@ return {
   {
     name = "getDescription", method = "GET", path = "/api/v1/openapi.json", summary = "Get this document.",
     returns = { type = "object" },
-    run = function() return (require "m2m.fleet.api.openapi") end,
+    run = function(_, call) return call.api.description end,
   },
   {
     name = "getMetrics", method = "GET", path = "/metrics", summary = "Get metrics, for Prometheus.",
