@@ -41,8 +41,9 @@ local router = {
 }
 
 local MAX_BODY = 256 << 10
+local FEATURES = { "devices", "history", "commands", "updates", "notes", "events", "status", "java" }
 
-for _, subject in ipairs { "devices", "history", "commands", "updates", "events", "status", "java" } do
+for _, subject in ipairs(FEATURES) do
   local routes = require("m2m.fleet." .. subject .. ".routes")
   table.move(routes, 1, #routes, #router.routes + 1, router.routes)
 end

@@ -1,4 +1,4 @@
--- Routes for devices, their latest values and their credentials.
+-- Routes for devices and their credentials.
 
 local inputs = require "m2m.fleet.http.inputs"
 local paging = require "m2m.fleet.paging"
@@ -24,13 +24,6 @@ return {
     name = "removeDevice", method = "DELETE", path = "/api/v1/devices/{id}",
     summary = "Remove a device, with its history, commands and credentials.",
     run = function(fleet, call) return fleet:remove_device(call.id) end,
-  },
-  {
-    name = "listValues", method = "GET", path = "/api/v1/devices/{id}/values",
-    summary = "List the latest value of each of a device's paths.",
-    query = inputs.page { prefix = optional(inputs.string, "Only paths that start with this.") },
-    returns = schemas.page "Latest",
-    run = function(fleet, call) return paging.page(fleet:latest(call.id, call.query)) end,
   },
   {
     name = "setCredentials", method = "PUT", path = "/api/v1/devices/{id}/credentials",

@@ -1,4 +1,4 @@
--- Routes for the history of one value: by pages, downsampled, and as CSV.
+-- Routes for a device's latest values, and for the history of one: by pages, downsampled, and as CSV.
 
 local bysant = require "m2m.bysant"
 local check = require "m2m.base.check"
@@ -78,6 +78,13 @@ end
 
 ---@type m2m.HttpRoute[]
 return {
+  {
+    name = "listValues", method = "GET", path = "/api/v1/devices/{id}/values",
+    summary = "List the latest value of each of a device's paths.",
+    query = inputs.page { prefix = inputs.optional(inputs.string, "Only paths that start with this.") },
+    returns = schemas.page "Latest",
+    run = function(fleet, call) return paging.page(fleet:latest(call.id, call.query)) end,
+  },
   {
     name = "listHistory", method = "GET", path = "/api/v1/devices/{id}/history",
     summary = "List a value's readings, or with `buckets` their summaries.",
