@@ -1,9 +1,9 @@
--- What most specs need: a clock that can jump, a captured log, temporary folders, and a clean
+-- What most specs need: a fake clock, a captured log, temporary folders, and a clean
 -- slate for each test.
 
 local Future = require "m2m.loop.future"
 local busted = require "busted"
-local clock = require "m2m.loop.clock"
+local clock = require "m2m.test.clock"
 local directory = require "m2m.state.directory"
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
@@ -12,29 +12,29 @@ local uv = require "luv"
 
 local support = { logged = {}, BUILD = assert(os.getenv "M2M_BUILD", "run the tests with `make test`") }
 
-local real_now, offset, frozen = clock.now, 0, nil
+clock.install()
 
-function clock.now()
-  return frozen or real_now() + offset
-end
+--- From here to the test's end, only `advance` and `run_for` move the clock.
+support.freeze = clock.freeze
 
---- From here to the test's end, only `advance` moves the clock.
-function support.freeze()
-  frozen = math.ceil(clock.now())
-end
-
+--- Jumps: the timers on the way fire late, and what they start may not have finished.
 function support.advance(seconds)
-  if frozen then frozen = frozen + seconds else offset = offset + seconds end
-  loop.at(0, function() end) -- makes the loop set its alarm anew
+  clock.jump(seconds)
   for _ = 1, 3 do loop.turn(false) end
+end
+
+--- Lets that much fake time pass. Each timer fires at its own time, and the loop is idle at the end.
+support.run_for = clock.advance
+
+--- Lets this process finish all that it can do without time passing. That proves nothing about another.
+function support.idle()
+  clock.advance(0)
 end
 
 --- Until the test's end, the wall clock reads this, and runs on with the monotonic one.
 function support.set_wall(time)
-  local wall, uptime, start = clock.wall, clock.uptime, clock.now()
-  function clock.wall() return math.floor(time + clock.now() - start) end
-  clock.uptime = clock.now
-  support.after_test(function() clock.wall, clock.uptime = wall, uptime end)
+  clock.set_wall(time)
+  support.after_test(clock.set_wall)
 end
 
 function support.range(first, last)
@@ -57,11 +57,11 @@ end
 
 --- Runs the loop until the condition holds, and returns its value.
 function support.eventually(condition, seconds)
-  local deadline = real_now() + (seconds or 10)
+  local deadline = clock.real_now() + (seconds or 10)
   while true do
     local value = condition()
     if value then return value end
-    assert(real_now() < deadline, "the condition never held")
+    assert(clock.real_now() < deadline, "the condition never held")
     pause(1)
   end
 end
@@ -121,7 +121,7 @@ busted.before_each(function()
 end)
 
 busted.after_each(function()
-  if frozen then offset, frozen = frozen - real_now(), nil end
+  clock.thaw()
   resources.close_all()
   while cleanups[1] do table.remove(cleanups)() end
   support.advance(0)

@@ -135,11 +135,13 @@ static int now(lua_State *L) {
 
 M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
     static const luaL_Reg functions[] = {{"catch_once", catch_once},
+                                         {"flush_transit", m2m_flush_transit},
                                          {"lock", lock},
                                          {"now", now},
                                          {"peer", m2m_peer_of},
                                          {"peer_name", m2m_peer_name},
                                          {"raise_file_limit", raise_file_limit},
+                                         {"readable", m2m_readable},
                                          {"refuses_maps", refuses_maps},
                                          {"serial_bauds", m2m_serial_bauds},
                                          {"serial_open", m2m_serial_open},

@@ -49,8 +49,10 @@ void m2m_push_peer(lua_State *L, const struct msghdr *header);
 /* Sets the header's name and control from the string at `index`, keeping them in `peer`. */
 void m2m_check_peer(lua_State *L, int index, m2m_peer *peer, struct msghdr *header);
 
+int m2m_flush_transit(lua_State *L);
 int m2m_peer_of(lua_State *L);
 int m2m_peer_name(lua_State *L);
+int m2m_readable(lua_State *L);
 int m2m_serial_bauds(lua_State *L);
 int m2m_serial_open(lua_State *L);
 int m2m_serial_discard(lua_State *L);
