@@ -115,7 +115,7 @@ describe("m2m shell on a pipe", function()
       _G.say = print
       for i = 1, 1e5 do _G.count = i print(("x"):rep(999)) end]] } })
     support.eventually(function() return globals.count end)
-    support.settle()
+    support.run_for(1)
     assert.is_true(globals.count < 2000)
     for _ = 1, 10000 do globals.say(("y"):rep(999)) end
     listener:close()

@@ -289,7 +289,7 @@ describe("the REST API", function()
     it("keep a quiet stream open with comments", function()
       local client = http.follow(api.address)
       for _ = 1, 5 do
-        support.settle()
+        support.idle()
         support.advance(26)
         assert.equal(":\n\n", client:chunk())
       end

@@ -23,13 +23,13 @@ end
 --- Asserts that the library is not run while nothing happens.
 local function assert_idle(server)
   local runs = 0
-  support.settle()
+  support.idle()
   local daemon = server.daemon
   server.daemon = setmetatable({}, { __index = function(_, name)
     runs = runs + 1
     return function(_, ...) return daemon[name](daemon, ...) end
   end })
-  support.settle()
+  support.run_for(0.1)
   server.daemon = daemon
   assert.equal(0, runs)
 end
@@ -142,7 +142,7 @@ describe("the HTTP server", function()
     support.advance(29)
     head.stream:send "A: b\r\n"
     body.stream:send "b"
-    support.settle()
+    support.idle()
     assert.equal(3, server.count)
     support.advance(2)
     silent.stream:await_end()
@@ -162,13 +162,7 @@ describe("the HTTP server", function()
     local client = http.connect(server.address)
     client.stream.handle:read_stop()
     client:send("GET", "/")
-    local function await_stall()
-      repeat
-        local before = written
-        for _ = 1, 10 do support.settle() end
-      until written == before
-    end
-    await_stall()
+    support.run_for(1)
     assert.is_true(written < 64)
     assert_idle(server)
     assert.is_false(stopped)
@@ -227,7 +221,7 @@ describe("the HTTP server", function()
       while exchange:write(("x"):rep(1000)) do m2m.sleep(0.001) end
     end)
     http.connect(server.address).stream:close()
-    support.settle()
+    support.idle()
     local before, request = count_descriptors(), "POST /?a HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\nhi"
     for size = 0, #request do
       for _, pause in ipairs { false, 0.002 } do
@@ -237,7 +231,7 @@ describe("the HTTP server", function()
         stream:close()
       end
     end
-    support.settle()
+    support.idle()
     support.advance(61)
     support.eventually(function() return server.count == 0 and count_descriptors() <= before end)
   end)
@@ -282,7 +276,7 @@ describe("the HTTP server", function()
       clients[i]:send(method, "/", nil, { ["Content-Length"] = method ~= "GET" and 5 })
     end
     support.eventually(function() return stages == 3 end)
-    support.settle()
+    support.idle()
     server:close()
     for _, client in ipairs(clients) do client.stream:await_end() end
     support.eventually(function() return ended == 3 end)

@@ -112,7 +112,7 @@ describe("the MQTT bridge's commands", function()
     broker:publish("m2m/devices/b/set/boiler/mode", "ON")
     support.eventually(function() return reached end)
     fleets.report(fleet, "other", "meter", { n = 1 })
-    support.settle()
+    support.idle_with(broker.process.pid)
     bridge:close()
     fleet.send = nil
     bridges.connect(fleet, broker.address)

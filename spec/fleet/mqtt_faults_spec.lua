@@ -46,7 +46,7 @@ describe("the MQTT bridge's connection", function()
     local reads = spy.on(require "m2m.fleet.bridge.connection", "read")
     finally(function() reads:revert() end)
     fleets.report(fleet, "d", "meter", { n = 1 })
-    support.settle()
+    support.run_for(0.1)
     assert.is_true(#reads.calls <= 1)
     support.advance(31)
     bridges.await_log "timed out"
@@ -66,7 +66,7 @@ describe("the MQTT bridge's connection", function()
       local before = descriptors()
       for _ = 1, 5 do
         support.advance(15)
-        support.settle()
+        support.idle()
       end
       assert.equal(before, descriptors())
       assert.equal("", support.take_log())
@@ -123,7 +123,7 @@ describe("the MQTT bridge's connection", function()
     broker:signal "sigstop"
     push(uplink, 11, 400)
     assert(fleet:cancel(assert(fleet:send("away", "a", { b = 1 })).id))
-    support.settle()
+    support.idle()
     support.advance(31)
     bridges.await_log "timed out"
     assert.equal("10", fleet:bookmark(BOOKMARK))

@@ -36,18 +36,22 @@ describe("the MQTT bridge's readings", function()
 
   it("come once and in order, and then nothing more is written", function()
     connect()
-    push(fleets.device(fleet, "d"), 1, 1000)
+    local uplink = fleets.device(fleet, "d")
+    push(uplink, 1, 1000)
     local readings = listener:await("/values/meter/n$", 1000)
     assert.same(support.range(1, 1000), bridges.values(readings))
     bridges.hurry(function() return fleet:bookmark(BOOKMARK) == tostring(fleet:feed_end()) end)
     local saves, heard = spy.on(fleet, "set_bookmark"), #listener:received ""
     for _ = 1, 4 do
       support.advance(6)
-      support.settle()
+      support.idle_with(broker.process.pid)
     end
     assert.spy(saves).was_not_called()
-    assert.equal(heard, #listener:received "")
-    assert.equal(1000, #listener:received "/values/")
+    -- Whatever else the bridge has published comes before this.
+    assert(uplink:push("last", { n = 0 }) and uplink:flush(20))
+    listener:await "/values/last/n$"
+    assert.equal(heard + 1, #listener:received "")
+    assert.equal(1000 + 1, #listener:received "/values/")
   end)
 
   it("start after the history, and go on from where they were", function()
@@ -58,7 +62,7 @@ describe("the MQTT bridge's readings", function()
     bridge = bridges.connect(fleet, broker.address)
     push(uplink, 4, 6)
     listener:await("/values/", 3)
-    support.settle()
+    support.eventually(function() return bridge.bookmark.cursor == fleet:feed_end() end)
     bridge:close()
     listener:expect("^m2m/status$", "offline")
     push(uplink, 7, 9)
@@ -105,8 +109,11 @@ describe("the MQTT bridge's readings", function()
     bridges.start(fleet, broker.address)
     fleets.report(fleet, "d", "meter", { n = 1 })
     bridges.await_log "cannot publish on m2m/status: the broker refused: not authorized"
-    support.advance(2)
-    support.settle()
+    -- Three more hold a whole connection that began with the reading stored, even if the log is one behind.
+    local function connections() return select(2, broker.process.err:gsub("New client connected", "")) end
+    local before = connections()
+    bridges.hurry(function() return connections() >= before + 3 end)
+    support.run_for(2)
     assert.equal("0", fleet:bookmark(BOOKMARK))
   end)
 

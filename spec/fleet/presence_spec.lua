@@ -13,7 +13,7 @@ describe("a fleet's sense of who is connected", function()
 
   local function expect(...)
     support.eventually(function() return #changes >= 1 end)
-    support.settle()
+    support.idle()
     local connected = changes[#changes]
     assert.same({ ... }, changes)
     assert.equal(connected, fleet:device "dev".connected)

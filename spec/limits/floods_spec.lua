@@ -25,19 +25,15 @@ end
 
 --- Sends so many MiB and reads nothing, until the child sleeps and takes no more. Gives the MiB that it read.
 local function flood(child, peer, bytes, mebibytes)
-  local block, last = bytes:rep(MIB // #bytes + 1), nil
+  local block = bytes:rep(MIB // #bytes + 1)
   local function read() return tonumber(figure(child, "io", "rchar: (%d+)")) end
   local before = read()
   peer.handle:read_stop()
   for _ = 1, mebibytes do peer:send(block) end
-  support.eventually(function()
-    assert(not child.status, child.err)
-    local previous = last
-    support.settle()
-    last = figure(child, "stat", "%) (%a)") == "S" and read()
-    return last and last == previous
-  end, 60)
-  return (last - before) / MIB
+  local is_at_rest, problem = pcall(support.idle_with, child.pid, 60)
+  assert(not child.status, child.err)
+  assert(is_at_rest, problem)
+  return (read() - before) / MIB
 end
 
 describe("a peer that sends and never reads", function()
@@ -66,11 +62,8 @@ describe("a peer that sends and never reads", function()
     local before = resident()
     deaf.handle:read_stop()
     deaf:send(m3da.encode { header = { id = "deaf", batch = ("b"):rep(12) } }:rep(1500))
-    support.eventually(function()
-      local earlier = written()
-      support.settle()
-      return earlier > 60000 and written() == earlier and figure(child, "stat", "%) (%a)") == "S"
-    end)
+    support.eventually(function() return written() > 60000 end)
+    support.idle_with(child.pid)
     if not os.getenv "M2M_SANITIZED" then assert.is_true(resident() - before < 40 * MIB) end
     deaf.handle:read_start(function(_, bytes) replies = replies + #(bytes or "") / 60000 end)
     support.eventually(function() return replies >= 1500 end, 60)

@@ -94,7 +94,7 @@ describe("an M3DA server at a limit", function()
     local response = { ticket = first.ticket, status = 0, data = "100" }
     device:send_envelope { header = { id = "d", status = 200 }, responses = { response } }
     device:take_envelope()
-    support.settle()
+    support.run_for(1)
     assert.equal(64, #server.store.devices.d.commands)
   end)
 end)
@@ -198,7 +198,7 @@ describe("SMS at a limit", function()
     support.eventually(function() return support.take_log():find "too many are waiting" end)
     release:resolve()
     support.eventually(function() return count >= 1024 end)
-    support.settle()
+    modem:drain()
     assert.equal(1024, count)
   end)
 
@@ -236,7 +236,7 @@ describe("SMS at a limit", function()
         text(modem, "+155501" .. n // 2, { header = { id = "d" .. n }, messages = { { path = "p" } } })
       end
       support.eventually(function() return #modem.sent >= expected end)
-      support.settle()
+      modem:drain()
       assert.equal(expected, #modem.sent)
     end
     provoke(12, 3)

@@ -62,7 +62,7 @@ describe("an MMP broker at a limit", function()
     client:send_packet "1 1 |1|h|a|"
     for byte in ("\5\0"):gmatch "." do
       client:send(byte)
-      support.settle()
+      support.idle()
       support.advance(60)
     end
     assert.is_true(client:await_end())

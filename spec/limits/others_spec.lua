@@ -55,7 +55,7 @@ describe("at a limit,", function()
     end)
     for n = 1, 1024 + 65536 + 1 do notify("v" .. n, n) end
     release:resolve()
-    support.settle()
+    support.run_for(1)
     assert.equal(1024 + 65536, heard)
   end)
 
@@ -112,7 +112,7 @@ describe("at a limit,", function()
 
   it("a serial line that is held back keeps 16 KiB of frames", function()
     local path = support.folder() .. "/tty"
-    local far = pty.plug(path)
+    local far, adapter = pty.plug(path)
     local server = assert(marathon.serve(m2m.tree(), {
       listen = { "serial://" .. path .. "?flow=xonxoff", "udp://127.0.0.1:0" },
       exchange = { [100] = { value = ("x"):rep(1007) } },
@@ -125,7 +125,7 @@ describe("at a limit,", function()
     end)
     far:send "\17"
     support.eventually(function() return #far.buffer >= 17 << 10 end)
-    support.settle()
+    far:drain_line(path, adapter)
     assert.equal(17 << 10, #far.buffer)
   end)
 

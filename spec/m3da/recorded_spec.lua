@@ -115,7 +115,7 @@ local function as_server(exchange)
       assert.same({ theirs.header, (next(theirs.footer)) }, { ours.header, (next(ours.footer)) })
     end
   end
-  support.settle()
+  support.run_for(0.1)
   assert.same(expected_items(exchange.device_sent), describe_items(messages, responses))
   assert.equal(exchange.name:find "^wrong%-password" ~= nil, device.ended == true)
 end
@@ -147,7 +147,7 @@ local function as_device(exchange)
       assert.same({ packet.outer.header.challenge, (next(packet.outer.footer)) }, { ours.header.challenge, (next(ours.footer)) })
     end
   end
-  support.settle()
+  support.run_for(0.1)
   assert.same(expected_items(exchange.server_sent), describe_items(messages, responses))
   local results = type(exchange.device_result) == "table" and exchange.device_result or { "200" }
   local current = uplink:sender().carrier.current

@@ -155,7 +155,7 @@ describe("an M3DA server", function()
     local function send(id, n)
       device = raw.connect(server.address)
       device:send_envelope { header = { id = id }, messages = { { path = "p", body = { n = n } } } }
-      support.settle()
+      support.idle()
     end
     device:close()
     for n = 1, 6 do send("dev", n) end
@@ -188,7 +188,7 @@ describe("an M3DA server", function()
     assert.is_true(device:is_silent())
     report(batch(1))
     device:send_envelope { header = { id = "dev", status = 200 } }
-    support.settle()
+    support.idle()
     server:send("dev", "p")
     server:send("dev", "q")
     assert.same({}, device:take_envelope().header)
@@ -226,7 +226,7 @@ describe("an M3DA server", function()
     slow:send_envelope { header = { id = "slow" } }
     for byte in ("\x60\x84\x09"):gmatch "." do
       slow:send(byte)
-      support.settle()
+      support.idle()
       support.advance(21)
     end
     assert.is_true(mute:await_end() and slow:await_end())

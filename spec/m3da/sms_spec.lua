@@ -154,7 +154,7 @@ describe("M3DA by SMS", function()
     for _ = 1, 5 do near:receive(Modem.delivery(command, STRANGER)) end
     near.sent = {}
     soon(function() return not next(near.stored) and near.sent[1] end)
-    support.settle()
+    near:drain()
     assert.same({ 1, 3, 1 }, { runs, #got, #near.sent })
   end)
 
@@ -179,7 +179,7 @@ describe("M3DA by SMS", function()
       assert.equal(1, #near.sent)
       text_device(from, challenge)
       soon(function() return not next(near.stored) end)
-      support.settle()
+      near:drain()
     end
     soon(function() return near.sent[2] end)
     assert.equal(near.sent[1]:sub(1, 20), near.sent[2]:sub(1, 20)) -- up to the end of the number
@@ -209,7 +209,7 @@ describe("M3DA by SMS", function()
     local uplink = open { server = where, sms = near.address, password = "secret", max_backoff = 10000 }
     for _ = 1, 16 do
       support.advance(10000)
-      support.settle()
+      near:drain()
     end
     local server = listen({ credentials = { dev = { password = "secret", phone = DEVICE } } }, { where, far.address })
     uplink:push("p", { n = 1 })

@@ -71,7 +71,7 @@ describe("a MarathonTP client", function()
     answer("0:In:1", (request.tns + 1) % 65536)
     answer "0:In:2:0:In:2"
     raw.udp():send(("{1.1:A:%d:1:0:In:3}"):format(request.tns), client_address)
-    support.settle()
+    support.idle()
     support.advance(3)
     assert.same(request, (next_request()))
     answer "0:In:4"

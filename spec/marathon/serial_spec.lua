@@ -81,18 +81,19 @@ describe("a serial line", function()
   end)
 
   it("serves beside UDP, and answers each frame in its own form, a byte at a time", function()
-    local far = plug(path)
+    local far, adapter = plug(path)
     local server = serve { listen = { address, "udp://127.0.0.1:0" } }
     assert.equal("{1.1:A:1:2:0}", raw.udp():ask("{1.1:R:1:2:100:8}", server.addresses[2]))
     support.freeze()
     for byte in frame("R", 2, { crc = true }, "100"):gmatch "." do
       far:send(byte)
-      support.settle()
+      far:drain_line(path, adapter)
     end
     expect(far, frame("A", 2, { crc = true }, "0", "Lo", "8"))
     far:send "{1.1:R:3:1:0}\r\n"
     expect(far, "{1.1:A:3:1:0:Bo:True}")
     far:send "{1.1:R:4:1:0}"
+    far:drain_line(path, adapter)
     assert.is_true(far:is_silent())
     support.advance(0.1)
     expect(far, "{1.1:A:4:1:0:Bo:True}")
@@ -113,7 +114,7 @@ describe("a serial line", function()
   end)
 
   it("does not take the rest of a late answer for a new one", function()
-    local far = plug(path)
+    local far, adapter = plug(path)
     local client = assert(marathon.connect(address, { crc = true, retries = 0 }))
     local function request()
       local reading = m2m.spawn(client.read, client, { 100 })
@@ -122,7 +123,7 @@ describe("a serial line", function()
     local first, old_tns = request()
     local stale = frame("A", old_tns, { crc = true }, "0", "In", "1")
     far:send(stale:sub(1, 12))
-    support.settle()
+    far:drain_line(path, adapter)
     support.advance(3)
     support.fails("timeout", first:join())
     local second, tns = request()
@@ -134,7 +135,7 @@ describe("a serial line", function()
     local far, adapter = plug(path)
     serve()
     far:send "{1.1:R:1:2:100:9"
-    support.settle()
+    far:drain_line(path, adapter)
     adapter:stop()
     local serial, attempts = require "m2m.net.transports.serial", 0
     local open = serial.open
@@ -154,12 +155,18 @@ describe("a serial line", function()
   end)
 
   it("does not send late what flow control held back", function()
-    local far = plug(path)
+    local far, adapter = plug(path)
     local client = assert(marathon.connect(address .. "?flow=xonxoff", { timeout = 0.02, retries = 1 }))
     far:send "\19"
-    support.settle()
+    support.idle_with(adapter.pid)
     support.fails("timeout", client:write { [100] = 1 })
+    -- The client opens the line again, which would discard an XON that came at that moment.
+    support.freeze()
+    support.idle()
     far:send "\17"
+    far:drain_line(path, adapter)
+    support.run_for(1)
+    far:drain_line(path, adapter)
     assert.is_true(far:is_silent())
   end)
 

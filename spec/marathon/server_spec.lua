@@ -131,7 +131,7 @@ describe("a MarathonTP server", function()
     end } }
     for _ = 1, 4 do
       peer:send("{1.1:R:1:2:100:1}", server.address)
-      support.settle()
+      support.idle()
       support.advance(19)
     end
     assert.equal(1, runs)

@@ -200,7 +200,7 @@ describe("an MMP broker", function()
     assert.is_true(heap() - before < 6000)
     for _ = 1, 3 do
       mute:send_packet "4 0"
-      support.settle()
+      support.idle()
       support.advance(31)
     end
     assert.is_true(mute:await_end())
@@ -216,7 +216,7 @@ describe("an MMP broker", function()
     for _ = 1, 20 do support.eventually(function() return state() == "S" end) end
     assert.equal("7 1 1|||", ask(a, "7 1 |||"))
     for _, client in ipairs(crowd) do client:close() end
-    support.settle()
+    support.idle_with(child.pid)
     ask(a, "7 1 |||")
     join "b"
   end)

@@ -71,7 +71,7 @@ describe("an MMP client", function()
 
   it("leaves nothing behind if its task is cancelled while it connects", function()
     m2m.spawn(join, "a"):cancel()
-    support.settle()
+    support.idle()
     assert.equal(1, join("a"):count())
   end)
 

@@ -55,7 +55,7 @@ describe("a tree on the bus", function()
       is_reading, delay = false, seconds
       local reading = m2m.spawn(tree.get, tree, "app.big")
       support.eventually(function() return is_reading end)
-      support.settle()
+      support.idle()
       support.advance(math.min(seconds, 10.5))
       return reading:join(5)
     end
@@ -113,7 +113,7 @@ describe("a tree on the bus", function()
     mount()
     local watcher = tree:watch("app.a.level", function(value) heard[#heard + 1] = value end)
     support.eventually(function() return exposure.subscribers.count == 1 end)
-    support.settle()
+    support.idle()
     app:set("a.level", 1)
     await(1)
     tree:get "app"
@@ -128,7 +128,7 @@ describe("a tree on the bus", function()
     await(3)
     assert.same({ 1, 2 }, { heard[1], heard[2] })
     app_client:close()
-    support.settle()
+    support.idle()
     start_app()
     app:set("a.level", 4) -- before the mount can have noticed the restart
     await(4)
@@ -142,7 +142,7 @@ describe("a tree on the bus", function()
     mount()
     tree:watch("app.a.level", function(value) heard = value end)
     tree:get "app"
-    support.settle()
+    support.idle()
     app:set("a.level", 6)
     assert.equal(6, support.eventually(function() return support.advance(0.5) or heard end))
   end)
@@ -164,7 +164,7 @@ describe("a tree on the bus", function()
     it("never goes back to a value that a slow get had read", function()
       app:define("z", { type = "i32", get = function() return app:set("a.text", "second") and m2m.sleep(0.02) or 0 end })
       tree:get "app"
-      support.settle()
+      support.run_for(1)
       assert.same({ "first", "second" }, heard)
     end)
 
@@ -205,14 +205,14 @@ describe("a tree on the bus", function()
       notify("[2]", 2)
       support.eventually(function() return heard["app.m[1]"] end)
       tree:get "app.a.code"
-      support.settle()
+      support.run_for(1)
       assert.equal(2, heard["app.m[2]"])
     end)
 
     it("catches up on a value that did not get through", function()
       function app_client.send() return nil, "busy", "busy" end
       app:set("a.text", "missed")
-      support.settle()
+      support.idle()
       app_client.send = nil
       await "missed"
     end)
@@ -272,7 +272,7 @@ describe("a tree on the bus", function()
     assert(tree:call "app.go" and app:call "agent.app.go") -- each waits for its watch to start
     tree:set("own", 2)
     support.eventually(function() return heard[1] end)
-    support.settle()
+    support.run_for(1)
     assert.same({ "agent.own=2" }, heard)
   end)
 

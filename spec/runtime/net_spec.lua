@@ -119,7 +119,7 @@ describe("a stream", function()
     local first = raw.connect(where)
     assert.is_true(raw.connect(where):await_end())
     first:close()
-    support.settle()
+    support.idle()
     check_echo(where)
   end)
 

@@ -56,7 +56,7 @@ describe("a socket", function()
       "-e", "assert(u:try_send('x', nil, nil)) os.exit()", input = socket.descriptor:fileno(),
     }
     assert.equal(0, twin:wait(), twin.err)
-    support.settle()
+    support.idle()
     peer = raw.udp(nil, port)
     peer:send("hello", socket.address)
     assert.equal("hello", support.eventually(function() return got end))
@@ -112,7 +112,7 @@ describe("a socket", function()
     local client = raw.connect(listener.address)
     support.eventually(function() return stream end):write "unread"
     client.handle:read_stop()
-    support.settle()
+    support.idle()
     client:close()
     assert.equal("tcp://", support.eventually(function() return not stream:peer():find "%d" and stream:peer() end))
     stream:abort()

@@ -50,7 +50,7 @@ describe("a task", function()
         steps = steps + 1
       end
     end)
-    support.settle()
+    support.run_for(1)
     assert.equal(1, steps)
   end)
 

@@ -105,10 +105,7 @@ describe("an outbox", function()
     assert.is_true(cost() <= alone + 3 * 4200) -- a page may have to be split
     local files = function() return { uv.fs_stat(directory.chosen .. "/state.db-wal").mtime } end
     local before = files()
-    for _ = 1, 5 do
-      support.advance(600)
-      support.settle()
-    end
+    support.run_for(3000)
     assert.same(before, files())
   end)
 
@@ -229,7 +226,7 @@ describe("records from before the clock is set", function()
     support.advance(10)
     assert(uplink:push("p", { timestamp = os.time { year = 2030, month = 1, day = 1 } }))
     assert(uplink:push("p", { timestamp = 35 }))
-    support.settle()
+    support.idle()
     assert.same({}, server.messages)
     support.advance(5)
     support.set_wall(TODAY)

@@ -9,6 +9,7 @@ local browser = { TAB = "\u{e004}", ENTER = "\u{e007}" }
 
 local ELEMENT = "element-6066-11e4-a52e-4f735466cecf"
 local PATIENCE = 20
+local LOOK_EVERY = 0.03 -- asking without a break would take the processor from the page
 
 local function on_path(name)
   for folder in os.getenv("PATH"):gmatch "[^:]+" do
@@ -96,7 +97,8 @@ function Browser:await(script, ...)
   repeat
     local value = self:run(script, ...)
     if value then return value end
-    support.settle()
+    local next_look = uv.hrtime() + LOOK_EVERY * 1e9
+    support.eventually(function() return uv.hrtime() > next_look end)
   until uv.hrtime() > deadline
   error(("never held: %s\nin the page:\n%s"):format(table.concat({ script, ... }, " | "), self:text "body"), 2)
 end

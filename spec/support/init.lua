@@ -66,9 +66,21 @@ function support.eventually(condition, seconds)
   end
 end
 
---- Long enough for anything already on its way over loopback to arrive.
-function support.settle()
-  for _ = 1, 10 do pause(3) end
+--- How often a process has gone to sleep, if it sleeps now.
+local function sleeps_of(pid)
+  local file <close> = assert(io.open(("/proc/%d/status"):format(pid)))
+  local status = assert(file:read "a")
+  return status:find "\nState:%s*S" and status:match "\nvoluntary_ctxt_switches:%s*(%d+)"
+end
+
+--- Waits until a process with one thread has slept all through an `idle`. Input would have woken it, so neither
+--- has anything left to say to the other, until a timer fires.
+function support.idle_with(pid, seconds)
+  support.eventually(function()
+    local before = sleeps_of(pid)
+    support.idle()
+    return before and sleeps_of(pid) == before
+  end, seconds)
 end
 
 function log.sink(level, message)

@@ -16,12 +16,19 @@ function Modem.new(number, network)
   local path = support.folder() .. "/modem"
   local self = setmetatable({
     address = "sms://" .. path, number = number, network = network, stored = {}, sent = {}, failures = {}, input = "",
-    echo = true, inbox = "SM", selected = "SM", line = pty.plug(path),
+    echo = true, inbox = "SM", selected = "SM", path = path,
   }, Modem)
   network[number] = self
-  self.line.handle:read_stop()
-  self.line.handle:read_start(function(_, bytes) self:take(bytes or "") end)
+  self.line, self.adapter = pty.plug(path)
+  function self.line.on_bytes(_, bytes) self:take(bytes) end
   return self
+end
+
+--- Waits until the modem and its user have said all that they have to, even after the user's short pauses.
+function Modem:drain()
+  self.line:drain_line(self.path, self.adapter)
+  support.run_for(0.25)
+  self.line:drain_line(self.path, self.adapter)
 end
 
 function Modem:say(...)

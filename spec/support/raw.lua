@@ -1,5 +1,6 @@
 -- Peers on bare luv sockets, which share no code with the ones under test.
 
+local clock = require "m2m.test.clock"
 local resources = require "m2m.loop.resources"
 local support = require "spec.support"
 local uv = require "luv"
@@ -16,19 +17,36 @@ local function host_and_port(address)
   return host, tonumber(port)
 end
 
+--- Lets this process send all that it would. Unless the clock is frozen, that includes what a short timer would send.
+local function let_it_speak()
+  support.run_for(clock.is_frozen() and 0 or 0.05)
+end
+
+local MARK = "\5"
+
 local Stream = {}
 Stream.__index = Stream
 
 local function wrap(handle)
-  local stream = setmetatable({ handle = handle, buffer = "" }, Stream)
+  local stream = setmetatable({ handle = handle, buffer = "", received = 0 }, Stream)
   stream:resume()
   return stream
 end
 
 function Stream:resume()
   self.handle:read_start(function(_, bytes)
-    if bytes then self.buffer = self.buffer .. bytes else self.ended = true end
+    if not bytes then
+      self.ended = true
+      return
+    end
+    if self.awaits_mark and bytes:find(MARK, 1, true) then bytes, self.awaits_mark = bytes:gsub(MARK, "", 1), false end
+    self.received = self.received + #bytes
+    self:on_bytes(bytes)
   end)
+end
+
+function Stream:on_bytes(bytes)
+  self.buffer = self.buffer .. bytes
 end
 
 function Stream:send(bytes)
@@ -68,8 +86,23 @@ function Stream:take_packet()
   return ("%d %d%s%s"):format(kind, argument, payloads == "" and "" or " ", payloads)
 end
 
+--- For the far end of a serial line that carries text. Waits until nothing is on its way in either direction: socat
+--- is another process, so a mark is written behind all that the near end wrote, until one comes through alone.
+function Stream:drain_line(path, adapter)
+  local flags = uv.constants.O_WRONLY | uv.constants.O_NOCTTY | uv.constants.O_NONBLOCK
+  repeat
+    support.idle_with(adapter.pid)
+    local before, near = self.received, assert(uv.fs_open(path, flags, 0))
+    self.awaits_mark = true
+    support.eventually(function() return uv.fs_write(near, MARK) end)
+    uv.fs_close(near)
+    support.eventually(function() return not self.awaits_mark end)
+  until self.received == before
+end
+
+--- Only for a peer in this process, or one that is known to have finished.
 function Stream:is_silent()
-  support.settle()
+  let_it_speak()
   return self.buffer == ""
 end
 
@@ -148,8 +181,9 @@ function Udp:ask(bytes, address)
   return (self:receive())
 end
 
+--- Only for a peer in this process, or one that is known to have finished.
 function Udp:is_silent()
-  support.settle()
+  let_it_speak()
   return self.inbox[1] == nil
 end
 
