@@ -170,10 +170,11 @@ function inputs.list(element, max)
     for i, given in ipairs(list) do list[i] = convert(given, element, "from_json") end
     return list
   end
+  local must = "must be " .. element.wanted
   local expectation = check.expect(("a list of at most %d"):format(max), function(list)
     for i, value in ipairs(list or {}) do
       local passes, detail = element.test(value)
-      if not passes then return false, ("item %d: %s"):format(i, detail or "must be " .. element.wanted) end
+      if not passes then return false, ("item %d: %s"):format(i, detail or must) end
     end
     return list
   end)
