@@ -1,7 +1,7 @@
 std = "lua54"
 max_line_length = 110
 exclude_files = { "build" }
-include_files = { "**/*.lua", "bin/m2m", "rockspec/*.rockspec", ".luacheckrc" }
+include_files = { "**/*.lua", "bin/m2m", "tools/typecheck", "rockspec/*.rockspec", ".luacheckrc" }
 -- Shadowing `self` or an unused `self` is how methods that share a signature are written.
 self = false
 files["spec"] = { std = "+busted", max_line_length = 130 }

@@ -69,6 +69,7 @@ lint:
 		$(BUILD)/lint/examples/fan $(HOSTS:$(BUILD)/%=$(BUILD)/lint/%) \
 		BUILD=$(BUILD)/lint CFLAGS='-O2 -Werror'
 	luacheck --quiet .
+	@$(LUA) tools/typecheck
 	tsc -p lua/m2m/fleet/console
 	clang-format --dry-run --Werror $(C_FILES)
 	printf '%s\n' $(filter %.c,$(C_FILES)) | xargs -P 2 -n 8 sh -c \
