@@ -2,7 +2,7 @@
 -- and to both ends of a tree on the bus.
 
 local Device = require "m2m.marathon.server.requests"
-local Link = require "m2m.net.link"
+local Owner = require "m2m.loop.owner"
 local Router = require "m2m.mmp.broker.router"
 local Session = require "m2m.mmp.client.session"
 local Tree = require "m2m.tree"
@@ -147,7 +147,9 @@ local function on_bus(hear, fn)
     }, now)
     return function(bytes) router:receive(peer, bytes, now) end
   end
-  function Link.connect()
+  local transport = { carries_datagrams = false }
+  Owner.set_default(Owner.new { transports = { tcp = transport } })
+  function transport.connect()
     local receiver
     local write = plug(function(bytes) return receiver and receiver:on_data(bytes) end)
     return {

@@ -5,6 +5,7 @@ local Backoff = require "m2m.loop.backoff"
 local Delivery = require "m2m.m3da.device.delivery"
 local Journal = require "m2m.uplink.journal"
 local Outbox = require "m2m.uplink.outbox"
+local Sender = require "m2m.uplink.sender"
 local Spool = require "m2m.agent.update.spool"
 local bysant = require "m2m.bysant"
 local control = require "m2m.agent.control"
@@ -76,6 +77,11 @@ end
 
 local SETTINGS = { sync_within = 5, max_size = 1 << 20, drops_oldest = false, delays = { slow = 60 } }
 
+local function open_idle_session()
+  local function nothing() end
+  return { on_due = nothing, close = nothing, status = function() return { has_reached = true } end }
+end
+
 --- Whatever the check at the start lets through, or a salvage keeps, must leave.
 local function check_rows(edits, options)
   fill(edits)
@@ -92,9 +98,11 @@ local function check_rows(edits, options)
   assert(outbox:append("slow", reading {}) and upkeep { action = options & 1 == 0 and "retry" or "drop_waiting" })
   for _, queue in pairs(outbox.queues) do outbox:release(queue) end
   local count = outbox:total "count"
-  local delivery = Delivery.new(outbox, { epoch = "fuzzing-", backoff = Backoff.new(1, 1), compact = options & 2 > 0 })
+  local sender = assert(Sender.open(outbox, { name = "fuzz", policies = {}, open = open_idle_session, clock_wait = 0 }))
+  local delivery = Delivery.new(sender, { backoff = Backoff.new(1, 1), compact = options & 2 > 0 })
   while outbox:has_due() do delivery:settle(assert(delivery:next_request(0), delivery.last_problem), 200, 0) end
   same({ outbox.accepted, outbox:total "count", outbox:total "size" }, { count, 0, 0 })
+  sender:close()
   outbox:close()
 end
 

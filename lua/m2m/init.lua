@@ -31,7 +31,7 @@ end
 ---@return m2m.Tree
 function m2m.tree(leaves, options)
   options = check.options("m2m.tree", options, TREE_OPTIONS)
-  return Tree.new(leaves, add_system, options.allow_unauthenticated_sys)
+  return Owner.register(Tree.new(leaves, add_system, options.allow_unauthenticated_sys))
 end
 
 ---@param fn function

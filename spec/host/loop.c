@@ -96,7 +96,7 @@ static void sends_the_same_bytes_under_a_decimal_comma(void) {
 
 static void drains_a_socket_that_does_not_keep_the_loop_running(void) {
     m2m *agent = m2m_open(NULL);
-    RUNS(agent, "address = require('m2m.net.datagram').open({ host = '127.0.0.1', port = 0 },"
+    RUNS(agent, "address = require('m2m.net.transports.udp').bind({ host = '127.0.0.1', port = 0 },"
                 "  'ask', require('m2m').stop).address");
     int fd = connect_to(agent, SOCK_DGRAM);
     settle(agent);
@@ -120,7 +120,7 @@ static void outlives_a_peer_that_has_gone_and_keeps_off_signals(void) {
     CHECK(signal(SIGPIPE, SIG_DFL) != SIG_ERR);
     read_dispositions(before);
     m2m *agent = m2m_open(NULL);
-    RUNS(agent, "arg = {}; m2m = require 'm2m'; address = require('m2m.net.listener').open("
+    RUNS(agent, "arg = {}; m2m = require 'm2m'; address = require('m2m.net.transports.tcp').listen("
                 "  { scheme = 'tcp', host = '127.0.0.1', port = 0 },"
                 "  function(accepted) stream = accepted; m2m.stop() end).address");
     close(connect_to(agent, SOCK_STREAM));
@@ -128,7 +128,8 @@ static void outlives_a_peer_that_has_gone_and_keeps_off_signals(void) {
     RUNS(agent, "repeat stream:write 'x'; stream:flush() until not stream.handle");
     /* The same for what libuv writes by itself, once the peer has room. */
     RUNS(agent, "local uv = require 'luv'; local pair = uv.socketpair()"
-                "local queued, handle = require('m2m.net.stream').new 'unix'; handle:open(pair[1])"
+                "local queued, handle = require('m2m.net.transports.unix').new_stream()"
+                " handle:open(pair[1])"
                 "queued:write(('x'):rep(4 << 20)); queued:flush(); assert(queued:backlog() > 0)"
                 "uv.fs_close(pair[2]); queued.on_close = m2m.stop");
     turn_until_stopped(agent);

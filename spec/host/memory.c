@@ -50,7 +50,8 @@ static const char DEVICE[] =
     "local function count() tree:call 'count' end "
     "tree:watch('n', count); m2m.after(0, count)"
     "local uv = require 'luv'; local pair = uv.socketpair(nil, nil, { nonblock = true })"
-    "local stream, handle = require('m2m.net.stream').new 'unix'; handle:open(pair[1])"
+    "local stream, handle = require('m2m.net.transports.unix').new_stream()"
+    " handle:open(pair[1])"
     "stream:start { on_data = count, on_end = m2m.stop }"
     "uv.fs_write(pair[2], 'x'); uv.fs_close(pair[2])";
 

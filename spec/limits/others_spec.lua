@@ -12,7 +12,7 @@ local support = require "spec.support"
 describe("at a limit,", function()
   it("a listener closes connection 20,001", function()
     local stream
-    local listener = assert(require("m2m.net.listener").open({ scheme = "tcp", host = "127.0.0.1", port = 0 },
+    local listener = assert(require("m2m.net.transports.tcp").listen({ scheme = "tcp", host = "127.0.0.1", port = 0 },
       function(accepted) stream = accepted end))
     listener.count = 19999 -- few systems give a test that many descriptors
     local last = raw.connect(listener.address)
@@ -25,7 +25,7 @@ describe("at a limit,", function()
     support.freeze()
     local listener = raw.listen()
     local where = require("m2m.net.address").parse(listener.address, { schemes = { "tcp" } })
-    local stream, is_closed = assert(require "m2m.net.connect"(where, 1)), false
+    local stream, is_closed = assert(require("m2m.net.transports.tcp").connect(where, 1)), false
     function stream.on_close() is_closed = true end
     listener.accept().handle:read_stop()
     stream:write(("x"):rep(32 << 20))

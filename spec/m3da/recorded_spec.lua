@@ -130,12 +130,11 @@ local function as_device(exchange)
   options.server, options.id = listener.address, exchange.device_id
   options.server_id = given(exchange.device_side_server_id) or exchange.server_id
   replay_randomness(exchange, packets, "device")
-  local uplink = assert(m3da.uplink(m2m.tree(), options))
-  function uplink.dispatcher.take(_, opened)
+  local uplink = assert(require("m2m.uplink").open(require "m2m.m3da.device", m2m.tree(), options, function(opened)
     table.move(opened.messages, 1, #opened.messages, #messages + 1, messages)
     table.move(opened.responses, 1, #opened.responses, #responses + 1, responses)
     return true
-  end
+  end))
   local server = listener.accept()
   for i, packet in ipairs(packets) do
     if packet.from == "server" then
@@ -150,7 +149,7 @@ local function as_device(exchange)
   support.run_for(0.1)
   assert.same(expected_items(exchange.server_sent), describe_items(messages, responses))
   local results = type(exchange.device_result) == "table" and exchange.device_result or { "200" }
-  local current = uplink:sender().carrier.current
+  local current = uplink:sender().session.carrier.current
   assert.equal(results[#results] == "200", current ~= nil and current.session.answered)
 end
 

@@ -183,7 +183,7 @@ describe("a device with a password", function()
     local tree = m2m.tree { go = { command = function() ran = true end } }
     local uplink = assert(m3da.uplink(tree, { server = listener.address, id = "dev", password = "secret" }))
     uplink:push("p", {})
-    local server, secrets = listener.accept(), uplink:sender().settings.keys.secrets
+    local server, secrets = listener.accept(), uplink:sender().session.carrier.settings.keys.secrets
     server:take_envelope()
     local stored = secrets:get "nonce"
     server:send_envelope { header = { status = 401, challenge = "hmac-md5", nonce = nonce "c" } }

@@ -1,6 +1,6 @@
 -- Our two ends over a network of the test's own making, on a clock that the test moves.
 
-local Link = require "m2m.net.link"
+local Owner = require "m2m.loop.owner"
 local Server = require "m2m.m3da.server"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
@@ -55,7 +55,8 @@ local function simulate(scheme, security, seed)
   math.randomseed(seed)
   support.freeze()
   local world, received, runs, sent = { chaos = 0.15 }, {}, {}, {}
-  local server, uplink
+  local transport = { carries_datagrams = scheme == "udp" }
+  local owner, server, uplink = Owner.new { transports = { [scheme] = transport } }, nil, nil
   local tree = m2m.tree { go = { command = function(args)
     runs[args.n] = (runs[args.n] or 0) + 1
     if args.n % 3 == 0 then m2m.sleep(3) end
@@ -77,12 +78,10 @@ local function simulate(scheme, security, seed)
     if uplink then uplink:close() end
     local options = { server = scheme .. "://127.0.0.1", id = "dev", max_backoff = 4, poll = 30 }
     for key, value in pairs(security or {}) do options[key] = value end
-    uplink = assert(m3da.uplink(tree, options))
+    uplink = assert(owner:call(m3da.uplink, tree, options))
   end
 
-  local connect = Link.connect
-  support.after_test(function() Link.connect = connect end)
-  function Link.connect()
+  function transport.connect()
     local near, far = {}, {}
     for _, pipe in ipairs { near, far } do
       setmetatable(pipe, Pipe)

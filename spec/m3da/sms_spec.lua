@@ -223,10 +223,10 @@ describe("M3DA by SMS", function()
   it("cuts its back-off short when it is hurried", function()
     listen { senders = { DEVICE } }
     local uplink = open {}
-    uplink:sender().settings.delivery:postpone("it is down", m2m.now(), true)
+    uplink:sender().session.delivery:postpone("it is down", m2m.now(), true)
     uplink:push("p", { n = 1 })
     support.fails("timeout", uplink:flush(0.05))
-    uplink:sender():hurry()
+    uplink:connect_now()
     assert.is_true(uplink:flush(5))
   end)
 

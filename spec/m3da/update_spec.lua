@@ -59,7 +59,8 @@ describe("an update over M3DA", function()
     local package = ("x"):rep(1 << 20)
     for _, max_packet in ipairs { 512, 1200, 24000 } do
       for _, device in ipairs { "d", ("d"):rep(255) } do
-        local size = parts.size_for({ "tcp://h:1", "udp://h:1" }, device, max_packet)
+        local both = assert(m3da.listen({ "tcp://127.0.0.1:0", "udp://127.0.0.1:0" }, { max_packet = max_packet }))
+        local size = both:part_size(device)
         local part = parts.part(package, parts.id_of(package), 1000000, size)
         part.ticket = 0x7fffffff
         assert.is_true(size > 0 and #envelope.encode_message(part) <= envelope.room(max_packet, device, true))

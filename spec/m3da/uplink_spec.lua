@@ -263,9 +263,9 @@ describe("an uplink", function()
       uplink:push("p", {}, { on_response = function(result, message) outcomes[name] = result or message end })
     end
     open()
-    uplink.dispatcher.ticket = 0
+    uplink.commands.ticket = 0
     ask "never"
-    uplink.dispatcher.ticket = 0x7ffffffe
+    uplink.commands.ticket = 0x7ffffffe
     ask "last"
     ask "wrapped"
     local request, tickets = first_request(), {}

@@ -138,9 +138,9 @@ describe("a serial line", function()
     far:drain_line(path, adapter)
     adapter:stop()
     local serial, attempts = require "m2m.net.transports.serial", 0
-    local open = serial.open
-    support.after_test(function() serial.open = open end)
-    function serial.open(...)
+    local open = serial.connect
+    support.after_test(function() serial.connect = open end)
+    function serial.connect(...)
       attempts = attempts + 1
       return open(...)
     end

@@ -1,6 +1,4 @@
-local Listener = require "m2m.net.listener"
 local address = require "m2m.net.address"
-local connect = require "m2m.net.connect"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local marathon = require "m2m.marathon"
@@ -9,12 +7,21 @@ local process = require "spec.support.process"
 local raw = require "spec.support.raw"
 local resolve = require "m2m.net.resolve"
 local support = require "spec.support"
+local transports = require "m2m.net.transport"
 local uv = require "luv"
 
 local RULES = { schemes = { "tcp", "unix" }, port = 99 }
 
 local function parse(text)
   return assert(address.parse(text, RULES))
+end
+
+local function connect(where, timeout)
+  return transports.get(where.scheme).connect(where, timeout)
+end
+
+local function listen(where, on_connection)
+  return transports.get(where.scheme).listen(where, on_connection)
 end
 
 describe("an address", function()
@@ -62,7 +69,8 @@ describe("an address", function()
     if process.start(isolated):wait() ~= 0 then return pending "this user may not make network namespaces" end
     table.move({ "lua5.4", support.file("alone.lua", [[
       print(select(3, require("m2m.m3da").listen "tcp://0.0.0.0:80"))
-      print(select(3, require "m2m.net.connect"({ scheme = "tcp", host = "192.0.2.1", port = 1 }, 1)))]]) }, 1, 2, 4, isolated)
+      print(select(3, require("m2m.net.transports.tcp").connect({ scheme = "tcp", host = "192.0.2.1", port = 1 }, 1)))]]),
+    }, 1, 2, 4, isolated)
     local _, codes = process.start(isolated):wait()
     assert.same({ "permission", "unreachable" }, { codes:match "^(.*)\n(.*)\n$" })
   end)
@@ -70,12 +78,13 @@ end)
 
 describe("a stream", function()
   local function echo_on(where, max_connections)
-    local listener = assert(Listener.open(parse(where), function(stream)
+    local listener = assert(listen(parse(where), function(stream)
       stream.max_backlog = 1 << 16
       stream:start {
         on_data = function(_, bytes) stream:write(bytes) end, on_end = function() stream:close() end,
       }
-    end, max_connections))
+    end))
+    listener.max_connections = max_connections
     support.after_test(function() listener:close() end)
     return listener
   end
@@ -95,7 +104,7 @@ describe("a stream", function()
   end)
 
   it("works over IPv6", function()
-    local probe = Listener.open(parse "tcp://[::1]:0", print)
+    local probe = listen(parse "tcp://[::1]:0", print)
     if not probe then return pending "this machine has no IPv6 loopback" end
     probe:close()
     check_echo(echo_on("tcp://[::1]:0").address)
@@ -110,8 +119,8 @@ describe("a stream", function()
     listener:close()
     assert.is_nil(uv.fs_stat(path))
     check_echo(echo_on("unix://" .. path .. ".stale").address)
-    support.fails("address_in_use", Listener.open(parse("unix://" .. support.file("notes", "keep")), print))
-    support.fails("not_found", Listener.open(parse("unix://" .. path .. "/none/socket"), print))
+    support.fails("address_in_use", listen(parse("unix://" .. support.file("notes", "keep")), print))
+    support.fails("not_found", listen(parse("unix://" .. path .. "/none/socket"), print))
   end)
 
   it("is refused past the limit of connections, until one closes", function()

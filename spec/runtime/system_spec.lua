@@ -1,6 +1,5 @@
 -- What libuv and the system do when things go wrong.
 
-local Socket = require "m2m.net.datagram"
 local collector = require "spec.support.collector"
 local failure = require "m2m.net.failure"
 local marathon = require "m2m.marathon"
@@ -10,6 +9,7 @@ local quirks = require "spec.support.quirks"
 local raw = require "spec.support.raw"
 local resources = require "m2m.loop.resources"
 local support = require "spec.support"
+local udp = require "m2m.net.transports.udp"
 local uv = require "luv"
 
 describe("a resolver that blocks", function()
@@ -47,7 +47,7 @@ describe("a socket", function()
   it("for UDP is still read after the system has reported an error on it", function()
     local peer, got = raw.udp(), nil
     local socket <close> =
-      assert(Socket.open({ scheme = "udp", host = "127.0.0.1", port = 0 }, "serve", function(bytes) got = bytes end))
+      assert(udp.bind({ scheme = "udp", host = "127.0.0.1", port = 0 }, "serve", function(bytes) got = bytes end))
     local port = peer.handle:getsockname().port
     resources.close_handle(peer.handle)
     -- Only a connected socket hears that a port is closed. Another process does that to ours.
@@ -64,7 +64,7 @@ describe("a socket", function()
 
   it("for UDP sends the rest of a batch after a datagram that cannot leave", function()
     local got, where = {}, { scheme = "udp", host = "127.0.0.1", port = 0 }
-    local socket <close> = assert(Socket.open(where, "serve", function(bytes) table.insert(got, bytes) end))
+    local socket <close> = assert(udp.bind(where, "serve", function(bytes) table.insert(got, bytes) end))
     local itself, too_long = posix.udp_name(socket.descriptor), ("x"):rep(65536)
     for _, bytes in ipairs { "before", too_long, "after" } do socket:send(bytes, itself) end
     support.eventually(function() return got[2] end)
@@ -107,7 +107,7 @@ describe("a socket", function()
 
   it("for TCP does not pass for a local one once its peer has reset it", function()
     local stream
-    local listener = assert(require("m2m.net.listener").open({ scheme = "tcp", host = "127.0.0.1", port = 0 },
+    local listener = assert(require("m2m.net.transports.tcp").listen({ scheme = "tcp", host = "127.0.0.1", port = 0 },
       function(accepted) stream = accepted end))
     local client = raw.connect(listener.address)
     support.eventually(function() return stream end):write "unread"

@@ -24,7 +24,7 @@ end
 
 local function deliver()
   local server = collector(where)
-  uplink:sender():hurry()
+  uplink:connect_now()
   assert(uplink:flush(60))
   return server
 end
@@ -56,7 +56,7 @@ describe("an outbox", function()
     local server = collector(where) -- one that remembers no batch
     for _ = 1, 3 do
       open()
-      support.eventually(function() return uplink:sender().settings.delivery.has_reached end)
+      support.eventually(function() return uplink:has_reached() end)
     end
     assert.same({}, server.messages)
   end)
@@ -255,7 +255,7 @@ describe("records from before the clock is set", function()
     local server = collector(where)
     open { clock_wait = 20 }
     push(1, 1)
-    support.eventually(function() return uplink:sender().settings.delivery.has_reached end)
+    support.eventually(function() return uplink:has_reached() end)
     local command = server:send("dev", "@sys.commands.ReadNode", { "@sys.version" })
     support.advance(1.1)
     support.eventually(function() return command.outcome.results end)

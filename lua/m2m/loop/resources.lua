@@ -73,7 +73,7 @@ function resources.close_all()
   for _, resource in ipairs(resources.list()) do resource:close() end
 end
 
----@param handle userdata
+---@param handle userdata|uv.uv_handle_t
 function resources.close_handle(handle)
   if handles[handle] then
     handles[handle] = nil

@@ -41,7 +41,10 @@ end
 ---@param stream? m2m.Connection
 ---@param message string why there is none
 function Link:serve(stream, message)
-  if not stream then return self.handler:on_down(message) end
+  if not stream then
+    self.handler:on_down(message)
+    return
+  end
   self.stream, self.lost = stream, Future.new()
   stream:start {
     on_data = function(_, bytes) self.handler:on_data(bytes) end,

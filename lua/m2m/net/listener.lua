@@ -8,7 +8,7 @@ local resources = require "m2m.loop.resources"
 ---@class m2m.StreamListener: m2m.Listener
 ---@field private handle uv.uv_stream_t
 ---@field private accept_from fun(handle: any): m2m.Stream?
----@field private count integer of open connections
+---@field package count integer of open connections
 ---@field private release fun()
 local Listener = {}
 Listener.__index = Listener
@@ -32,16 +32,18 @@ end
 ---@param cause? string
 function Listener:accept(cause)
   if cause then
-    return log.limited("%s: cannot accept a connection: %s", self.address, (failure.explain(cause)))
+    log.limited("%s: cannot accept a connection: %s", self.address, (failure.explain(cause)))
+    return
   end
   local stream = self.accept_from(self.handle)
   if not stream then return end
-  if self.count >= (self.max_connections or DEFAULT_MAX_CONNECTIONS) then
+  if self.count < (self.max_connections or DEFAULT_MAX_CONNECTIONS) then
+    self.count, stream.on_close = self.count + 1, self.release
+    self.on_connection(stream)
+  else
     log.limited("%s: refused a connection: there are too many", self.address)
-    return stream:abort()
+    stream:abort()
   end
-  self.count, stream.on_close = self.count + 1, self.release
-  self.on_connection(stream)
 end
 
 ---Call it once the handle is bound.

@@ -5,7 +5,7 @@ local clock = require "m2m.loop.clock"
 local spawn = require "m2m.loop.spawn"
 
 ---@class m2m.Reconnector
----@field private delay m2m.Future resolved to cut the next wait short
+---@field package delay m2m.Future resolved to cut the next wait short
 ---@field private task m2m.Task
 local Reconnector = {}
 Reconnector.__index = Reconnector

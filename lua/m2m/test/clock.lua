@@ -52,7 +52,9 @@ end
 ---@param service string?
 ---@param hints table?
 ---@param done function?
----@return any ... as luv's
+---@return any request
+---@return string? message
+---@return string? code
 local function counted_getaddrinfo(host, service, hints, done)
   if not done then return real_getaddrinfo(host, service, hints) end
   local request, message, code = real_getaddrinfo(host, service, hints, function(...)

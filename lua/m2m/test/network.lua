@@ -145,7 +145,10 @@ end
 ---@param listener table
 ---@param stream m2m.MemoryStream
 local function accept(listener, stream)
-  if listener.count >= (listener.max_connections or math.huge) then return stream:close() end
+  if listener.count >= (listener.max_connections or math.huge) then
+    stream:close()
+    return
+  end
   listener.count = listener.count + 1
   function stream.on_close() listener.count = listener.count - 1 end
   listener.on_connection(stream)

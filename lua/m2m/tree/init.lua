@@ -4,7 +4,6 @@
 local Leaf = require "m2m.tree.leaf"
 local Lock = require "m2m.loop.lock"
 local Mount = require "m2m.tree.mount"
-local Owner = require "m2m.loop.owner"
 local Watchers = require "m2m.tree.watch"
 local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
@@ -250,7 +249,7 @@ function Tree.new(leaves, add_system, trusts_all)
   table.sort(sorted)
   for _, path in ipairs(sorted) do self:attach("m2m.tree", Leaf.new(path, leaves[path])) end
   if self.nodes[SYSTEM] then self:reveal_system() end
-  return Owner.register(self)
+  return self
 end
 
 ---For its owner: it cancels the watchers, which are all that a tree holds.

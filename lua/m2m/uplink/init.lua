@@ -112,10 +112,11 @@ end
 
 ---@private
 ---@param driver m2m.UplinkDriver
+---@param receive? m2m.Receive
 ---@return m2m.Uplink?
 ---@return string? message
 ---@return string? code
-function Uplink:start(driver)
+function Uplink:start(driver, receive)
   local opening <close> = resources.unfinished(self)
   if self.options.durability ~= "memory" then self:compare_id(driver) end
   self.commands = Commands.new(driver.name, self.tree, self.outbox, function(bytes, along)
@@ -125,7 +126,8 @@ function Uplink:start(driver)
   if not self.outbox_loan:earlier() then self.commands:answer_unfinished() end
   local sending = {
     name = driver.name, open = Owner.surroundings().open_uplink or driver.open, settings = self.settings,
-    policies = self.policies, commands = self.commands, clock_wait = self.options.clock_wait,
+    policies = self.policies, clock_wait = self.options.clock_wait,
+    receive = receive or function(payload, caller) return self.commands:receive(payload, caller) end,
   }
   local loan, message, code = handover.take {
     key = "sender " .. self.name, open = function() return Sender.open(self.outbox, sending) end,
@@ -139,10 +141,11 @@ end
 ---@param driver m2m.UplinkDriver
 ---@param tree m2m.Tree
 ---@param options m2m.UplinkOptions
+---@param receive? m2m.Receive takes the server's payloads, which then do not reach the tree
 ---@return m2m.Uplink?
 ---@return string? message
 ---@return string? code
-function Uplink.open(driver, tree, options)
+function Uplink.open(driver, tree, options, receive)
   local where = driver.name .. ".uplink"
   check.argument(where, "tree", tree, Tree.EXPECTED)
   options = check.merge(check.options(where, options, check.merge(OPTIONS, driver.options)))
@@ -162,7 +165,7 @@ function Uplink.open(driver, tree, options)
     name = name, tree = tree, options = options, settings = settings, policies = policies,
     outbox = loan:thing(), outbox_loan = loan, reports = setmetatable({}, { __mode = "k" }),
   }, Uplink)
-  return resources.add(self):start(driver)
+  return resources.add(self):start(driver, receive)
 end
 
 ---@private

@@ -104,7 +104,7 @@ end
 ---@return string? code
 function records.outcome(response)
   if response.status == 0 then return response.data or true end
-  return nil, response.data or "status " .. response.status, "refused"
+  return nil, response.data or ("status " .. response.status), "refused"
 end
 
 ---What is left of a limit on keys, and what has gone wrong with them.

@@ -12,12 +12,14 @@ local random = require "m2m.loop.random"
 local records = require "m2m.uplink.records"
 local timestamps = require "m2m.uplink.timestamps"
 
+---@alias m2m.Receive fun(payload: m2m.Payload, caller: m2m.Caller): boolean
+
 ---@class m2m.SenderOptions
 ---@field name string the driver's
 ---@field open m2m.OpenSession
 ---@field settings m2m.DriverSettings
 ---@field policies table<string, m2m.Policy>
----@field commands m2m.Commands
+---@field receive m2m.Receive
 ---@field clock_wait? number
 
 ---@class m2m.Sender: m2m.UplinkSource
@@ -114,7 +116,7 @@ end
 ---@param caller m2m.Caller
 ---@return boolean is_taken
 function Sender:receive(payload, caller)
-  return not self.closed and self.options.commands:receive(payload, caller)
+  return not self.closed and self.options.receive(payload, caller)
 end
 
 ---A network that reaches the server soon brings the time too, so records that would leave with a

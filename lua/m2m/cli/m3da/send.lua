@@ -1,7 +1,8 @@
 -- m2m m3da send.
 
+local Uplink = require "m2m.uplink"
+local driver = require "m2m.m3da.device"
 local m2m = require "m2m"
-local m3da = require "m2m.m3da"
 local number = require("m2m.core").number
 local terminal = require "m2m.cli.terminal"
 local text = require "m2m.base.text"
@@ -12,7 +13,7 @@ local SHOWN = 200
 ---Commands that wait for this device are the real one's, so the server must keep them.
 ---@param opened m2m.Envelope
 ---@return false taken
-local function decline(_, opened)
+local function decline(opened)
   for _, message in ipairs(opened.messages) do
     terminal.complain("not run, and declined with status 500: %s %s", message.path,
       text.shorten(require("m2m.json").encode(message.body), SHOWN))
@@ -44,9 +45,8 @@ return function(args)
   local body, options = body_of(args.values), require("m2m.cli.m3da").credentials(args) or {}
   options.server, options.id, options.server_id = args.address, args.id, args.server_id
   options.shortcuts, options.durability = args.shortcuts, "memory"
-  local uplink <close>, problem = terminal.with_usage(m3da.uplink, m2m.tree(), options)
+  local uplink <close>, problem = terminal.with_usage(Uplink.open, driver, m2m.tree(), options, decline)
   if not uplink then return terminal.fail(problem) end
-  uplink.dispatcher.take = decline
   local done
   done, problem = terminal.with_usage(uplink.push, uplink, args.path, body)
   if done then done, problem = uplink:flush(args.timeout) end

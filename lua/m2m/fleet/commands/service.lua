@@ -1,6 +1,5 @@
 -- The service's methods for commands.
 
-local bodies = require "m2m.m3da.wire.body"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.wire.envelope"
@@ -8,6 +7,7 @@ local json = require "m2m.json"
 local limits = require "m2m.fleet.limits"
 local paging = require "m2m.fleet.paging"
 local paths = require "m2m.tree.path"
+local records = require "m2m.uplink.records"
 local refusal = require "m2m.fleet.refusal"
 
 ---@class m2m.Fleet
@@ -36,7 +36,7 @@ local function check_message(path, body)
   if bytes and #bytes > limits.COMMAND_SIZE then
     refusal.raise("limit", "a command is at most %d bytes", limits.COMMAND_SIZE)
   end
-  problem = problem or body and bodies.find_problem(body)
+  problem = problem or body and records.find_problem(body)
   if problem then refusal.raise("invalid", "%s", problem) end
   return bytes
 end

@@ -1,7 +1,6 @@
 -- An HTTP server: libmicrohttpd, run from our loop on the connections of one of our listeners.
 
 local Exchange = require "m2m.fleet.http.exchange"
-local Listener = require "m2m.net.listener"
 local binding = require "m2m.fleet.binding"
 local clock = require "m2m.loop.clock"
 local jobs = require "m2m.loop.jobs"
@@ -9,6 +8,7 @@ local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local resources = require "m2m.loop.resources"
 local task = require "m2m.loop.task"
+local tcp = require "m2m.net.transports.tcp"
 local uv = require "luv"
 
 ---@class m2m.HttpServer
@@ -166,7 +166,7 @@ function Server.open(where, tls, handler)
   }, Server))
   local opening <close> = resources.unfinished(self)
   local scheme = tls and "https:" or "http:"
-  local listener, message, code = Listener.open(where, function(stream) self:accept(stream) end)
+  local listener, message, code = tcp.listen(where, function(stream) self:accept(stream) end)
   if not listener then return nil, (message:gsub("tcp:", scheme, 1)), code end
   self.listener, self.address = listener, (listener.address:gsub("^tcp:", scheme))
   self.poll:start("r", function() jobs.protect(self.run, self) end)

@@ -105,7 +105,10 @@ function Delivery:succeed(request, was_doubted, now)
   if was_doubted then
     -- The server took a poll after refusing a batch, so one of its records is at fault, or its size.
     local _, problem = self.source:refuse "the server refused it with status 400"
-    if problem then return self:postpone(problem, now) end
+    if problem then
+      self:postpone(problem, now)
+      return
+    end
   elseif request.count then
     self.source:accept()
   end
@@ -121,16 +124,18 @@ function Delivery:settle(request, status, now)
   local was_doubted = self.is_doubted
   self.is_doubted, self.polls_first = status == 400 and request.count ~= nil, false
   if self.is_doubted then return end
-  if status == 200 then return self:succeed(request, was_doubted, now) end
-  if status == 451 and request.map then
+  if status == 200 then
+    self:succeed(request, was_doubted, now)
+  elseif status == 451 and request.map then
     log.limited("m3da: the server lacks version %d of the shortcut map; going on without it",
       request.map.version)
     self.map = nil
-    return
+  elseif LASTING[status] then
+    self:postpone(("the server gave status %s: %s"):format(status, LASTING[status]), now, true)
+  else
+    local shown = type(status) == "number" and status or "that is not a number"
+    self:postpone("the server gave status " .. shown, now)
   end
-  local problem = "the server gave status " .. (type(status) == "number" and status or "that is not a number")
-  if not LASTING[status] then return self:postpone(problem, now) end
-  self:postpone(problem .. ": " .. LASTING[status], now, true)
 end
 
 return Delivery

@@ -118,11 +118,11 @@ function driver.open(settings, source)
   end
   if sms and settings.server.line then
     sms:start_sending()
-    return setmetatable({ delivery = stack.delivery, carrier = sms, is_one_way = true }, Session)
+    return (setmetatable({ delivery = stack.delivery, carrier = sms, is_one_way = true }, Session))
   end
   local carrier = require("m2m.m3da.device.connection").open(settings.server, stack, new_backoff(options))
   if sms then function sms.on_wake() carrier:wake() end end
-  return setmetatable({ delivery = stack.delivery, carrier = carrier, pager = sms }, Session)
+  return (setmetatable({ delivery = stack.delivery, carrier = carrier, pager = sms }, Session))
 end
 
 function Session:on_due()

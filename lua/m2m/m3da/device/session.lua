@@ -11,7 +11,8 @@ local log = require "m2m.base.log"
 ---@field delivery m2m.Delivery
 ---@field poll? number the longest that it stays silent
 ---@field is_signed? boolean
----@field on_payload fun(opened: m2m.Envelope): boolean must not wait; false if it could not be taken
+---@field on_payload fun(opened: m2m.Envelope, by_sms: m2m.Caller?): boolean must not wait; false if it
+---could not be taken
 
 ---@class m2m.DeviceSession
 ---@field answered boolean the server's latest status was 200, and nothing has been asked since

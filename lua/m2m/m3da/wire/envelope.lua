@@ -33,7 +33,7 @@ envelope.COMMON_OPTIONS = check.merge(envelope.LIMIT_OPTIONS, {
   end),
 })
 
----@class m2m.Envelope
+---@class m2m.Envelope: m2m.Payload
 ---@field header? table
 ---@field footer? table
 ---@field payload? string nil for a null
