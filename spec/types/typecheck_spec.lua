@@ -57,16 +57,19 @@ describe("tools/typecheck", function()
     local status, out = typecheck(workspace {
       ["bench/bare.lua"] = "---It has only a comment.\nlocal function double(n) return 2 * n end\nreturn double\n",
       ["bin/command"] = "#!/usr/bin/env lua5.4\nprint(('x'):uper())\n",
+      ["examples/script.lua"] = "require('m2m').sleep 'long'\n",
       ["lua/call.lua"] = "local old = require 'old'\nold.add 'one'\n",
       ["lua/half.lua"] = "---@param a integer\nlocal function show(a, b) print(a, b) end\nreturn show\n",
       ["lua/silenced.lua"] = "---@diagnostic disable\nprint(missing)\n",
       ["tools/syntax.lua"] = "local = 1\n",
+      ["types/m2m/init.lua"] = "---@meta m2m\n---@type {sleep: fun(seconds: number), tree: Missing}\nlocal m2m\nreturn m2m\n",
     })
     assert.equal(1, status)
     for _, expected in ipairs {
       "bench/bare.lua:2: double has no @param", "bin/command:2: [^\n]*undefined%-field",
       "lua/call.lua:2: [^\n]*param%-type%-mismatch", "lua/half.lua:2: [^\n]*incomplete%-signature%-doc",
       "lua/silenced.lua:1: The checker passed over", "tools/syntax.lua:1: ",
+      "examples/script.lua:1: [^\n]*param%-type%-mismatch", "types/m2m/init.lua:2: [^\n]*undefined%-doc%-name",
     } do
       assert.matches("\n" .. expected, "\n" .. out)
     end
