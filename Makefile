@@ -88,5 +88,6 @@ clean:
 	rm -rf $(BUILD)
 
 include make/headers.mk make/library.mk make/install.mk make/packages.mk make/checks.mk
+include make/types.mk
 -include fuzz/fuzz.mk
 -include $(wildcard $(BUILD)/obj/*/*.d $(BUILD)/obj/*/*/*.d)

@@ -2,7 +2,8 @@
 
 LUAROCKS ?= luarocks --lua-version 5.4
 GIT_URL ?= git+file://$(CURDIR)
-SOURCES = LICENSE Makefile README.md SECURITY.md bin csrc debian docs examples lua make packaging tools
+SOURCES = LICENSE Makefile README.md SECURITY.md bin csrc debian docs examples lua make packaging tools \
+	$(wildcard types)
 
 .PHONY: rocks deb
 

@@ -26,7 +26,7 @@ external_dependencies = {
 build = {
   type = "make",
   build_target = "modules",
-  install_target = "install-modules",
+  install_target = "install-modules install-types",
   variables = {
     BUILD = "build/rock",
     CFLAGS = "$(CFLAGS)",
@@ -37,6 +37,7 @@ build = {
     CRYPTO_LIBS = "-L$(MBEDTLS_LIBDIR) -lmbedcrypto",
     LUADIR = "$(LUADIR)",
     LIBDIR = "$(LIBDIR)",
+    TYPESDIR = "$(PREFIX)/types",
   },
   install = { bin = { m2m = "bin/m2m" } },
 }
