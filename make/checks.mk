@@ -64,7 +64,7 @@ cross-tools:
 	@tools/packages build cross
 
 lint:
-	@tools/packages build fleet lint
+	@tools/packages build fleet lint types
 	@$(MAKE) -s all fleet-modules $(patsubst %.c,$(BUILD)/lint/%,$(wildcard bench/*.c)) \
 		$(BUILD)/lint/examples/fan $(HOSTS:$(BUILD)/%=$(BUILD)/lint/%) \
 		BUILD=$(BUILD)/lint CFLAGS='-O2 -Werror'
