@@ -21,15 +21,12 @@ end
 ---@return string? problem
 local function report_in_parts(report, branch, body)
   local queued, problem, code = report(branch, body)
-  if code ~= "too_large" or next(body, (next(body))) == nil then return queued, problem end
-  local half, other = {}, {}
-  for key, value in pairs(body) do
-    half[key] = value
-    half, other = other, half
-  end
-  queued, problem = report_in_parts(report, branch, half)
-  if not queued then return nil, problem end
-  return report_in_parts(report, branch, other)
+  if code ~= "too_large" then return queued, problem end
+  return require "m2m.uplink.split"(check.sorted_keys(body), problem, function(keys)
+    local part = {}
+    for _, key in ipairs(keys) do part[key] = body[key] end
+    return report(branch, part)
+  end)
 end
 
 ---May wait. Every path is read before anything is reported.
