@@ -1,4 +1,9 @@
--- Who watches which part of a tree. Every watcher hears of changes in the order that they were made.
+-- Who watches which part of a tree, and the delivery of each change to them.
+--
+-- Every watcher is called for changes in the order that they were made. All events go through one queue,
+-- and only the outermost `notify` drains it, so a change that a watcher makes comes after every call for
+-- the change before. Each call is a task: one that waits delays no other. While `draining` is true, `drain`
+-- is either running or deferred.
 
 local Queue = require "m2m.base.queue"
 local check = require "m2m.base.check"
@@ -7,58 +12,58 @@ local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
 local task = require "m2m.loop.task"
 
+-- Watchers that keep setting each other off must not stop the loop.
+local REACTIONS_PER_TURN = 1000
+local MAX_RUNNING, MAX_BACKLOG = 1024, 65536
+
 ---@alias m2m.WatchFunction fun(value: any, path: string, caller: m2m.Caller?)
+
+---One change for one watcher. It is a list, which is cheaper to make than a record.
+---@class m2m.WatchEvent
+---@field [1] m2m.Watcher
+---@field [2] string path
+---@field [3] any value
+---@field [4] m2m.Caller?
 
 ---@class m2m.Watcher
 ---@field path string
 ---@field fn? m2m.WatchFunction nil once cancelled
----@field stops fun()[] end its subscriptions to mounts
+---@field stops fun()[] called when it is cancelled, to end what feeds it
 ---@field owner m2m.Watchers
 ---@field running integer calls of `fn` that have not returned
----@field overflow? {order: m2m.Queue, latest: table<string, table>} news that found too many running
+---@field backlog? {order: m2m.Queue, latest: table<string, m2m.WatchEvent>} what found too many running
 local Watcher = { __name = "m2m.watcher" }
 Watcher.__index = Watcher
 
----@class m2m.Watchers
----@field by_path table<string, m2m.Watcher[]>
----@field private mounts m2m.Mount[]
----@field private pending m2m.Queue
----@field private telling boolean
-local Watchers = {}
-Watchers.__index = Watchers
-
--- Watchers that keep setting each other off must not stop the loop.
-local REACTIONS_PER_TURN = 1000
-local MAX_RUNNING, MAX_OVERFLOW = 1024, 65536
-
----Runs as a task, and goes on with whatever overflowed meanwhile.
+---Runs as a task, and goes on with the backlog once `fn` returns.
 ---@private
----@param news table the watcher, the path, the value and the caller
-function Watcher:hear(news)
+---@param event m2m.WatchEvent
+function Watcher:run(event)
   self.running = self.running + 1
-  while news and self.fn do
-    task.try("a watcher of " .. self.path, self.fn, news[3], news[2], news[4])
-    local overflow = self.overflow
-    local path = overflow and overflow.order:pop()
-    news = path and overflow.latest[path]
-    if news then overflow.latest[path] = nil end
+  while self.fn do
+    task.try("a watcher of " .. self.path, self.fn, event[3], event[2], event[4])
+    local backlog = self.backlog
+    if not backlog then break end
+    local path = backlog.order:pop()
+    if not path then break end
+    event, backlog.latest[path] = backlog.latest[path], nil
   end
   self.running = self.running - 1
 end
 
 ---Peers can change values faster than a watcher that waits returns. It then misses some changes,
 ---but not the last one to each path.
----@param news table
-function Watcher:tell(news)
-  if self.running < MAX_RUNNING then return task.start("a watcher", self.hear, self, news) end
+---@param event m2m.WatchEvent
+function Watcher:deliver(event)
+  if self.running < MAX_RUNNING then return task.start("a watcher", self.run, self, event) end
   log.limited("a watcher of '%s' cannot keep up, and hears only the latest values", self.path)
-  self.overflow = self.overflow or { order = Queue.new(), latest = {} }
-  local overflow, path = self.overflow, news[2]
-  if not overflow.latest[path] then
-    if overflow.order:size() == MAX_OVERFLOW then return end
-    overflow.order:push(path)
+  local backlog, path = self.backlog or { order = Queue.new(), latest = {} }, event[2]
+  self.backlog = backlog
+  if not backlog.latest[path] then
+    if backlog.order:size() == MAX_BACKLOG then return end
+    backlog.order:push(path)
   end
-  overflow.latest[path] = news
+  backlog.latest[path] = event
 end
 
 ---@return boolean was_watching
@@ -78,34 +83,53 @@ end
 Watcher.close, Watcher.__close = Watcher.cancel, Watcher.cancel
 check.methods(Watcher, "watcher", "cancel close")
 
+---@class m2m.Watchers
+---@field by_path table<string, m2m.Watcher[]> has no empty list
+---@field private mounts m2m.Mount[]
+---@field private pending m2m.Queue of events
+---@field private draining boolean
+local Watchers = {}
+Watchers.__index = Watchers
+
 ---@return m2m.Watchers
 function Watchers.new()
-  return setmetatable({ by_path = {}, mounts = {}, pending = Queue.new(), telling = false }, Watchers)
-end
-
--- Ends `tell_pending` however it ends, so that running out of memory silences no watcher.
-function Watchers:__close()
-  self.telling = false
-  if self.pending:size() == 0 then return end
-  jobs.defer(Watchers.tell_pending, self)
-  self.telling = true
+  return setmetatable({ by_path = {}, mounts = {}, pending = Queue.new(), draining = false }, Watchers)
 end
 
 ---@private
-function Watchers:tell_pending()
+function Watchers:drain()
   local _ <close> = self
-  self.telling = true
+  self.draining = true
   for _ = 1, self.pending:size() + REACTIONS_PER_TURN do
-    local news = self.pending:pop()
-    if not news then break end
-    news[1]:tell(news)
+    local event = self.pending:pop()
+    if not event then break end
+    event[1]:deliver(event)
   end
 end
 
----A change made by a watcher waits until all have heard of the one before.
----@private
-function Watchers:tell()
-  if not self.telling then self:tell_pending() end
+---Defers what `drain` left, however it ended, so that running out of memory silences no watcher.
+function Watchers:__close()
+  self.draining = false
+  if self.pending:size() == 0 then return end
+  jobs.defer(Watchers.drain, self)
+  self.draining = true
+end
+
+---Queues the change for the watchers of the path and of each branch above it.
+---@param path string
+---@param value any
+---@param caller? m2m.Caller
+function Watchers:notify(path, value, caller)
+  if not next(self.by_path) then return end
+  local watched = path
+  while true do
+    for _, watcher in ipairs(self.by_path[watched] or {}) do
+      self.pending:push { watcher, path, value, caller }
+    end
+    if watched == "" then break end
+    watched = paths.split(watched)
+  end
+  if not self.draining then self:drain() end
 end
 
 ---@private
@@ -114,7 +138,7 @@ end
 function Watchers:subscribe(watcher, mount)
   watcher.stops[#watcher.stops + 1] = mount:subscribe(watcher.path, function(path, value, caller)
     self.pending:push { watcher, path, value, caller }
-    self:tell()
+    if not self.draining then self:drain() end
   end)
 end
 
@@ -129,7 +153,7 @@ function Watchers:add(path, fn)
   return watcher
 end
 
----@return m2m.Watcher[]
+---@return m2m.Watcher[] watchers a copy, so they can be cancelled on the way through it
 function Watchers:list()
   local present = {}
   for _, watchers in pairs(self.by_path) do table.move(watchers, 1, #watchers, #present + 1, present) end
@@ -141,21 +165,6 @@ function Watchers:add_mount(mount)
   local present = self:list()
   self.mounts[#self.mounts + 1] = mount
   for _, watcher in ipairs(present) do self:subscribe(watcher, mount) end
-end
-
----@param path string
----@param value any
----@param caller? m2m.Caller
-function Watchers:notify(path, value, caller)
-  if not next(self.by_path) then return end
-  local watched = path
-  while watched do
-    for _, watcher in ipairs(self.by_path[watched] or {}) do
-      self.pending:push { watcher, path, value, caller }
-    end
-    watched = watched ~= "" and paths.split(watched)
-  end
-  self:tell()
 end
 
 return Watchers
