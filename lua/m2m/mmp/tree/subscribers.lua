@@ -1,7 +1,7 @@
 -- Who on the bus watches which part of an exposed tree. A broker does not say when a client leaves,
 -- so a watch ends when a value cannot be delivered and its watcher is no longer there.
 
-local Ledger = require "m2m.tree.watch.ledger"
+local LeafMap = require("m2m.tree.watch.samples").LeafMap
 local log = require "m2m.base.log"
 local readings = require "m2m.mmp.tree.readings"
 
@@ -25,7 +25,7 @@ Subscribers.__index = Subscribers
 ---What watchers have been told since a task began to read. Having heard a new value, they must not
 ---be sent the old one, for they cannot tell that from a change.
 ---@class m2m.MmpNews
----@field told m2m.Ledger the latest message for each path
+---@field told m2m.LeafMap the latest message for each path
 ---@field owner table<m2m.MmpNews, true>
 local News = {}
 News.__index = News
@@ -53,7 +53,7 @@ end
 
 ---@return m2m.MmpNews news for a to-be-closed variable
 function Subscribers:overhear()
-  local news = setmetatable({ told = Ledger.new "a reply on the bus", owner = self.overhearing }, News)
+  local news = setmetatable({ told = LeafMap.new "a reply on the bus", owner = self.overhearing }, News)
   self.overhearing[news] = true
   return news
 end

@@ -1,4 +1,7 @@
--- Reads a path on the next turn of the loop, and then at each period if it has one.
+-- Feeds a watch or a report with the leaves at or below a path, by polling and as they change.
+--
+-- A sample never undoes a change. A read can wait, and the handler of a sample can write to the tree, so a
+-- leaf that changes during either is dropped from that sample. Only one read runs at a time.
 
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
@@ -11,57 +14,110 @@ local timers = require "m2m.loop.timers"
 ---@class m2m.Sampler
 ---@field private tree m2m.Tree
 ---@field private path string
----@field private on_sample? m2m.SampleHandler nil once cancelled
----@field private first m2m.Timer
+---@field private on_sample? m2m.SampleHandler only while it polls
+---@field private first? m2m.Timer
 ---@field private interval? m2m.Interval
----@field private newer? table<string, true> leaves that have changed since the read in progress began
----@field private sample? m2m.Sample while it is being handed over
+---@field private changed? table<string, true> during a read, the leaves that have changed since it began
+---@field private sample? m2m.Sample while `on_sample` has it
 ---@field private has_read? boolean
 local Sampler = {}
 Sampler.__index = Sampler
 
+---@param tree m2m.Tree
+---@param path string
+---@return m2m.Sampler
+function Sampler.new(tree, path)
+  return setmetatable({ tree = tree, path = path }, Sampler)
+end
+
+---Visits the leaves and the mounts at or below a node.
+---@param node? m2m.Node
+---@param visit fun(node: m2m.Node)
+local function walk(node, visit)
+  if not node then return end
+  if node.kind ~= "branch" then return visit(node) end
+  for _, child in ipairs(node) do walk(child, visit) end
+end
+
+---Runs no handler, and so never waits.
+---@return m2m.Sample sample of the leaves that hold their own values
+function Sampler:stored_values()
+  local sample = {}
+  walk(self.tree:find(self.path), function(node)
+    if node.kind == "leaf" and not node.options.get then sample[node.path] = node.value end
+  end)
+  return sample
+end
+
+---@param node m2m.Node a leaf or a mount
+---@return boolean is_silent whether it can change without notifying its watchers
+local function is_silent(node)
+  if node.kind == "leaf" then return node.options.get ~= nil end
+  return not node.handler.watch
+end
+
+---@private
+---@param owner string
+function Sampler:warn_if_silent(owner)
+  local silent
+  walk(self.tree:find(self.path), function(node)
+    if not silent and is_silent(node) then silent = node.path end
+  end)
+  if silent then
+    log.warn("%s needs a 'period' to see %s change, since a 'get' handler gives it", owner, silent)
+  end
+end
+
+---May wait.
+---@param tree m2m.Tree
+---@param path string
+---@return m2m.Sample sample without the leaves that cannot be read
+local function read_leaves(tree, path)
+  return samples.of(path, (tree:get(path)))
+end
+
 ---@private
 function Sampler:read()
-  if self.newer then return end
-  self.newer = {}
-  local sample = task.try("reading " .. self.path, samples.read, self.tree, self.path) or {}
-  for path in pairs(self.newer) do sample[path] = nil end
+  if self.changed then return end
+  self.changed = {}
+  local sample = task.try("reading " .. self.path, read_leaves, self.tree, self.path) or {}
+  for leaf in pairs(self.changed) do sample[leaf] = nil end
   local is_first = not self.has_read
-  self.newer, self.sample, self.has_read = nil, sample, true
+  self.changed, self.sample, self.has_read = nil, sample, true
   if self.on_sample then self.on_sample(sample, is_first) end
   self.sample = nil
 end
 
+---Reads the path on the next turn of the loop, and then at each period if there is one.
 ---@param owner string names it in the log
----@param tree m2m.Tree
----@param path string
 ---@param period? number
 ---@param on_sample m2m.SampleHandler
----@return m2m.Sampler
-function Sampler.start(owner, tree, path, period, on_sample)
-  local self = setmetatable({ tree = tree, path = path, on_sample = on_sample }, Sampler)
+function Sampler:poll(owner, period, on_sample)
+  self.on_sample = on_sample
   self.first = loop.at(0, function()
-    local silent = not period and samples.find_silent(tree, path)
-    if silent then
-      log.warn("%s needs a 'period' to see %s change, since a 'get' handler gives it", owner, silent)
-    end
+    if not period then self:warn_if_silent(owner) end
     self:read()
   end)
-  self.interval = period and timers.every(period, function() self:read() end)
-  return self
+  if period then self.interval = timers.every(period, function() self:read() end) end
 end
 
----Leaves can change while a read waits, or while its sample is handed over, which must not undo that.
----@param path string of a leaf that has just changed
-function Sampler:supersede(path)
-  if self.newer then self.newer[path] = true end
-  if self.sample then self.sample[path] = nil end
-end
-
-function Sampler:cancel()
+function Sampler:stop_polling()
   self.on_sample = nil
-  self.first:cancel()
+  if self.first then self.first:cancel() end
   if self.interval then self.interval:cancel() end
+end
+
+---Calls a function for each leaf that changes. A mount may notify of several at once.
+---@param on_change fun(leaf: string, value: m2m.Value, caller: m2m.Caller?)
+---@return m2m.Watcher
+function Sampler:watch(on_change)
+  return self.tree.watchers:add(self.path, function(value, path, caller)
+    for leaf, leaf_value in pairs(samples.of(path, value)) do
+      if self.changed then self.changed[leaf] = true end
+      if self.sample then self.sample[leaf] = nil end
+      on_change(leaf, leaf_value, caller)
+    end
+  end)
 end
 
 return Sampler

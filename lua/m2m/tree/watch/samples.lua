@@ -1,4 +1,5 @@
--- The values at or below a path, taken leaf by leaf.
+-- Values leaf by leaf: flattens what a branch or a mount gives, and keeps something for each leaf.
+-- Peers may name the leaves of a mount, so no path is trusted and what is kept has a limit.
 
 local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
@@ -6,34 +7,33 @@ local types = require "m2m.tree.types"
 
 local samples = {}
 
+local MAX_LEAVES = 16384
+
 ---@alias m2m.Sample table<string, m2m.Value> by the whole path of each leaf
 
+---Visits each leaf in a value.
 ---@param path string
----@param value any
+---@param value any what is there: nested tables for a branch
 ---@param visit fun(path: string, value: m2m.Value)
----@param parents table<table, true?>|false a mount may give a table that holds itself
-local function collect(path, value, visit, parents)
+---@param parents? table<table, true> only for the recursion: a mount may give a table that holds itself
+function samples.each(path, value, visit, parents)
   if types.of(value) then
-    if not paths.is_valid(path) then
-      return log.limited("a mount gave a value at '%s', which is not a path", path:sub(1, paths.MAX_SIZE))
+    if paths.is_valid(path) then
+      visit(path, value)
+    else
+      log.limited("a mount gave a value at '%s', which is not a path", path:sub(1, paths.MAX_SIZE))
     end
-    visit(path, value)
-  elseif type(value) == "table" and not parents[value] and #path < paths.MAX_SIZE then
+  elseif type(value) == "table" and #path < paths.MAX_SIZE then
+    parents = parents or {}
+    if parents[value] then return end
     parents[value] = true
-    for key, member in pairs(value) do collect(paths.join(path, key), member, visit, parents) end
+    for key, member in pairs(value) do samples.each(paths.join(path, key), member, visit, parents) end
     parents[value] = nil
   end
 end
 
 ---@param path string
 ---@param value any what is there: nested tables for a branch
----@param visit fun(path: string, value: m2m.Value)
-function samples.each(path, value, visit)
-  collect(path, value, visit, type(value) == "table" and {})
-end
-
----@param path string
----@param value any
 ---@return m2m.Sample
 function samples.of(path, value)
   local sample = {}
@@ -41,51 +41,56 @@ function samples.of(path, value)
   return sample
 end
 
----May wait.
----@param tree m2m.Tree
----@param path string
----@return m2m.Sample sample without the leaves that cannot be read
-function samples.read(tree, path)
-  return samples.of(path, (tree:get(path)))
-end
-
----@param node? m2m.Node
----@param visit fun(node: m2m.Leaf|m2m.Mount)
-local function walk(node, visit)
-  if node and node.kind ~= "branch" then return visit(node) end
-  for _, child in ipairs(node or {}) do walk(child, visit) end
-end
-
----Runs no handler, and so never waits.
----@param tree m2m.Tree
----@param path string
----@return m2m.Sample sample of the leaves that hold their own values
-function samples.stored(tree, path)
-  local sample = {}
-  walk(tree:find(path), function(node)
-    if node.kind == "leaf" and not node.options.get then sample[node.path] = node.value end
-  end)
-  return sample
-end
-
----@param tree m2m.Tree
----@param path string
----@return string? path of a leaf or a mount there that can change without telling its watchers
-function samples.find_silent(tree, path)
-  local found
-  walk(tree:find(path), function(node)
-    local is_silent = node.kind == "leaf" and node.options.get
-      or node.kind == "mount" and not node.handler.watch
-    found = found or is_silent and node.path or nil
-  end)
-  return found
-end
-
 ---@param a? m2m.Value
 ---@param b? m2m.Value
 ---@return boolean same NaN is the same as NaN
 function samples.same(a, b)
-  return a == b or a ~= a and b ~= b
+  if a ~= a then return b ~= b end
+  return a == b
+end
+
+---A map by the path of a leaf, of limited size.
+---@class m2m.LeafMap
+---@field entries table<string, any> only to be read
+---@field private count integer
+---@field private owner string
+local LeafMap = {}
+LeafMap.__index = LeafMap
+samples.LeafMap = LeafMap
+
+---@param owner string names it in the log
+---@return m2m.LeafMap
+function LeafMap.new(owner)
+  return setmetatable({ entries = {}, count = 0, owner = owner }, LeafMap)
+end
+
+---@param path string
+---@param entry any not nil
+---@return boolean kept false, with a warning, if the path is new and the map is full
+function LeafMap:put(path, entry)
+  if self.entries[path] == nil then
+    if self.count == MAX_LEAVES then
+      log.limited("%s cannot keep track of more than %d leaves, such as %s", self.owner, MAX_LEAVES, path)
+      return false
+    end
+    self.count = self.count + 1
+  end
+  self.entries[path] = entry
+  return true
+end
+
+---@param path string
+function LeafMap:remove(path)
+  if self.entries[path] ~= nil then self.entries[path], self.count = nil, self.count - 1 end
+end
+
+---If the map is full, forgets the leaves that have gone.
+---@param present table<string, any> by path
+function LeafMap:make_room(present)
+  if self.count < MAX_LEAVES then return end
+  for path in pairs(self.entries) do
+    if present[path] == nil then self:remove(path) end
+  end
 end
 
 return samples

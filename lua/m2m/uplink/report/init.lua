@@ -1,83 +1,288 @@
 -- uplink:report: sends part of a tree by itself, at a period, as it changes, or summed up by window.
+--
+-- A sampler feeds the report. Its values reach `store` through a `Window` if there is one, at once if they
+-- are polled, and otherwise through a `ChangeBuffer`. Until then they go by their whole paths: only a body
+-- has keys. A value counts as sent once `send` has accepted it. `store` returns those that failed, and the
+-- window or the buffer keeps them for another try. Neither sending nor closing waits.
 
-local Recorder = require "m2m.uplink.report.recorder"
-local Row = require "m2m.uplink.report.row"
+local Alarm = require "m2m.loop.alarm"
 local Sampler = require "m2m.tree.watch.sampler"
-local Window = require "m2m.uplink.report.window"
 local check = require "m2m.base.check"
+local clock = require "m2m.loop.clock"
+local jobs = require "m2m.loop.jobs"
 local log = require "m2m.base.log"
-local options = require "m2m.uplink.report.options"
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
 local samples = require "m2m.tree.watch.samples"
+local task = require "m2m.loop.task"
 
----@class m2m.Report
+local LeafMap = samples.LeafMap
+
+---@alias m2m.Send fun(path: string, body: table): true?, string?, string?
+
+---@class m2m.ReportOptions
+---@field period? number
+---@field on_change? boolean
+---@field deadband? number|table<string, number>
+---@field window? number
+---@field aggregate? m2m.Aggregates|table<string, m2m.Aggregates>
+
+---@param option any
+---@return boolean
+local function is_by_key(option)
+  return type(option) == "table" and type((next(option))) == "string"
+end
+
+---@param test fun(value: any): any
+---@return fun(option: any): any test of one such value, or of such values by key
+local function one_or_by_key(test)
+  return function(option)
+    if not is_by_key(option) then return test(option) end
+    for key, value in pairs(option) do
+      if type(key) ~= "string" or not test(value) then return false end
+    end
+    return true
+  end
+end
+
+local AGGREGATE = check.one_of("min", "max", "mean", "sum", "last")
+
+---@param names any
+---@return boolean valid whether it is one aggregate, or a list of different ones
+local function are_aggregates(names)
+  if type(names) ~= "table" then return AGGREGATE.test(names) end
+  if not check.list.test(names) then return false end
+  local seen = {}
+  for _, name in ipairs(names) do
+    if seen[name] or not AGGREGATE.test(name) then return false end
+    seen[name] = true
+  end
+  return #names > 0
+end
+
+local OPTIONS = {
+  period = check.period, on_change = check.boolean, window = check.period,
+  deadband = check.expect("a number, 0 or more, or such numbers by key", one_or_by_key(check.seconds.test)),
+  aggregate = check.expect(AGGREGATE.wanted .. ", a list of those, or either by key",
+    one_or_by_key(are_aggregates)),
+}
+OPTIONS.aggregate.choices = AGGREGATE.choices
+
+---@param options m2m.ReportOptions
+---@return string? problem
+local function find_contradiction(options)
+  if options.window and not options.aggregate then return "'window' needs 'aggregate'" end
+  if options.aggregate and not options.window then return "'aggregate' needs 'window'" end
+  if options.on_change ~= false then return nil end
+  if options.deadband then return "'deadband' sends only changes, so 'on_change' cannot be false" end
+  if not (options.period or options.window) then return "'on_change' is false, so it needs 'period'" end
+end
+
+---Gathers the changes of one turn of the loop into a record.
+---@class m2m.ChangeBuffer
+---@field private report m2m.Report
+---@field private pending m2m.LeafMap values that are not stored yet
+---@field private retry m2m.Alarm
+---@field private is_due? boolean whether `end_turn` is deferred
+---@field private closed? boolean
+local ChangeBuffer = {}
+ChangeBuffer.__index = ChangeBuffer
+
+-- A value that could not be stored may never change again, so it cannot wait for that.
+local RETRY_AFTER = 10
+
+---@param report m2m.Report
+---@return m2m.ChangeBuffer
+function ChangeBuffer.new(report)
+  local self = setmetatable({ report = report, pending = LeafMap.new(report.owner) }, ChangeBuffer)
+  self.retry = Alarm.new(function() self:flush() end)
+  return self
+end
+
+function ChangeBuffer:flush()
+  local values = self.pending.entries
+  self.pending = LeafMap.new(self.report.owner)
+  local failed = self.report:store(values)
+  for leaf, value in pairs(failed) do
+    if self.pending.entries[leaf] == nil then self.pending:put(leaf, value) end
+  end
+  if next(failed) and not self.closed then
+    self.retry:set(clock.now() + RETRY_AFTER)
+  else
+    self.retry:set(nil)
+  end
+end
+
+---@private
+function ChangeBuffer:end_turn()
+  self.is_due = false
+  if not self.closed then self:flush() end
+end
+
+---A leaf that changes twice in a turn begins another record.
+---@param leaf string
+---@param value m2m.Value
+function ChangeBuffer:add(leaf, value)
+  local waiting = self.pending.entries[leaf]
+  if waiting ~= nil and not samples.same(waiting, value) then self:flush() end
+  if not self.report:should_send(leaf, value) then return self.pending:remove(leaf) end
+  self.pending:put(leaf, value)
+  if not self.is_due then jobs.defer(ChangeBuffer.end_turn, self) end
+  self.is_due = true
+end
+
+---@param sample m2m.Sample
+function ChangeBuffer:add_sample(sample)
+  for leaf, value in pairs(sample) do self:add(leaf, value) end
+end
+
+function ChangeBuffer:close()
+  self.closed = true
+  self:flush()
+end
+
+---@class m2m.Report: m2m.Resource
 ---@field closed boolean
----@field private recorder m2m.Recorder
----@field private gatherer? m2m.Window|m2m.Row without one, each sample is a record
+---@field owner string names it in the log
+---@field private path string
+---@field private base string the path of its records, which their keys are below
+---@field private send m2m.Send
+---@field private deadband? number|table<string, number>
+---@field private last_sent? m2m.LeafMap only if it sends nothing but changes
+---@field private buffer? m2m.Window|m2m.ChangeBuffer without one, each sample is a record
 ---@field private sampler m2m.Sampler
 ---@field private watcher? m2m.Watcher
-local Report = { __name = "m2m.m3da.report", OPTIONS = options.EXPECTED }
+local Report = { __name = "m2m.m3da.report", OPTIONS = OPTIONS }
 Report.__index = Report
+
+---A report of one leaf goes to the branch above it. Under a mount, only a value shows what is a leaf.
+---@private
+---@param leaf string
+function Report:rebase(leaf)
+  if leaf == self.path then self.base = leaf:match "^(.*)%." or "" end
+end
+
+---@param option any one setting for all leaves, or settings by key
+---@param path string
+---@return any setting for the path's key, or else for the nearest branch above it
+function Report:setting_for(option, path)
+  if not is_by_key(option) then return option end
+  local key = paths.below(self.base, path) --[[@as string]]
+  while key ~= "" and option[key] == nil do key = paths.split(key) end
+  return option[key]
+end
+
+---@param path string
+---@param value m2m.Value
+---@return boolean
+function Report:should_send(path, value)
+  if not self.last_sent then return true end
+  local last = self.last_sent.entries[path]
+  if samples.same(last, value) then return false end
+  local deadband = self:setting_for(self.deadband, path)
+  if not deadband or type(last) ~= "number" or type(value) ~= "number" then return true end
+  local distance = value > last and value - last or last - value
+  -- It is negative if integers overflowed, and NaN if either is.
+  return not (distance >= 0 and distance <= deadband)
+end
+
+---Stores those of the values that should be sent, as one record if they fit in one.
+---@param values m2m.Sample
+---@return m2m.Sample failed those that could not be stored, but may be on another try
+function Report:store(values)
+  local wanted, failed = {}, {}
+  for path, value in pairs(values) do
+    if self:should_send(path, value) then wanted[#wanted + 1] = path end
+  end
+  if self.last_sent then self.last_sent:make_room(values) end
+  if not wanted[1] then return failed end
+
+  -- It fails only by size, so that a part which cannot be stored stops no other.
+  local function store_part(part)
+    local body = {}
+    for _, path in ipairs(part) do body[paths.below(self.base, path)] = values[path] end
+    local stored, message, code = task.try(self.owner, self.send, self.base, body)
+    if code == "too_large" then return nil, message, code end
+    if not stored then
+      log.limited("%s could not be stored: %s", self.owner, message)
+      for _, path in ipairs(part) do failed[path] = values[path] end
+    elseif self.last_sent then
+      for _, path in ipairs(part) do self.last_sent:put(path, values[path]) end
+    end
+    return true
+  end
+
+  local fits, message = store_part(wanted)
+  if not fits then
+    require "m2m.uplink.split"(wanted, message, store_part, function(path, problem)
+      log.limited("%s leaves out %s: %s", self.owner, path, problem)
+    end)
+  end
+  return failed
+end
+
+---@param tree m2m.Tree
+---@param path string
+---@param has_window boolean a window adds names to a leaf's path, as in "temperature.min"
+---@return boolean
+local function can_be_sent(tree, path, has_window)
+  if tree:find(path) then return true end
+  if not has_window then return false end
+  local above = tree:find((paths.split(path)))
+  return above ~= nil and above.kind == "leaf"
+end
 
 ---Leaves may be defined later, so a name that is mistyped cannot be misuse.
 ---@private
 ---@param tree m2m.Tree
----@param path string
----@param given m2m.ReportOptions
-function Report:warn_of_unknown_names(tree, path, given)
-  local owner, node = self.recorder.owner, tree:find(path)
-  if not node then return log.warn("%s has nothing to send yet: the path does not exist", owner) end
-  if node.kind == "leaf" then self.recorder:note(path) end
+---@param options m2m.ReportOptions
+function Report:warn_of_unknown_names(tree, options)
+  local node = tree:find(self.path)
+  if not node then return log.warn("%s has nothing to send yet: the path does not exist", self.owner) end
+  if node.kind == "leaf" then self:rebase(self.path) end
   for _, name in ipairs { "deadband", "aggregate" } do
-    for key in pairs(options.keys_of(given[name])) do
-      local named = paths.join(self.recorder.base, key)
-      local above = given.window and tree:find((paths.split(named))) -- the leaf, of "temperature.min"
-      if not (tree:find(named) or above and above.kind == "leaf") then
-        log.warn("%s has no key '%s', which its '%s' names", owner, key, name)
+    for key in pairs(is_by_key(options[name]) and options[name] or {}) do
+      if not can_be_sent(tree, paths.join(self.base, key), options.window ~= nil) then
+        log.warn("%s has no key '%s', which its '%s' names", self.owner, key, name)
       end
     end
   end
 end
 
 ---@private
----@param sample m2m.Sample
----@param is_first boolean
-function Report:take_sample(sample, is_first)
-  for leaf in pairs(sample) do self.recorder:note(leaf) end
-  if self.gatherer then self.gatherer:take_sample(sample, is_first) else self.recorder:store(sample) end
-end
-
----@private
----@param path string
----@param value any
-function Report:take_change(path, value)
-  for leaf, leaf_value in pairs(samples.of(path, value)) do
-    self.sampler:supersede(leaf)
-    self.recorder:note(leaf)
-    self.gatherer:take(leaf, leaf_value)
-  end
+---@param tree m2m.Tree
+---@param options m2m.ReportOptions
+function Report:start_sampling(tree, options)
+  self.sampler:poll(self.owner, options.period, function(sample, is_first)
+    if is_first then self:warn_of_unknown_names(tree, options) end
+    if sample[self.path] ~= nil then self:rebase(self.path) end
+    if self.buffer then self.buffer:add_sample(sample, is_first) else self:store(sample) end
+  end)
+  if options.window then self.buffer = require("m2m.uplink.report.window").new(self, options) end
+  if options.period then return end
+  self.buffer = self.buffer or ChangeBuffer.new(self)
+  self.watcher = self.sampler:watch(function(leaf, value)
+    self:rebase(leaf)
+    self.buffer:add(leaf, value)
+  end)
 end
 
 ---@param tree m2m.Tree
 ---@param path string
----@param given m2m.ReportOptions checked against `Report.OPTIONS`
+---@param options m2m.ReportOptions checked against `Report.OPTIONS`
 ---@param send m2m.Send must not wait; its path is "" for a leaf at the top of the tree
 ---@return m2m.Report
-function Report.start(tree, path, given, send)
-  local problem = options.find_contradiction(given)
+function Report.start(tree, path, options, send)
+  local problem = find_contradiction(options)
   if problem then check.misuse("uplink:report: %s", problem) end
-  local recorder = Recorder.new(path, given, send)
-  local self = resources.add(setmetatable({ closed = false, recorder = recorder }, Report))
-  self.sampler = Sampler.start(recorder.owner, tree, path, given.period, function(sample, is_first)
-    if is_first then self:warn_of_unknown_names(tree, path, given) end
-    self:take_sample(sample, is_first)
-  end)
-  self.gatherer = given.window and Window.new(recorder, given)
-  if not given.period then
-    self.gatherer = self.gatherer or Row.new(recorder)
-    self.watcher = tree.watchers:add(path, function(value, changed) self:take_change(changed, value) end)
-  end
+  local self = setmetatable({
+    closed = false, owner = ("the report of '%s'"):format(path), path = path, base = path, send = send,
+    deadband = options.deadband, sampler = Sampler.new(tree, path),
+  }, Report)
+  local is_timed = options.period or options.window
+  if options.on_change or options.deadband or not is_timed then self.last_sent = LeafMap.new(self.owner) end
+  resources.add(self)
+  self:start_sampling(tree, options)
   return self
 end
 
@@ -86,9 +291,9 @@ end
 function Report:close()
   if not resources.remove(self) then return false end
   self.closed = true
-  self.sampler:cancel()
+  self.sampler:stop_polling()
   if self.watcher then self.watcher:cancel() end
-  if self.gatherer then self.gatherer:close() end
+  if self.buffer then self.buffer:close() end
   return true
 end
 
