@@ -13,8 +13,8 @@ local LAYERS = {
   ["m2m.m3da"] = { "wire", "security", "device server", "sms", "init" },
   ["m2m.mmp"] = { "wire", "broker client", "tree", "init" },
   ["m2m.fleet"] = {
-    "sys", "*", "store", "http", "ingest", "devices history commands updates events notes status java", "init",
-    "console bridge", "api",
+    "sys", "*", "store", "http", "ingest", "devices history commands updates events shortcuts status java",
+    "init", "console bridge", "api",
   },
 }
 

@@ -65,7 +65,7 @@ local OPTIONS = {
   max_values = envelope.LIMIT_OPTIONS.max_values,
 }
 
-for _, part in ipairs { "devices", "history", "commands", "updates", "notes", "status" } do
+for _, part in ipairs { "devices", "history", "commands", "updates", "shortcuts", "status" } do
   for name, method in pairs(require("m2m.fleet." .. part .. ".service")) do
     Fleet[name] = function(self, ...)
       if self.closed then return nil, "the server is closed", "closed" end

@@ -41,7 +41,7 @@ local router = {
 }
 
 local MAX_BODY = 256 << 10
-local FEATURES = { "devices", "history", "commands", "updates", "notes", "events", "status", "java" }
+local FEATURES = { "devices", "history", "commands", "updates", "shortcuts", "events", "status", "java" }
 
 for _, subject in ipairs(FEATURES) do
   local routes = require("m2m.fleet." .. subject .. ".routes")

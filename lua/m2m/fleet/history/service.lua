@@ -160,4 +160,21 @@ function Fleet:feed_end()
   return self.store.history:last_arrival()
 end
 
+---A bookmark is how far one reader of the feed has come.
+---@param name string
+---@return string? value nil, with no message, if it has never been set
+function Fleet:bookmark(name)
+  return self.store.notes:bookmark(refusal.unless("name", name, check.text))
+end
+
+---@param name string
+---@param value string
+---@return true
+function Fleet:set_bookmark(name, value)
+  refusal.unless("name", name, check.text)
+  self.store.notes:set_bookmark(name, refusal.unless("value", value, check.string))
+  self.store:sync()
+  return true
+end
+
 return Fleet

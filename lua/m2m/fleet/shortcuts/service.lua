@@ -1,4 +1,4 @@
--- The service's methods for bookmarks and shortcut maps.
+-- The service's methods for shortcut maps.
 
 local check = require "m2m.base.check"
 local limits = require "m2m.fleet.limits"
@@ -9,22 +9,6 @@ local shortcuts_file = require "m2m.m3da.wire.shortcuts_file"
 
 ---@class m2m.Fleet
 local Fleet = {}
-
----@param name string
----@return string? value nil, with no message, if it has never been set
-function Fleet:bookmark(name)
-  return self.store.notes:bookmark(refusal.unless("name", name, check.text))
-end
-
----@param name string
----@param value string
----@return true
-function Fleet:set_bookmark(name, value)
-  refusal.unless("name", name, check.text)
-  self.store.notes:set_bookmark(name, refusal.unless("value", value, check.string))
-  self.store:sync()
-  return true
-end
 
 ---@return {version: integer, text: string}[]
 function Fleet:shortcut_maps()
