@@ -3,7 +3,7 @@
 LUAROCKS ?= luarocks --lua-version 5.4
 GIT_URL ?= git+file://$(CURDIR)
 SOURCES = LICENSE Makefile README.md SECURITY.md bin csrc debian docs examples lua make packaging tools \
-	$(wildcard types)
+	types
 
 .PHONY: rocks deb
 

@@ -13,7 +13,8 @@ local UNSET = {
 --- A script's first lines: they leave it in $1/checkout, a copy of the sources.
 building.COPY = [[
   mkdir "$1/checkout"
-  cp -R LICENSE Makefile README.md SECURITY.md bin csrc debian docs examples lua make packaging rockspec tools "$1/checkout"
+  cp -R LICENSE Makefile README.md SECURITY.md bin csrc debian docs examples lua make packaging rockspec tools types \
+    "$1/checkout"
   cd "$1/checkout"
 ]]
 

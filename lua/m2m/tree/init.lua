@@ -15,7 +15,7 @@ local paths = require "m2m.tree.path"
 
 ---@alias m2m.Node m2m.Leaf|m2m.Mount|m2m.Branch
 
----@class m2m.Tree
+---@class m2m.Tree: m2m.Resource
 ---@field nodes table<string, m2m.Node>
 ---@field write_locks table<string, m2m.Lock> by path, for protocols whose writes have an order
 ---@field watchers m2m.Watchers

@@ -87,7 +87,7 @@ function tcp.listen(where, on_connection)
     return failure.to("listen on", where, cause)
   end
   local own = assert(handle:getsockname())
-  listener.address = address.format { scheme = "tcp", host = own.ip, port = own.port }
+  listener.address = address.format { scheme = where.scheme, host = own.ip, port = own.port }
   return listener
 end
 

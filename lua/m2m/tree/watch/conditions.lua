@@ -56,7 +56,10 @@ end
 ---@param value m2m.Value
 ---@param caller? m2m.Caller
 function ChangeFilter:emit_when_quiet(leaf, before, value, caller)
-  if self.debounce == 0 then return self.emit(leaf, value, caller) end
+  if self.debounce == 0 then
+    self.emit(leaf, value, caller)
+    return
+  end
   local bounce = self.bouncing.entries[leaf] or { before = before }
   if not self.bouncing:put(leaf, bounce) then return end
   if bounce.timer then bounce.timer:cancel() end
@@ -165,8 +168,11 @@ function Threshold:update(leaf, alarm, is_beyond)
     if not alarm.raised then self.alarms:remove(leaf) end
   elseif not alarm.timer then
     local delay = alarm.raised and self.clear_after or self.raise_after
-    if delay == 0 then return self:toggle(leaf, alarm) end
-    alarm.timer = loop.at(clock.now() + delay, function() self:toggle(leaf, alarm) end)
+    if delay == 0 then
+      self:toggle(leaf, alarm)
+    else
+      alarm.timer = loop.at(clock.now() + delay, function() self:toggle(leaf, alarm) end)
+    end
   end
 end
 

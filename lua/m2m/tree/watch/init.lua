@@ -55,7 +55,10 @@ end
 ---but not the last one to each path.
 ---@param event m2m.WatchEvent
 function Watcher:deliver(event)
-  if self.running < MAX_RUNNING then return task.start("a watcher", self.run, self, event) end
+  if self.running < MAX_RUNNING then
+    task.start("a watcher", self.run, self, event)
+    return
+  end
   log.limited("a watcher of '%s' cannot keep up, and hears only the latest values", self.path)
   local backlog, path = self.backlog or { order = Queue.new(), latest = {} }, event[2]
   self.backlog = backlog

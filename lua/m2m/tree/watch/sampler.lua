@@ -35,7 +35,7 @@ end
 ---@param visit fun(node: m2m.Node)
 local function walk(node, visit)
   if not node then return end
-  if node.kind ~= "branch" then return visit(node) end
+  if node.kind ~= "branch" then visit(node) end
   for _, child in ipairs(node) do walk(child, visit) end
 end
 

@@ -125,7 +125,10 @@ end
 function ChangeBuffer:add(leaf, value)
   local waiting = self.pending.entries[leaf]
   if waiting ~= nil and not samples.same(waiting, value) then self:flush() end
-  if not self.report:should_send(leaf, value) then return self.pending:remove(leaf) end
+  if not self.report:should_send(leaf, value) then
+    self.pending:remove(leaf)
+    return
+  end
   self.pending:put(leaf, value)
   if not self.is_due then jobs.defer(ChangeBuffer.end_turn, self) end
   self.is_due = true
@@ -152,7 +155,7 @@ end
 ---@field private buffer? m2m.Window|m2m.ChangeBuffer without one, each sample is a record
 ---@field private sampler m2m.Sampler
 ---@field private watcher? m2m.Watcher
-local Report = { __name = "m2m.m3da.report", OPTIONS = OPTIONS }
+local Report = { __name = "m2m.report", OPTIONS = OPTIONS }
 Report.__index = Report
 
 ---A report of one leaf goes to the branch above it. Under a mount, only a value shows what is a leaf.
@@ -238,7 +241,10 @@ end
 ---@param options m2m.ReportOptions
 function Report:warn_of_unknown_names(tree, options)
   local node = tree:find(self.path)
-  if not node then return log.warn("%s has nothing to send yet: the path does not exist", self.owner) end
+  if not node then
+    log.warn("%s has nothing to send yet: the path does not exist", self.owner)
+    return
+  end
   if node.kind == "leaf" then self:rebase(self.path) end
   for _, name in ipairs { "deadband", "aggregate" } do
     for key in pairs(is_by_key(options[name]) and options[name] or {}) do

@@ -129,8 +129,11 @@ end
 ---@param sample m2m.Sample
 ---@param is_first boolean
 function Window:add_sample(sample, is_first)
-  if is_first then return self:send_baseline(sample) end
-  for leaf, value in pairs(sample) do self:add(leaf, value) end
+  if is_first then
+    self:send_baseline(sample)
+  else
+    for leaf, value in pairs(sample) do self:add(leaf, value) end
+  end
 end
 
 ---Ends the window. A leaf whose aggregates cannot be stored goes on into the next one.
