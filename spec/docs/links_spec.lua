@@ -20,3 +20,16 @@ describe("the links", function()
     end)
   end
 end)
+
+describe("the map of the code", function()
+  it("names only files that exist", function()
+    local count = 0
+    for _, page in ipairs { "docs/architecture.md", "CONTRIBUTING.md" } do
+      for path in io.lines(page, "a")():gmatch "`(%l[%w_]*/[%l%d_/]+%.[lj][us]a?)`" do
+        count = count + 1
+        assert(uv.fs_stat(path) or uv.fs_stat("lua/m2m/" .. path), page .. " names " .. path)
+      end
+    end
+    assert.is_true(count > 30)
+  end)
+end)
