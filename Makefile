@@ -87,7 +87,7 @@ $(BUILD)/bin/m2m: bin/m2m
 clean:
 	rm -rf $(BUILD)
 
-include make/headers.mk make/library.mk make/install.mk make/packages.mk make/checks.mk
-include make/types.mk
+include make/headers.mk make/library.mk make/install.mk make/types.mk make/packages.mk make/releases.mk
+include make/checks.mk
 -include fuzz/fuzz.mk
 -include $(wildcard $(BUILD)/obj/*/*.d $(BUILD)/obj/*/*/*.d)

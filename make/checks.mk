@@ -30,7 +30,7 @@ demo:
 
 test:
 	@tools/packages build fleet test
-	@$(MAKE) -s all fleet-modules $(BUILD)/examples/fan $(HOSTS)
+	@$(MAKE) -s all fleet-modules $(BUILD)/examples/fan $(HOSTS) releases
 	@$(IN_PLACE) $(TEST_ENV) $(LUA) spec/run.lua $(ONLY)
 
 # The interpreter is not built with the sanitizers, so their runtime has to be loaded before it.
