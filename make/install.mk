@@ -13,12 +13,41 @@ install_data = install -D -m 644 $(1) '$(DESTDIR)$(2)'
 install_edited = install -D -m $(3) $(1) '$(DESTDIR)$(2)' && sed $(4) $(1) >'$(DESTDIR)$(2)'
 install_unit = $(call install_edited,packaging/$(1),$(UNITDIR)/$(1),644,'s|@BINDIR@|$(BINDIR)|')
 
+# The files of each part, as arguments for `find`. LUADIR and LIBDIR may be one folder.
+AGENT_FILES = m2m/ ! -path 'm2m/fleet/*' ! -type d
+FLEET_FILES = m2m/fleet/ ! -type d
+
 # It takes arguments for `find`, in lua/.
-install_lua = cd lua && for file in $$(find $(1) -name '*.lua'); do \
+install_lua = cd lua && for file in $$(find $(1)); do \
 	$(call install_data,$$file,$(LUADIR))/$$file || exit; done
 
 install_native = for file in $(1); do \
 	install -D -m 755 $(MODULES)/$$file '$(DESTDIR)$(LIBDIR)'/$$file || exit; done
+
+# Removes what only an earlier release had: Lua would load its x.lua in place of our x/init.lua.
+# It takes an installed folder, arguments for `find` there, and a command that succeeds if $file is ours.
+remove_stale = cd '$(DESTDIR)$(1)' && \
+	find $(2) | while IFS= read -r file; do $(3) || rm -f "$$file" || exit; done && \
+	find m2m/ -depth -type d -empty -exec rmdir {} \;
+is_source = test -f '$(CURDIR)'/lua/"$$file"
+is_among = case ' $(1) ' in *" $$file "*) ;; *) false ;; esac
+
+define install_fleet_modules
+$(call install_native,$(FLEET_NATIVE))
+$(call install_lua,$(FLEET_FILES) \( -name '*.lua' -o -path '*/console/web/*' \))
+$(call remove_stale,$(LIBDIR),$(FLEET_FILES) -name '*.so',$(call is_among,$(FLEET_NATIVE)))
+$(call remove_stale,$(LUADIR),$(FLEET_FILES) ! -name '*.so',$(is_source))
+endef
+
+# The fleet server uses the agent's private modules, so the two must come from the same sources.
+# Installing the agent therefore upgrades a server that is there, and a server refuses another agent.
+HAS_FLEET := $(shell test -f '$(DESTDIR)$(LUADIR)/m2m/fleet/init.lua' && echo yes)
+
+refuse_other_agent = test ! -f '$(DESTDIR)$(LUADIR)/m2m/init.lua' || \
+	for file in $$(cd lua && find $(AGENT_FILES) -name '*.lua'); do \
+		cmp -s lua/$$file '$(DESTDIR)$(LUADIR)'/$$file && continue; \
+		echo 'The installed m2m is from other sources than this server: run `make install` first' >&2; \
+		exit 1; done
 
 # A cross build seldom has argparse on the machine that builds, and its device has no use for these.
 if_argparse = if $(LUA) -e 'require "argparse"' 2>/dev/null; then $(MAKE) --no-print-directory $(1); \
@@ -36,10 +65,21 @@ $(MANUAL): $(BUILD)/manual/m2m.%: tools/manual.lua packaging/m2m.1.in lua/m2m/in
 	$(LUA) tools/manual.lua $* $(VERSION) >$@
 
 install: install-modules install-command install-library install-manual
+	$(if $(HAS_FLEET),$(call install_unit,m2m-fleet.service))
+
+# Once the server has been built here, `make` keeps it up to date, for use in place and for `make install`.
+all: $(wildcard $(addprefix $(MODULES)/,$(FLEET_NATIVE)))
+
+# A server that cannot be built must stop the upgrade before anything is copied, under -j too.
+install-modules install-command install-library install-manual: | $(if $(HAS_FLEET),modules fleet-modules)
 
 install-modules: modules
 	$(call install_native,$(NATIVE))
-	$(call install_lua,m2m ! -path 'm2m/fleet/*')
+	$(call install_lua,$(AGENT_FILES) -name '*.lua')
+	$(call remove_stale,$(LIBDIR),$(AGENT_FILES) -name '*.so',$(call is_among,$(NATIVE)))
+	$(call remove_stale,$(LUADIR),$(AGENT_FILES) -name '*.lua',$(is_source))
+	$(if $(HAS_FLEET),@echo "Upgrading the fleet server that is installed there too" >&2)
+	$(if $(HAS_FLEET),$(install_fleet_modules))
 
 install-command:
 	$(call install_edited,bin/m2m,$(BINDIR)/m2m,755,\
@@ -65,11 +105,9 @@ install-manual-files: $(MANUAL)
 install-fleet: install-fleet-modules
 	$(call install_unit,m2m-fleet.service)
 
-install-fleet-modules: fleet-modules
-	$(call install_native,$(FLEET_NATIVE))
-	$(call install_lua,m2m/fleet)
-	cd lua && for file in m2m/fleet/console/web/*; do \
-		$(call install_data,$$file,$(LUADIR))/$$file || exit; done
+install-fleet-modules: fleet-modules | $(filter install install-modules,$(MAKECMDGOALS))
+	@$(refuse_other_agent)
+	$(install_fleet_modules)
 
 uninstall:
 	rm -rf '$(DESTDIR)$(LUADIR)/m2m' '$(DESTDIR)$(LIBDIR)/m2m'
