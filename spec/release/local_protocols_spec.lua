@@ -22,7 +22,7 @@ local WRITTEN = { "true", "255", "-32768", "65535", "-2147483648", "922337203685
 local EXPOSER = [[
   local m2m, mmp = require "m2m", require "m2m.mmp"
   local tree = m2m.tree {
-    setpoint = { type = "f32", value = 20.5, writable = true, max = 30 }, model = "H-1",
+    setpoint = { type = "f32", value = 20.5, writable = true, max = 30 }, model = "17",
     boost = { command = function(args) print("boost " .. args.minutes) end },
   }
   mmp.expose(tree, assert(mmp.connect(arg[1], { name = "heater", host = "device", token = "secret" })))
@@ -33,7 +33,7 @@ local MOUNTER = [[
   local tree = m2m.tree()
   mmp.mount(tree, "heater", assert(mmp.connect(arg[1], { name = "panel", host = "device", token = "secret" })), "heater")
   local function code(_, _, name) return name end
-  print(tree:get "heater.setpoint", tree:get("heater").model)
+  print(tree:get "heater.setpoint", type(tree:get("heater").model)) -- only `describe` says that it is no number
   print(tree:set("heater.setpoint", 21), tree:get "heater.setpoint", tree:call("heater.boost", { minutes = 10 }))
   print(code(tree:set("heater.setpoint", 31)), code(tree:set("heater.model", "x")), code(tree:get "heater.none"))
   m2m.stop()]]
@@ -84,7 +84,7 @@ releases.describe_both_ways("MMP", "a client of %s and a tree of %s", function(c
 
       it("read, write, call and refuse through a mount", function()
         local status, out, err = client:script(MOUNTER, address):wait()
-        assert.same({ 0, "20.5\tH-1\ntrue\t21.0\ttrue\nrefused\tread_only\tnot_found\n" }, { status, out }, err)
+        assert.same({ 0, "20.5\tstring\ntrue\t21.0\ttrue\nrefused\tread_only\tnot_found\n" }, { status, out }, err)
         assert.equal("boost 10\n", heater:await("out", "boost.*\n"))
       end)
 
