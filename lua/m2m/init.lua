@@ -12,7 +12,7 @@ local task = require "m2m.loop.task"
 local timers = require "m2m.loop.timers"
 
 local m2m = {
-  version = "0.1.0",
+  version = "0.2.0",
   null = core.bysant.null,
   log = { debug = log.debug, info = log.info, warn = log.warn, error = log.error },
   after = timers.after,

@@ -3,7 +3,7 @@
 
 ---The runtime. Times are in seconds. Misuse raises; any other failure returns `nil, message, code`.
 ---@class m2m
----@field version string The version of m2m, such as `"0.1.0"`.
+---@field version string The version of m2m, such as `"0.2.0"`.
 ---@field null m2m.Null Null, where nil cannot stand. The same as `bysant.null`.
 ---@field log m2m.Log Writes to standard error.
 local m2m = {}
