@@ -38,6 +38,9 @@ schema.MIGRATIONS = {
         believed INTEGER NOT NULL, correction INTEGER)]],
     "CREATE TABLE leaves (path BLOB PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID",
   },
+  {
+    "ALTER TABLE records ADD COLUMN run INTEGER",
+  },
 }
 
 schema.FORMAT = #schema.MIGRATIONS

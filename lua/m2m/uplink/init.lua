@@ -342,9 +342,10 @@ end
 
 ---@param path string
 ---@param body table
----@return boolean is_stored whether the record, which is urgent, is on the disk
+---@return boolean is_stored whether the record is on the disk. It goes with the replies, so it never
+---competes with readings for room.
 function Uplink:announce(path, body)
-  return self:record(path, body, { policy = "now" }) ~= nil and self.outbox.database:sync() ~= nil
+  return self:record(path, body, { policy = Outbox.REPLIES }) ~= nil and self.outbox.database:sync() ~= nil
 end
 
 ---Sends all that is stored and asks for commands, now, whatever the policies and the back-off.

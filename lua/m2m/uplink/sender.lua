@@ -7,9 +7,6 @@ local Secrets = require "m2m.uplink.secrets"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
-local next_batch = require "m2m.uplink.outbox.next_batch"
-local random = require "m2m.loop.random"
-local records = require "m2m.uplink.records"
 local timestamps = require "m2m.uplink.timestamps"
 
 ---@alias m2m.Receive fun(payload: m2m.Payload, caller: m2m.Caller): boolean
@@ -28,9 +25,9 @@ local timestamps = require "m2m.uplink.timestamps"
 ---@field private outbox m2m.Outbox
 ---@field private options m2m.SenderOptions
 ---@field private policies m2m.Policies
----@field private epoch string 8 random bytes, which begin each id
----@field private ids integer how many it has drawn
----@field private count integer of records in the open batch
+---@field private batch m2m.StoredRecord[] the records that `next_batch` gave last
+---@field private good integer records that have been accepted since one was set aside
+---@field private is_too_large? boolean a batch of about `max_count` was refused, and all of its parts passed
 ---@field private max_count integer of records in a new batch
 ---@field private suspects integer records of the batch that was refused which have yet to get through
 ---@field private clock_timer? m2m.Timer while the time is not known
@@ -48,8 +45,7 @@ end
 
 ---@return string
 function Sender:new_id()
-  self.ids = self.ids + 1
-  return records.BATCH_ID:pack(self.epoch, self.ids & 0xffffffff)
+  return self.outbox:new_id()
 end
 
 ---@return boolean
@@ -57,13 +53,25 @@ function Sender:has_due()
   return self.outbox:has_due()
 end
 
----@param chosen string[]
+---@private
+---@param stored m2m.StoredRecord[]
+---@return string[] records with their times corrected
+function Sender:records_of(stored)
+  local records, corrections = {}, self.outbox.clocks.corrections
+  for i, record in ipairs(stored) do
+    local correction = corrections[record.clock]
+    records[i] = correction and timestamps.correct(record.bytes, correction) or record.bytes
+  end
+  return records
+end
+
+---@param records string[]
 ---@param limit m2m.BatchLimit
 ---@return integer count of the first records that are within the limit together; at least 1
-local function count_within(chosen, limit)
-  local low, high, tried = 1, #chosen, #chosen
+local function count_within(records, limit)
+  local low, high, tried = 1, #records, #records
   while low < high do
-    local fits = limit.measure(table.move(chosen, 1, tried, 1, {})) <= limit.size
+    local fits = limit.measure(table.move(records, 1, tried, 1, {})) <= limit.size
     if fits then low = tried else high = tried - 1 end
     tried = (low + high + 1) // 2
   end
@@ -74,42 +82,99 @@ end
 ---@return m2m.UplinkBatch?
 ---@return string? problem
 function Sender:next_batch(limit)
+  local outbox = self.outbox
   ---@type m2m.BatchShape
-  local shape = {
-    draw_id = function() return self:new_id() end, restamp = timestamps.correct,
-    max_count = self.max_count, max_size = BATCH_BYTES,
-  }
+  local shape = { max_count = self.max_count, max_size = BATCH_BYTES }
   if limit and limit.size < BATCH_BYTES then
-    function shape.fit(chosen) return count_within(chosen, limit) end
+    function shape.fit(chosen) return count_within(self:records_of(chosen), limit) end
   end
-  local id, found = next_batch(self.outbox, shape)
-  if not id then return nil, found --[[@as string]] end
-  self.count = #found
-  return { id = id, records = found --[[@as string[] ]] }
+  outbox.clocks:learn()
+  local stored, problem = require "m2m.uplink.outbox.next_batch"(outbox, shape)
+  if not stored then return nil, problem end
+  self.batch = stored
+  local batch = { id = outbox.open_batch.id, records = self:records_of(stored) }
+  if limit and limit.wants_marks then batch.marks = require("m2m.uplink.outbox.marks").of(stored) end
+  if not batch.marks then self:sync_batch() end
+  return batch
+end
+
+function Sender:sync_batch()
+  local batch = self.outbox.open_batch
+  if not batch or batch.is_synced then return end
+  local problem = self.outbox:sync_batch()
+  if problem then log.limited("a restart now would send records twice: %s", problem) end
+  batch.is_synced = true
 end
 
 function Sender:accept()
+  local count = #self.batch
   self.outbox:accept()
-  -- If every part of a refused batch got through, it was too large, so batches grow back slowly.
-  if self.count > self.suspects and self.count == self.max_count then
-    self.max_count = math.min(self.max_count + self.max_count // 32 + 1, BATCH_RECORDS)
+  self.good, self.batch = self.good + count, {}
+  if self.suspects > 0 then
+    self.suspects = math.max(self.suspects - count, 0)
+    self.is_too_large = self.suspects == 0
+  elseif count == self.max_count then
+    local growth = self.is_too_large and count // 32 + 1 or count
+    self.max_count = math.min(count + growth, BATCH_RECORDS)
   end
-  self.suspects = math.max(self.suspects - self.count, 0)
+end
+
+---@param record m2m.StoredRecord
+---@return m2m.Span
+local function span_of(record)
+  local span = record.queue:span(record.sequence - 1)
+  record.queue:extend(span, record.sequence, #record.bytes)
+  return span
 end
 
 ---@param reason string
+---@param positions? table<integer, true>
 ---@return true?
 ---@return string? problem
-function Sender:refuse(reason)
-  if self.count > 1 then
-    self.max_count, self.suspects = self.count // 2, self.count
+function Sender:refuse(reason, positions)
+  local count, spans = #self.batch, {}
+  if count > 1 and not positions then
+    self.max_count, self.suspects = count // 2, count
     self.outbox:dissolve()
     return true
   end
-  log.limited("%s: a record is set aside in the outbox: %s", self.options.name, reason)
-  self.max_count, self.suspects = BATCH_RECORDS, 0
-  local moved, problem = self.outbox:set_aside(reason)
+  for i, record in ipairs(self.batch) do
+    if not positions or positions[i] then spans[#spans + 1] = span_of(record) end
+  end
+  if not positions then
+    -- Bad records often come at a steady rate, so the next batch goes about as far as the next one.
+    self.max_count = math.max(1, math.min(self.good, BATCH_RECORDS))
+    self.suspects, self.good, self.is_too_large = 0, 0, false
+  end
+  local what = spans[2] and #spans .. " records are" or "a record is"
+  log.limited("%s: %s set aside in the outbox: %s", self.options.name, what, reason)
+  local moved, problem = self.outbox:set_aside(reason, spans)
   return moved, problem
+end
+
+---@return string? id
+function Sender:open_id()
+  return self.outbox.open_batch and self.outbox.open_batch.id
+end
+
+---@return boolean
+function Sender:is_in_doubt()
+  self.outbox:check_run()
+  return self.outbox.is_in_doubt == true
+end
+
+function Sender:doubt()
+  self.outbox.is_in_doubt = true
+end
+
+---@param kept m2m.Marks
+---@param has_batch boolean
+---@return true?
+---@return string? problem
+function Sender:reconcile(kept, has_batch)
+  local reconciled, problem = require("m2m.uplink.outbox.marks").apply(self.outbox, kept, has_batch)
+  if reconciled then self.outbox.is_in_doubt = false end
+  return reconciled, problem
 end
 
 ---@param payload m2m.Payload
@@ -172,8 +237,8 @@ end
 function Sender.open(outbox, options)
   ---@type m2m.Sender
   local self = setmetatable({
-    outbox = outbox, options = options, epoch = random.bytes(8), ids = 0, count = 0,
-    max_count = BATCH_RECORDS, suspects = 0,
+    outbox = outbox, options = options, batch = {}, max_count = BATCH_RECORDS, suspects = 0,
+    good = BATCH_RECORDS,
   }, Sender)
   return self:start()
 end

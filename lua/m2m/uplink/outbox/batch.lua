@@ -1,7 +1,15 @@
 -- Which of an outbox's records leave together: a span from each of some queues.
 
+---@class m2m.StoredRecord
+---@field queue m2m.RecordQueue
+---@field sequence integer
+---@field bytes string
+---@field clock? integer the belief that it was stamped under, before the clock was set
+---@field run? integer
+
 ---@class m2m.Batch
 ---@field id? string
+---@field is_synced? boolean its id and bounds are known to be on the disk
 ---@field [integer] m2m.Span in the order of its records
 local Batch = {}
 Batch.__index = Batch
@@ -71,16 +79,18 @@ function Batch:end_in(queue)
   return queue.done
 end
 
----@param mend fun(bytes: string, clock: integer): string for a record from before the clock was set
----@return string[]? records
+---@return m2m.StoredRecord[]? records
 ---@return string? message
 ---@return string? code
-function Batch:read(mend)
+function Batch:read()
   local records = {}
   for _, span in ipairs(self) do
     local rows, message, code = span.queue:read(span)
     if not rows then return nil, message, code end
-    for _, row in ipairs(rows) do records[#records + 1] = row[2] and mend(row[1], row[2]) or row[1] end
+    for _, row in ipairs(rows) do
+      records[#records + 1] =
+        { queue = span.queue, sequence = row[1], bytes = row[2], clock = row[3], run = row[4] }
+    end
   end
   return records
 end

@@ -8,6 +8,8 @@ local Queue = require "m2m.uplink.outbox.queue"
 local SetAside = require "m2m.uplink.outbox.set_aside"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
+local random = require "m2m.loop.random"
+local records = require "m2m.uplink.records"
 local state = require "m2m.state"
 
 ---@alias m2m.Durability "full"|"normal"|"memory"
@@ -34,6 +36,11 @@ local state = require "m2m.state"
 ---@field progress m2m.Future resolved, and replaced, whenever records have left
 ---@field on_change? fun(queue: m2m.RecordQueue) after records are added, released or dropped
 ---@field is_paused? boolean so only replies may begin to leave
+---@field run integer that new records get; uplink/outbox/marks.lua explains it
+---@field is_in_doubt? boolean the server may have records that are not in the open batch
+---@field private epoch string begins each id, and itself begins with the run
+---@field private ids integer how many have been drawn in it
+---@field private clock_offset number of the wall clock from the monotonic one, when the run began
 ---@field private sequence integer
 ---@field private saved_refused integer
 ---@field open_batch? m2m.Batch
@@ -46,10 +53,30 @@ Outbox.REPLIES = ""
 
 local MAX_REPLIES = 8 << 20
 local ASIDE_DIVISOR = 4
+-- The wall clock has whole seconds.
+local LEAST_JUMP = 2
 
 local LOAD = "SELECT id, batch, bounds, dropped, refused FROM outboxes WHERE name = ?"
 local SAVE = "UPDATE outboxes SET batch = ?, bounds = ?, dropped = ?, refused = ? WHERE id = ?"
-local INSERT = "INSERT INTO records VALUES (?, ?, ?, ?)"
+local INSERT = "INSERT INTO records VALUES (?, ?, ?, ?, ?)"
+
+---@private
+function Outbox:begin_run()
+  self.epoch, self.ids, self.clock_offset = random.bytes(8), 0, clock.wall() - clock.now()
+  self.run, self.is_in_doubt = (">i4"):unpack(self.epoch), self:total "count" > 0
+end
+
+---A process that was resumed from a snapshot can tell only by its clock. It must not go on with the numbers
+---that it has used once already.
+function Outbox:check_run()
+  if math.abs(clock.wall() - clock.now() - self.clock_offset) > LEAST_JUMP then self:begin_run() end
+end
+
+---@return string id of 12 bytes, for a batch or for a request with none: an epoch and a count
+function Outbox:new_id()
+  self.ids = self.ids + 1
+  return records.BATCH_ID:pack(self.epoch, self.ids & 0xffffffff)
+end
 
 ---@private
 ---@return any loaded
@@ -76,6 +103,7 @@ function Outbox:load()
   self.clocks = Clocks.load(database, self.id)
   -- Numbers are used again once their records are gone, so a stale mark must not outlive them.
   self.is_behind, self.saved_refused = batch_id and not self.open_batch, self.refused
+  self:begin_run()
   return true
 end
 
@@ -135,6 +163,14 @@ function Outbox:save(statements, dropping)
   return true
 end
 
+---Puts the open batch's id and bounds on the disk, so that its records never leave under another id.
+---@return string? problem
+function Outbox:sync_batch()
+  local _, problem = true, nil
+  if self.is_behind then _, problem = self:save() end
+  return problem or select(2, self.database:sync())
+end
+
 ---Wakes those that wait for records to leave.
 function Outbox:note_progress()
   self.progress:resolve()
@@ -186,8 +222,9 @@ end
 function Outbox:insert(queue, bytes, belief, along)
   local since = self.settings.delays[queue.policy] and not queue.since and clock.wall()
   local sequence = self.sequence + 1
-  if not (along or since) then return self.database:write(INSERT, queue.id, sequence, bytes, belief) end
-  local statements = { table.pack(INSERT, queue.id, sequence, bytes, belief), table.unpack(along or {}) }
+  local run = self.run
+  if not (along or since) then return self.database:write(INSERT, queue.id, sequence, bytes, belief, run) end
+  local statements = { { INSERT, queue.id, sequence, bytes, belief, run, n = 6 }, table.unpack(along or {}) }
   if since then
     statements[#statements + 1] =
       { "UPDATE queues SET released = ?, since = ? WHERE id = ?", queue.released, since, queue.id }
@@ -207,6 +244,7 @@ end
 function Outbox:append(policy, bytes, belief, along)
   local queue = self.queues[policy] or Queue.new(self.database, self.id, policy)
   self.queues[policy] = queue
+  self:check_run()
   local stored, message, code = self:admit(queue, #bytes)
   if stored then stored, message, code = self:insert(queue, bytes, belief, along) end
   if not stored then
@@ -239,13 +277,14 @@ function Outbox:has_due()
   return self:total "due" > 0
 end
 
----Removes the open batch's records. If a power cut brings them back, it brings back their id too.
-function Outbox:accept()
-  for _, span in ipairs(self.open_batch) do
+---Removes records that the server has. If a power cut brings them back, it brings back their id too.
+---@param spans? m2m.Span[] each from the start of its queue; by default, those of the open batch
+function Outbox:accept(spans)
+  for _, span in ipairs(spans or self.open_batch) do
     span.queue:subtract(span)
     self.accepted = self.accepted + span.count
   end
-  self:dissolve()
+  if spans then self:save() else self:dissolve() end
   self:note_progress()
 end
 
@@ -255,13 +294,14 @@ function Outbox:dissolve()
   self:save()
 end
 
----Moves the open batch's records to where they hold up no others.
+---Moves records of the open batch to where they hold up no others, and dissolves it.
 ---@param reason string
+---@param spans? m2m.Span[] in order; by default, all of it
 ---@return true?
 ---@return string? message
 ---@return string? code
-function Outbox:set_aside(reason)
-  local batch, aside, statements = self.open_batch, self.aside, {}
+function Outbox:set_aside(reason, spans)
+  local batch, aside, statements = spans or self.open_batch, self.aside, {}
   for _, span in ipairs(batch) do
     statements[#statements + 1] = aside:adding(span, reason)
     statements[#statements + 1] = span.queue:deleting(span.after, span.last)

@@ -32,8 +32,9 @@ local LOAD = [[
 local SIZES = [[
   SELECT sequence, length(bytes) FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?
   ORDER BY sequence LIMIT ?]]
-local READ =
-  "SELECT bytes, clock FROM records WHERE queue = ? AND sequence > ? AND sequence <= ? ORDER BY sequence"
+local READ = [[
+  SELECT sequence, bytes, clock, run FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?
+  ORDER BY sequence]]
 local DELETE = "DELETE FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?"
 
 ---@param database m2m.Database
@@ -94,7 +95,7 @@ function Queue:sizes(after, last, max_count)
 end
 
 ---@param span m2m.Span
----@return [string, integer?][]? rows the bytes and clock of each record
+---@return [integer, string, integer?, integer?][]? rows the sequence, bytes, clock and run of each record
 ---@return string? message
 ---@return string? code
 function Queue:read(span)
