@@ -65,6 +65,24 @@ static uint64_t to_ticks(double seconds, bool round_up) {
     return whole + (round_up && (double)whole < ticks);
 }
 
+/* An owner is a table. `cancel_all` sets this key in it, and its later timers are never pending. */
+enum { ENDED_KEY = 1 };
+
+static bool has_ended(lua_State *L, int owner) {
+    bool ended = lua_rawgeti(L, owner, ENDED_KEY) != LUA_TNIL;
+    lua_pop(L, 1);
+    return ended;
+}
+
+/* The index of an optional owner, or 0. */
+static int opt_owner(lua_State *L, int index) {
+    if (lua_isnoneornil(L, index)) {
+        return 0;
+    }
+    luaL_checktype(L, index, LUA_TTABLE);
+    return index;
+}
+
 /* For the value at index 2. `owner` is an index too, or 0 for none. */
 static int push_timer(lua_State *L, double deadline, int owner) {
     anchored_timer *added = lua_newuserdatauv(L, sizeof *added, owner ? OWNER_SLOT : VALUE_SLOT);
@@ -77,6 +95,9 @@ static int push_timer(lua_State *L, double deadline, int owner) {
     }
     lua_pushvalue(L, TIMER_CLASS);
     lua_setmetatable(L, -2);
+    if (owner && has_ended(L, owner)) {
+        return 1;
+    }
     anchored_wheel *state = lua_touserdata(L, WHEEL);
     added->anchor = take_anchor(L, state);
     m2m_wheel_add(&state->wheel, &added->timer, to_ticks(deadline, true));
@@ -86,7 +107,7 @@ static int push_timer(lua_State *L, double deadline, int owner) {
 /* add(deadline, value, owner) gives a timer. */
 static int add(lua_State *L) {
     luaL_checkany(L, 2);
-    return push_timer(L, luaL_checknumber(L, 1), lua_isnoneornil(L, 3) ? 0 : 3);
+    return push_timer(L, luaL_checknumber(L, 1), opt_owner(L, 3));
 }
 
 static int add_after(lua_State *L, int owner) {
@@ -119,7 +140,7 @@ static int relative(lua_State *L) {
     lua_pushvalue(L, 2);
     lua_pushliteral(L, "now");
     lua_pushvalue(L, 3);
-    lua_pushcclosure(L, lua_isnil(L, 3) ? after : owned_after, UPVALUES + 4);
+    lua_pushcclosure(L, opt_owner(L, 3) ? owned_after : after, UPVALUES + 4);
     return 1;
 }
 
@@ -141,7 +162,9 @@ static int cancel(lua_State *L) {
 
 /* cancel_all(owner) looks at every timer, since it is needed only when a script ends. */
 static int cancel_all(lua_State *L) {
-    luaL_argcheck(L, !lua_isnoneornil(L, 1), 1, "an owner expected");
+    luaL_checktype(L, 1, LUA_TTABLE);
+    lua_pushboolean(L, true);
+    lua_rawseti(L, 1, ENDED_KEY);
     anchored_wheel *state = lua_touserdata(L, WHEEL);
     for (lua_Integer anchor = (lua_Integer)lua_rawlen(L, ANCHORS); anchor > 0; anchor--) {
         lua_settop(L, 1);

@@ -8,7 +8,6 @@ local core = require "m2m.core"
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local spawn = require "m2m.loop.spawn"
-local task = require "m2m.loop.task"
 local timers = require "m2m.loop.timers"
 
 local m2m = {
@@ -26,12 +25,17 @@ local function add_system(tree)
   require("m2m.agent.sys").add_to(tree)
 end
 
+---@param tree m2m.Tree
+local function cancel_watchers(tree)
+  for _, watcher in ipairs(tree.watchers:list()) do watcher:cancel() end
+end
+
 ---@param leaves? table<string, m2m.LeafOptions|m2m.Value>
 ---@param options? {allow_unauthenticated_sys: boolean?}
 ---@return m2m.Tree
 function m2m.tree(leaves, options)
   options = check.options("m2m.tree", options, TREE_OPTIONS)
-  return Owner.register(Tree.new(leaves, add_system, options.allow_unauthenticated_sys))
+  return Owner.register(Tree.new(leaves, add_system, options.allow_unauthenticated_sys), cancel_watchers)
 end
 
 ---@param fn function
@@ -43,12 +47,11 @@ function m2m.spawn(fn, ...)
   return spawned
 end
 
----A task that sleeps for a script which has ended never wakes.
 ---@param seconds number
 function m2m.sleep(seconds)
-  local owner, thread = Owner.running(), task.current()
-  if owner and thread and owner:is_closed() then task.kill(thread) end
-  timers.sleep(seconds)
+  check.argument("m2m.sleep", "seconds", seconds, check.seconds)
+  local owner = Owner.running()
+  if owner then owner:sleep(timers.sleep, seconds) else timers.sleep(seconds) end
 end
 
 ---@param seconds number

@@ -141,6 +141,12 @@ index  name      type  access  unit  min   escape  description
     assert.is_true(udp:is_silent() and not listener.waiting[1] and not uv.fs_stat(state .. "/child"))
   end)
 
+  it("refuses an address that only tests have, as m2m run does", function()
+    local status, _, err = check "require('m2m.m3da').listen 'memory://a'"
+    assert.equal(1, status)
+    assert.matches("bad address", err)
+  end)
+
   it("gives the file and line of a mistake", function()
     local status, out, err = check "\nrequire('m2m.marathon').serve(require('m2m').tree(), { exchange = { [100] = 'x' } })"
     assert.same({ 1, "" }, { status, out })

@@ -25,11 +25,17 @@ local wheel = require "m2m.loop.wheel"
 ---@field on_register? fun(resource: m2m.Resource)
 ---@field on_run? fun() the script has called `m2m.run`
 
+---@class m2m.Registration
+---@field order integer
+---@field thread thread that made it
+---@field close fun(resource: any)
+
 ---@class m2m.Owner
 ---@field options m2m.OwnerOptions
 ---@field tasks table<thread, m2m.Task>
 ---@field private stage "active"|"retired"|"closed"
----@field private resources table<m2m.Resource, integer> with the order in which they were made
+---@field private resources table<m2m.Resource, m2m.Registration>
+---@field private sleepers table<thread, true> the tasks that are in its `m2m.sleep`
 ---@field private count integer
 ---@field private modules table<table, table> its copies
 ---@field private is_emptied? boolean `close` has returned
@@ -54,6 +60,7 @@ function Owner.new(options)
   return setmetatable({
     options = options or {}, stage = "active", count = 0, modules = {},
     resources = setmetatable({}, WEAK_KEYS), tasks = setmetatable({}, WEAK_KEYS),
+    sleepers = setmetatable({}, WEAK_KEYS),
   }, Owner)
 end
 
@@ -90,20 +97,24 @@ function Owner:list(kind)
   for resource in pairs(self.resources) do
     if not kind or resource.__name == kind then found[#found + 1] = resource end
   end
-  table.sort(found, function(a, b) return self.resources[a] < self.resources[b] end)
+  table.sort(found, function(a, b) return self.resources[a].order < self.resources[b].order end)
   return found
 end
 
+---What a call is still making is not whole, so that is left for the end of the call.
 ---@private
 function Owner:close_resources()
   local resources = self:list()
   for i = #resources, 1, -1 do
-    self.resources[resources[i]] = nil
-    task.try("closing", resources[i].close, resources[i])
+    local registration = self.resources[resources[i]]
+    if registration and by_thread[registration.thread] ~= self then
+      self.resources[resources[i]] = nil
+      task.try("closing", registration.close, resources[i])
+    end
   end
 end
 
--- Ends a call. What a closed owner has made in it is closed only now, since it was not whole before.
+-- Ends a call.
 function Owner:__close()
   by_thread[coroutine.running()] = nil
   if self.is_emptied then self:close_resources() end
@@ -135,14 +146,16 @@ function Owner:copy_of(module)
 end
 
 ---Gives a resource to the running owner, if there is one. That does not keep it from being collected.
----@generic T: m2m.Resource
+---@generic T: table
 ---@param resource T
+---@param close? fun(resource: T) for one that has no such method
 ---@return T resource
-function Owner.register(resource)
+function Owner.register(resource, close)
   local self = Owner.running()
   if not self then return resource end
   self.count = self.count + 1
-  self.resources[resource] = self.count
+  self.resources[resource] =
+    { order = self.count, thread = coroutine.running(), close = close or resource.close }
   if self.options.on_register then self.options.on_register(resource) end
   return resource
 end
@@ -152,19 +165,22 @@ function Owner:add_task(spawned)
   if self.stage == "closed" then spawned:cancel() else self.tasks[spawned.thread] = spawned end
 end
 
----@return boolean
-function Owner:is_closed()
-  return self.stage == "closed"
+---A handler that goes on for ever sleeps, so this is where one is found, whatever started it. It ends
+---with its owner.
+---@param sleep fun(seconds: number)
+---@param seconds number
+function Owner:sleep(sleep, seconds)
+  local thread = task.current()
+  if thread and self.stage == "closed" then task.kill(thread) end
+  if thread then self.sleepers[thread] = true end
+  sleep(seconds)
+  if thread then self.sleepers[thread] = nil end
 end
 
 ---The loop calls this for each of its timers that is due.
 ---@param fn fun()
 function Owner:fire(fn)
-  if self.held then
-    table.insert(self.held, fn)
-  elseif self.stage == "active" then
-    task.start("a timer", fn)
-  end
+  if self.held then table.insert(self.held, fn) else task.start("a timer", fn) end
 end
 
 ---Its timers wait until `resume`.
@@ -190,16 +206,12 @@ function Owner:retire()
   end
 end
 
----Ends all that it has, and each task that waits in one of its calls. A handler that goes on for ever
----sleeps, so that is where one is found, whatever started it.
+---Ends all that it has.
 function Owner:close()
   self:retire()
   self.stage = "closed"
-  wheel.cancel_all(self)
   for _, spawned in pairs(check.merge(self.tasks)) do spawned:cancel() end
-  for thread, owner in pairs(check.merge(by_thread)) do
-    if owner == self and task.is_task(thread) then task.kill(thread) end
-  end
+  for thread in pairs(check.merge(self.sleepers)) do task.kill(thread) end
   self:close_resources()
   self.is_emptied = true
 end

@@ -74,12 +74,6 @@ function task.current()
   return tasks[thread] and coroutine.isyieldable() and thread or nil
 end
 
----@param thread thread
----@return boolean
-function task.is_task(thread)
-  return tasks[thread] ~= nil
-end
-
 ---@return boolean running whether any task is, even one that cannot be suspended from here
 function task.is_running()
   return depth > 0

@@ -13,7 +13,7 @@
 ---@field pop fun(now: number): function?, m2m.Owner? removes the earliest timer that is due
 ---@field next fun(): number? when to pop next, which can be the time of a timer since cancelled
 ---@field count fun(): integer
----@field cancel_all fun(owner: m2m.Owner)
+---@field cancel_all fun(owner: m2m.Owner) also those that it adds later
 
 ---@type m2m.Wheel
 return require("m2m.core").wheel()

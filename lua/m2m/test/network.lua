@@ -232,14 +232,16 @@ function Network:datagram_transport(scheme)
   return transport
 end
 
----@param is_isolated? boolean nothing reaches anything, so every address is free, and stays as it is written
+---@param is_isolated? boolean nothing reaches anything, so every address is free, and stays as it is
+---written. Only real schemes are known.
 ---@return m2m.MemoryNetwork
 function Network.new(is_isolated)
   local self = setmetatable({ bound = {}, last_port = FIRST_FREE_PORT, is_isolated = is_isolated }, Network)
-  self.transports = setmetatable({ memory = self:stream_transport() }, {
+  local streams = self:stream_transport()
+  self.transports = setmetatable({ memory = not is_isolated and streams or nil }, {
     __index = function(known, scheme)
       local real = transports.find_real(scheme)
-      known[scheme] = real and (real.carries_datagrams and self:datagram_transport(scheme) or known.memory)
+      known[scheme] = real and (real.carries_datagrams and self:datagram_transport(scheme) or streams)
       return rawget(known, scheme)
     end,
   })

@@ -15,7 +15,7 @@ local paths = require "m2m.tree.path"
 
 ---@alias m2m.Node m2m.Leaf|m2m.Mount|m2m.Branch
 
----@class m2m.Tree: m2m.Resource
+---@class m2m.Tree
 ---@field nodes table<string, m2m.Node>
 ---@field write_locks table<string, m2m.Lock> by path, for protocols whose writes have an order
 ---@field watchers m2m.Watchers
@@ -250,11 +250,6 @@ function Tree.new(leaves, add_system, trusts_all)
   for _, path in ipairs(sorted) do self:attach("m2m.tree", Leaf.new(path, leaves[path])) end
   if self.nodes[SYSTEM] then self:reveal_system() end
   return self
-end
-
----For its owner: it cancels the watchers, which are all that a tree holds.
-function Tree:close()
-  for _, watcher in ipairs(self.watchers:list()) do watcher:cancel() end
 end
 
 check.methods(Tree, "tree", "watch define mount")

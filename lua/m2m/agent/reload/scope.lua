@@ -49,7 +49,10 @@ end
 
 ---@return table<string, any> names for the shell
 function Scope:conveniences()
-  local trees, uplinks = self.owner:list "m2m.tree", self.owner:list "m2m.uplink"
+  local trees, uplinks = self.owner:list "m2m.tree", {}
+  for _, uplink in ipairs(self.owner:list "m2m.uplink") do
+    if resources.is_open(uplink) then uplinks[#uplinks + 1] = uplink end
+  end
   return {
     -- A reload ends the timers that the shell has made, but not the line that it is evaluating.
     m2m = check.merge(self.owner:copy_of(m2m), { sleep = m2m.sleep }),
