@@ -100,7 +100,7 @@ local function check_rows(edits, options)
   local count = outbox:total "count"
   local sender = assert(Sender.open(outbox, { name = "fuzz", policies = {}, open = open_idle_session, clock_wait = 0 }))
   local delivery = Delivery.new(sender, { backoff = Backoff.new(1, 1), compact = options & 2 > 0 })
-  while outbox:has_due() do delivery:settle(assert(delivery:next_request(0), delivery.last_problem), 200, 0) end
+  while outbox:has_due() do delivery:settle(assert(delivery:next_request(0), delivery.last_problem), { status = 200 }, 0) end
   same({ outbox.accepted, outbox:total "count", outbox:total "size" }, { count, 0, 0 })
   sender:close()
   outbox:close()

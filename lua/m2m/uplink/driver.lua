@@ -39,10 +39,12 @@
 ---@class m2m.UplinkBatch
 ---@field id string
 ---@field records string[]
+---@field marks? m2m.Marks if they were wanted, and all of its records have them
 
 ---@class m2m.BatchLimit
 ---@field size number bytes that the link takes at once
 ---@field measure fun(records: string[]): integer bytes that these would take
+---@field wants_marks? boolean a batch that has them is not synced, unless the driver calls `sync_batch`
 
 ---The uplink, as its driver sees it. No method waits.
 ---@class m2m.UplinkSource
@@ -53,12 +55,22 @@
 ---open batch, or else a new one; call it only while `has_due`. A new one is within the limit, unless its
 ---first record alone is not. It fails only if the disk does.
 ---@field accept fun(self: m2m.UplinkSource) the server has stored the open batch
----@field refuse fun(self: m2m.UplinkSource, reason: string): true?, string? the open batch can never get
----through. Its records come again in smaller batches, and one that is alone is set aside. After any other
+---@field refuse fun(self: m2m.UplinkSource, reason: string, at: table<integer, true>?): true?, string? the
+---open batch can never get through, and none of it is stored. The records at those positions are set aside.
+---With none, its records come again in smaller batches, and one that is alone is set aside. After any other
 ---failure, call neither, and try again later.
 ---@field receive fun(self: m2m.UplinkSource, payload: m2m.Payload, caller: m2m.Caller): boolean runs each
 ---Message that has a ticket once, and its Response comes out as a record. It returns false if none could
 ---be started, and the server must then send them again.
+
+---For a driver whose server can keep marks, which uplink/outbox/marks.lua explains. Others need none of it.
+---@class m2m.UplinkSource
+---@field sync_batch fun(self: m2m.UplinkSource) for a batch whose marks will not be stored after all
+---@field open_id fun(self: m2m.UplinkSource): string? of the open batch
+---@field doubt fun(self: m2m.UplinkSource) the reply to the open batch is lost
+---@field is_in_doubt fun(self: m2m.UplinkSource): boolean if so, `reconcile` before the next batch
+---@field reconcile fun(self: m2m.UplinkSource, marks: m2m.Marks, has_batch: boolean): true?, string? takes
+---the server's marks. Unless `has_batch`, the server has promised never to store the open batch.
 
 ---@class m2m.Payload
 ---@field messages m2m.IncomingMessage[]

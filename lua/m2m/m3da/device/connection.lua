@@ -89,14 +89,28 @@ function Carrier:on_data(bytes)
   self:pump()
 end
 
+---A server hangs up without a word on a wrong key, and Sierra Wireless's does on its own errors too.
+---@private
+---@param lost? m2m.M3daRequest
+---@return string words to add to the message
+function Carrier:guess_cause(lost)
+  local keys = self.settings.keys
+  if not (keys and keys:is_doubted()) then return "" end
+  if not (lost and lost.count) then return "; it seems to refuse our key" end
+  if self.settings.delivery.has_reached then return "; it may have failed on the batch" end
+  return "; it seems to refuse our key, or else has failed on the batch"
+end
+
 ---@param message string
 function Carrier:on_down(message)
-  local parted_well, keys = self.current and self.current.session.answered, self.settings.keys
-  if self.current and keys and keys:is_doubted() then message = message .. "; it seems to refuse our key" end
+  local session, delivery = self.current and self.current.session, self.settings.delivery
+  local parted_well, lost = session and session.answered, session and session.awaited
+  if session then message = message .. self:guess_cause(lost) end
+  if lost then delivery:note_loss(lost, session.has_timed_out or self.current:is_datagram(), clock.now()) end
   self.current = nil
   self.alarm:set(nil)
   if parted_well then
-    if self.settings.delivery:has_records() then self.link:retry_now() end
+    if delivery:has_records() then self.link:retry_now() end
   elseif message ~= self.problem then
     log.limited("m3da: %s; will try again", message)
     self.problem = message

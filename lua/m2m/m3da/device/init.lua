@@ -14,6 +14,7 @@ local suite = require "m2m.m3da.security.suite"
 ---@field timeout? number
 ---@field max_backoff? number
 ---@field poll? number
+---@field keepalive? number|false
 ---@field compact? boolean
 ---@field shortcuts? string|table
 ---@field max_packet? integer
@@ -36,13 +37,16 @@ Session.__index = Session
 
 local WHERE = "m3da.uplink"
 local FIRST_BACKOFF, DEFAULT_MAX_BACKOFF = 0.25, 60
-local DEFAULT_TIMEOUT = 60
+local DEFAULT_TIMEOUT, DEFAULT_KEEPALIVE = 60, 600
 
 local driver = {
   name = "m3da",
   options = check.merge(envelope.COMMON_OPTIONS, suite.OPTIONS, {
     server = check.string, max_backoff = check.period, poll = check.period, compact = check.boolean,
     shortcuts = shortcuts.EXPECTED, sms = check.string,
+    keepalive = check.expect("a number of seconds above 0, or false", function(value)
+      return value == false or check.period.test(value)
+    end),
   }),
 }
 
@@ -92,10 +96,11 @@ local function stack_options(settings, source)
   local stack = {
     id = options.id, timeout = options.timeout or DEFAULT_TIMEOUT, limits = envelope.limits(options),
     maps = settings.maps, poll = options.poll, is_signed = is_signed,
+    keepalive = options.keepalive ~= false and (options.keepalive or DEFAULT_KEEPALIVE) or nil,
     on_payload = function(opened, by_sms) return source:receive(opened, by_sms or caller) end,
     delivery = Delivery.new(source, {
       backoff = new_backoff(options), compact = options.compact, map = select(2, next(settings.maps)),
-      room = settings.max_record,
+      room = settings.max_record, is_one_way = settings.server.line ~= nil,
     }),
   }
   if is_signed then

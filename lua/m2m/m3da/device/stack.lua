@@ -95,6 +95,7 @@ function DeviceEnd:receive(bytes, now)
     return self:take(outer, now, bytes)
   end
   self.decoder:feed(bytes)
+  self.session:note_bytes(#bytes)
   while not self.hang_up do
     local object, problem, code = self.decoder:next()
     local outer
@@ -106,6 +107,11 @@ function DeviceEnd:receive(bytes, now)
     if not outer then return end
     self:take(outer, now)
   end
+end
+
+---@return boolean whether its peer cannot close, and only falls silent
+function DeviceEnd:is_datagram()
+  return self.sequence ~= nil
 end
 
 ---Nothing more is read or sent.

@@ -19,6 +19,8 @@ local spawn = require "m2m.loop.spawn"
 local Carrier = {}
 Carrier.__index = Carrier
 
+local ACCEPTED = { status = 200 }
+
 ---@param where m2m.Address
 ---@param settings m2m.DeviceEndOptions
 ---@param senders? string[]
@@ -71,7 +73,8 @@ function Carrier:send_batch()
     id = not guard and self.settings.id or nil, batch = request.id, smv = request.map and request.map.version,
   }
   local sent, problem = self.post:send(self.number, { header = header, payload = request.bytes }, guard)
-  if sent then delivery:settle(request, 200, clock.now()) else delivery:postpone(problem, clock.now()) end
+  if sent then return delivery:settle(request, ACCEPTED, clock.now()) end
+  delivery:postpone(problem, clock.now())
 end
 
 function Carrier:start_sending()

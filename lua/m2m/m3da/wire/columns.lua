@@ -25,16 +25,17 @@ end
 ---@return (string|m2m.Message)[] items a Message has its `rows`; anything else stays as bytes
 local function group(records)
   local items, latest = {}, {}
-  for _, record in ipairs(records) do
+  for position, record in ipairs(records) do
     local message = envelope.decode_message(record)
     if message then
       local path, ticket, body = message.path, message.ticket, message.body
       local keys = ticket == 0 and keys_of_row(body)
       if not (keys and latest[path] and latest[path].keys == keys) then
-        latest[path] = { path = path, ticket = ticket, keys = keys, rows = {} }
+        latest[path] = { path = path, ticket = ticket, keys = keys, rows = {}, positions = {} }
         items[#items + 1] = latest[path]
       end
       table.insert(latest[path].rows, body)
+      table.insert(latest[path].positions, position)
     else
       items[#items + 1] = record
     end
@@ -72,11 +73,12 @@ end
 ---@param compact boolean may use forms that Sierra Wireless's server cannot read
 ---@param map? m2m.ShortcutMap
 ---@return string payload
+---@return integer[][] origins for each Message, the positions of its rows among the records
 function columns.pack(records, compact, map)
-  local items = group(records)
+  local items, origins = group(records), {}
   for i, item in ipairs(items) do
     if type(item) == "table" then
-      item.body = body_of(item.rows, compact)
+      item.body, origins[#origins + 1] = body_of(item.rows, compact), item.positions
       if map then
         item.path = map.numbers.paths[item.path] or item.path
         item.body = shortcuts.shorten_keys(item.body, map.numbers.keys)
@@ -84,7 +86,7 @@ function columns.pack(records, compact, map)
       items[i] = assert(envelope.encode_message(item))
     end
   end
-  return table.concat(items)
+  return table.concat(items), origins
 end
 
 ---@param message m2m.Message with a flat body
