@@ -197,6 +197,7 @@ void m2m_open_bysant(lua_State *L) {
     static const luaL_Reg null_methods[] = {{"__tostring", name_null}, {NULL, NULL}};
     static const luaL_Reg functions[] = {{"encode", m2m_bysant_encode},
                                          {"column", m2m_bysant_column},
+                                         {"digest", m2m_bysant_digest},
                                          {"token", token},
                                          {"decode", decode},
                                          {"decode_all", decode_all},

@@ -50,6 +50,7 @@ static inline void m2m_mark_shape(lua_State *L, m2m_bysant_kind kind, m2m_bysant
 
 int m2m_bysant_encode(lua_State *L);
 int m2m_bysant_column(lua_State *L);
+int m2m_bysant_digest(lua_State *L);
 /* Adds `decoder` to the table under the upvalues on the stack, which stay. */
 void m2m_open_bysant_stream(lua_State *L);
 

@@ -79,10 +79,13 @@ describe("an M3DA server at a limit", function()
     store:add_command("awaited", { bytes = "" })
     for device = 1, 99998 do store:set_phone(device, "+1") end
     assert.equal("+1", store:phone(1))
-    for epoch = 1, 9 do store:accept_batch("new", epoch, 1) end
+    local function batch(epoch) return string.pack(">i8I4", epoch, 100) end
+    local digest = store.digest {}
+    for epoch = 1, 8 do store:accept_batch("new", batch(epoch), digest) end
+    for _ = 1, 72 do store:accept_batch("new", batch(9), digest) end
     assert.same({ nil, "+1", "k", 1 },
       { store:phone(49999), store:phone(50000), store:key "keyed", #store:undelivered("awaited", 9) })
-    assert.same({ false, true }, { store:has_accepted("new", 1, 1), store:has_accepted("new", 2, 1) })
+    assert.same({ "new", "forgotten" }, { store:standing("new", batch(1)), store:standing("new", batch(2)) })
   end)
 
   it("queues 64 parts of an update", function()

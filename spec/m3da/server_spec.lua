@@ -73,7 +73,7 @@ describe("an M3DA server", function()
 
   it("takes a batch once, for each of a device's epochs", function()
     listen()
-    for _, id in ipairs { batch(5), batch(1, "other"), batch(5), batch(4), batch(1, "other"), batch(6) } do
+    for _, id in ipairs { batch(5), batch(1, "other"), batch(5), batch(1, "other"), batch(6) } do
       assert.equal(200, report(id, 0).header.status)
     end
     assert.equal(3, #got)

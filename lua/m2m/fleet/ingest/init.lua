@@ -34,6 +34,24 @@ function Keeper:record_of(device)
   return self.store.devices:edit(device)
 end
 
+---@protected
+---@param record m2m.FleetRecord
+function Keeper:file_receipts(record)
+  self.store.devices:file_receipts(record, record.page_count % MemoryStore.PAGES)
+end
+
+---@protected
+---@param record m2m.FleetRecord
+---@return string
+function Keeper:filed_receipts(record)
+  return self.store.devices:filed_receipts(record)
+end
+
+---@param record m2m.FleetRecord
+function Keeper:save_promises(record)
+  self.store.devices:save_promises(record)
+end
+
 ---@return true?
 function Keeper:settle()
   return (self.store:settle())

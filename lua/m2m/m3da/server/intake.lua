@@ -3,7 +3,19 @@
 local columns = require "m2m.m3da.wire.columns"
 local envelope = require "m2m.m3da.wire.envelope"
 local log = require "m2m.base.log"
+local marks = require "m2m.m3da.wire.marks"
 local task = require "m2m.loop.task"
+
+---One request on its way through. What its reply should say is noted in it.
+---@class m2m.IntakeRequest: m2m.Remarks
+---@field device string
+---@field opened m2m.Envelope as `body.read` leaves it
+---@field caller m2m.Caller
+---@field batch? string if it is one that our own device draws
+---@field may_be_late? boolean as by SMS: later batches may have overtaken it, and it never comes again
+---@field may_be_stray? boolean as a datagram that nobody is waiting on may be
+---@field is_forgotten? boolean its count is used, and older than the receipts
+---@field problem? string why it is refused
 
 ---@class m2m.Intake
 ---@field private store m2m.MemoryStore
@@ -62,57 +74,102 @@ function Intake:hand_over(messages, done, caller, on_progress)
 end
 
 ---@private
----@param device string
----@param opened m2m.Envelope
----@param caller m2m.Caller
----@param may_be_late boolean
----@return boolean accepted
----@return string? code
-function Intake:take_once(device, opened, caller, may_be_late)
-  local batch, messages = opened.header.batch, opened.messages
-  local store, rows, epoch, count = self.store, self.options.rows, envelope.read_batch(batch)
-  local is_ours = epoch ~= nil
+---@param request m2m.IntakeRequest
+---@param digest? string if it has a `batch`
+---@return integer status
+function Intake:store_messages(request, digest)
+  local store, device, batch, rows = self.store, request.device, request.batch, self.options.rows
+  local messages, done, on_progress = request.opened.messages, 0, nil
   -- Our own device's columns were pushed as rows.
-  if rows or rows == nil and is_ours then messages = columns.to_rows(messages, MAX_ROWS) end
-  if not is_ours then return self:hand_over(messages, 0, caller) end
-  if store:has_accepted(device, epoch, count, may_be_late) then return true end
-  local all_done, code = self:hand_over(messages, store:progress(device, batch), caller, function(done)
-    store:set_progress(device, batch, done)
-  end)
-  if all_done then store:accept_batch(device, epoch, count) end
-  return all_done, code
+  if rows or rows == nil and batch then messages = columns.to_rows(messages, MAX_ROWS) end
+  if batch and self.options.on_message then
+    done = store:progress(device, batch, digest)
+    function on_progress(count) store:set_progress(device, batch, digest, count) end
+  end
+  local all_done, code = self:hand_over(messages, done, request.caller, on_progress)
+  if not all_done then return code == Intake.UNACCEPTABLE and 400 or 500 end
+  if batch then store:accept_batch(device, batch, digest) end
+  return 200
+end
+
+---@private
+---@param request m2m.IntakeRequest with a `batch`
+---@return integer status
+---@return boolean? is_stored now, and not before
+function Intake:store_once(request)
+  local store, device, batch, messages = self.store, request.device, request.batch, request.opened.messages
+  local digest = messages[1] and store.digest(messages)
+  local standing = store:standing(device, batch, digest, request.may_be_late)
+  if standing == "cancelled" then return 409 end
+  if not digest then return 200, store:accept_count(device, batch) end
+  request.is_forgotten = standing == "forgotten"
+  if standing == "repeat" or request.is_forgotten and request.may_be_late then return 200 end
+  -- Nothing tells this from a very late copy, except that a live device will send it again.
+  if request.is_forgotten and request.may_be_stray then return 503 end
+  if standing ~= "new" then
+    request.twin = true
+    log.limited("m3da: %s sent other data under a batch id that it has used: it was resumed from a "
+      .. "snapshot, or two devices have this id", device)
+  end
+  local status = self:store_messages(request, digest)
+  return status, status == 200
+end
+
+---@private
+---@param request m2m.IntakeRequest
+---@return integer status
+function Intake:store_with_marks(request)
+  local at, map, keys = request.opened.header.at, nil, nil
+  if not request.batch then return request.opened.messages[1] and self:store_messages(request) or 200 end
+  if at ~= nil then
+    map, keys = marks.unpack(at, request.batch)
+    request.problem = not map and "its 'at' is malformed" or nil
+  end
+  if request.problem then return 400 end
+  if not (map or request.opened.messages[1]) then return 200 end
+  local status, is_stored = self:store_once(request)
+  if is_stored and map then self.store:set_marks(request.device, map, keys) end
+  return status
+end
+
+---@private
+---@param request m2m.IntakeRequest
+---@return integer status
+function Intake:serve(request)
+  local status, asked = self:store_with_marks(request), request.opened.header.ask
+  if status ~= 200 or type(asked) ~= "string" then return status end
+  local store, device = self.store, request.device
+  request.has = asked ~= "" and not (envelope.read_batch(asked) and store:cancel_batch(device, asked)) or nil
+  request.marks = store:marks(device)
+  return status
 end
 
 ---May wait. A resend waits for the outcome of the first, and resumes where that failed.
 ---@private
----@param device string
----@param opened m2m.Envelope
----@param caller m2m.Caller
----@param may_be_late boolean
----@return 200|400|500|503 status
-function Intake:take_in_turn(device, opened, caller, may_be_late)
-  local lock = self.store.locks[device]
+---@param request m2m.IntakeRequest
+---@return integer status
+function Intake:take_in_turn(request)
+  local lock = self.store.locks[request.device]
   -- A device has one connection, so nobody is left to hear the outcome of those still in line.
   lock:turn_away()
   local turn <close> = lock:queue()
   if not turn:wait() or self.room == 0 then return 503 end
   self.room = self.room - 1
-  local accepted, code = task.try("m3da", self.take_once, self, device, opened, caller, may_be_late)
+  local status = task.try("m3da", self.serve, self, request)
   self.room = self.room + 1
-  return accepted and 200 or code == Intake.UNACCEPTABLE and 400 or 500
+  return status or 500
 end
 
 ---May wait.
----@param device string
----@param opened m2m.Envelope as `body.read` leaves it
----@param caller m2m.Caller
----@param may_be_late boolean later batches may have overtaken it
----@return 200|400|500|503 status
-function Intake:deliver(device, opened, caller, may_be_late)
+---@param request m2m.IntakeRequest
+---@return integer status 200, 400, 409, 500 or 503
+function Intake:deliver(request)
+  local opened = request.opened
+  if not opened.messages[1] and opened.header.at == nil and opened.header.ask == nil then return 200 end
   local count = opened.value_count
   if self.values_held > 0 and self.values_held + count > MAX_VALUES_HELD then return 503 end
   self.values_held = self.values_held + count
-  local status = self:take_in_turn(device, opened, caller, may_be_late)
+  local status = self:take_in_turn(request)
   self.values_held = self.values_held - count
   return status
 end

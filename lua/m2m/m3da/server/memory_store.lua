@@ -2,8 +2,10 @@
 -- which batches it has accepted, and the commands that are not yet answered.
 
 local Lock = require "m2m.loop.lock"
+local Receipts = require "m2m.m3da.server.receipts"
 local check = require "m2m.base.check"
 local envelope = require "m2m.m3da.wire.envelope"
+local twins = require "m2m.m3da.server.twins"
 
 ---@class m2m.StoredCommand
 ---@field ticket integer
@@ -11,11 +13,9 @@ local envelope = require "m2m.m3da.wire.envelope"
 ---@field delivered? boolean the device has replied to the envelope that held it
 ---@field max_count? integer of commands in a reply that begins with it, after a longer one was refused
 
----@class m2m.DeviceRecord
----@field epochs {epoch: string, count: integer, seen: integer}[] the latest first. `count` is the
----highest accepted, and bit n of `seen` stands for the count n below it.
+---@class m2m.DeviceRecord: m2m.BatchRecord
 ---@field commands m2m.StoredCommand[]
----@field partial? {batch: string, done: integer}
+---@field recent_epoch? m2m.RecentEpoch
 ---@field nonces table<string, string> by chain
 ---@field key? string
 ---@field key_is_confirmed? boolean
@@ -31,10 +31,10 @@ local envelope = require "m2m.m3da.wire.envelope"
 ---@field private sweep_at integer
 ---@field private visits integer
 ---@field private ticket? integer the last that was drawn
-local Store = {}
+local Store = check.merge(Receipts, {})
 Store.__index = Store
 
-local EPOCHS, MAX_COMMANDS, MAX_DEVICES = 8, 1024, 100000
+local MAX_COMMANDS, MAX_DEVICES = 1024, 100000
 -- A device remembers 256 commands, so it still knows all of a reply that has to be sent again.
 Store.COMMANDS_PER_REPLY = 128
 
@@ -64,7 +64,7 @@ end
 function Store:record_of(device)
   if not self.devices[device] then
     if self.count >= self.sweep_at then self:sweep() end
-    self.devices[device], self.count = { epochs = {}, commands = {}, nonces = {} }, self.count + 1
+    self.devices[device], self.count = { commands = {}, nonces = {} }, self.count + 1
   end
   self.visits = self.visits + 1
   self.devices[device].seen = self.visits
@@ -126,48 +126,28 @@ function Store:set_phone(device, number)
   self:record_of(device).phone = number
 end
 
+---@protected
+---@param record m2m.DeviceRecord whose `receipts` fill a page
+function Store.file_receipts(_, record)
+  record.pages = record.pages or {}
+  table.insert(record.pages, record.receipts)
+  if #record.pages > Receipts.PAGES then table.remove(record.pages, 1) end
+end
+
+---@protected
+---@param record m2m.DeviceRecord
+---@return string receipts of all its pages, the oldest first
+function Store.filed_receipts(_, record)
+  return table.concat(record.pages)
+end
+
+---Hears of each request that has a `batch`, on a connection. No store keeps this on its disk.
 ---@param device string
 ---@param epoch string
 ---@param count integer
----@param may_be_late boolean as by SMS, where several batches are on their way at once
----@return boolean
-function Store:has_accepted(device, epoch, count, may_be_late)
-  for _, entry in ipairs(self:record_of(device).epochs) do
-    if entry.epoch == epoch then
-      local behind = entry.count - count
-      return behind >= 0 and not (may_be_late and (~entry.seen >> behind) & 1 == 1)
-    end
-  end
-  return false
-end
-
----@param device string
----@param epoch string
----@param count integer
-function Store:accept_batch(device, epoch, count)
-  local epochs, before = self:record_of(device).epochs, { count = count, seen = 0 }
-  for i, entry in ipairs(epochs) do
-    if entry.epoch == epoch then before = table.remove(epochs, i) end
-  end
-  local highest = math.max(count, before.count)
-  local seen = before.seen << (highest - before.count) | 1 << (highest - count)
-  table.insert(epochs, 1, { epoch = epoch, count = highest, seen = seen })
-  epochs[EPOCHS + 1] = nil
-end
-
----@param device string
----@param batch string
----@return integer done how many of the batch's Messages have succeeded
-function Store:progress(device, batch)
-  local partial = self:record_of(device).partial
-  return partial and partial.batch == batch and partial.done or 0
-end
-
----@param device string
----@param batch string
----@param done integer
-function Store:set_progress(device, batch, done)
-  self:record_of(device).partial = { batch = batch, done = done }
+---@return boolean has_twin
+function Store:note_request(device, epoch, count)
+  return twins.note(self.devices[device] or self:record_of(device), epoch, count)
 end
 
 ---@param in_use table<integer, any>
@@ -238,6 +218,10 @@ end
 function Store.when_settled()
   return false
 end
+
+---Hears that a record's `promises` have changed.
+---@type fun(self: m2m.MemoryStore, record: m2m.DeviceRecord)
+function Store.save_promises() end
 
 ---Hears of commands that are about to leave.
 ---@type fun(self: m2m.MemoryStore, commands: m2m.StoredCommand[])

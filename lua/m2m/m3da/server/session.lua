@@ -3,6 +3,8 @@
 
 local body = require "m2m.m3da.wire.body"
 local envelope = require "m2m.m3da.wire.envelope"
+local log = require "m2m.base.log"
+local remarks = require "m2m.m3da.server.remarks"
 
 ---@class m2m.ServerSessionOptions
 ---@field store m2m.MemoryStore
@@ -20,6 +22,8 @@ local envelope = require "m2m.m3da.wire.envelope"
 ---@field private uses_batch? boolean
 ---@field private epoch? string with the next, the latest batch that was accepted here
 ---@field private count? integer
+---@field private doubted? string the latest batch, if it was put off as a stray datagram
+---@field private is_rewound? boolean the device has shown that it uses old counts again
 ---@field private device_size? integer the `max_size` that it has stated
 ---@field private has_stated? boolean our own
 ---@field private holding_back? boolean after a failed reply, commands wait for the next request
@@ -41,6 +45,12 @@ end
 function Session.batch_of(opened)
   local batch = opened.header.batch
   return type(batch) == "string" and #batch <= 64 and batch or nil
+end
+
+---@param opened m2m.Envelope
+---@return integer? value of the header `m2m` in the reply
+function Session.m2m_for(opened)
+  return opened.header.m2m ~= nil and 1 or nil
 end
 
 ---@private
@@ -76,10 +86,10 @@ end
 ---@param authenticated boolean
 ---@return integer status
 ---@return string[] responses to the Messages that had tickets
+---@return m2m.IntakeRequest request with what the reply should say
 function Session:take_payload(opened, device, authenticated)
   local responses, room = {}, self.device_size or math.huge
   for _, response in ipairs(opened.responses) do self.options.on_response(device, response) end
-  if not opened.messages[1] then return 200, responses end
   for _, message in ipairs(opened.messages) do
     message.device, message.nested = device, nil
     if message.ticket ~= 0 then
@@ -89,13 +99,21 @@ function Session:take_payload(opened, device, authenticated)
       if room >= 0 then responses[#responses + 1] = response end
     end
   end
-  local caller = { protocol = "m3da", peer = self.peer, authenticated = authenticated }
-  local status = self.options.intake:deliver(device, opened, caller, self.transport == "sms")
-  return status, status == 200 and responses or {}
+  local batch = envelope.read_batch(opened.header.batch) and opened.header.batch
+  ---@type m2m.IntakeRequest
+  local request = {
+    device = device, opened = opened, batch = batch, may_be_late = self.transport == "sms",
+    caller = { protocol = "m3da", peer = self.peer, authenticated = authenticated },
+    may_be_stray = self.transport == "datagram" and not self.is_rewound and batch ~= self.doubted,
+  }
+  local status = self.options.intake:deliver(request)
+  self.doubted = request.is_forgotten and batch or nil
+  if request.is_forgotten and status == 200 then self.is_rewound, self.epoch = true, nil end
+  return status, status == 200 and responses or {}, request
 end
 
 ---@param device string
----@param used integer bytes of the payload that are taken
+---@param used integer bytes of the room that are taken
 ---@param signed boolean
 ---@return m2m.StoredCommand[] commands that fit the rest of it
 function Session:due_commands(device, used, signed)
@@ -123,6 +141,32 @@ function Session:is_late_copy(batch)
   return false
 end
 
+---@private
+---@param batch? string
+---@return boolean
+function Session:has_twin(batch)
+  local epoch, count = envelope.read_batch(batch)
+  if not (epoch and self.options.store:note_request(self.device, epoch, count)) then return false end
+  log.limited("m3da: two devices seem to have the id %s, one of them at %s", self.device, self.peer)
+  return true
+end
+
+---@private
+---@param header table of the reply
+---@param said m2m.Remarks
+---@param used integer bytes of its payload
+---@param signed boolean
+---@return integer used with the remarks, if they share a packet with the payload
+function Session:add_remarks(header, said, used, signed)
+  if not (said.m2m or said.twin or said.marks) then return used end
+  if self.transport == "stream" then
+    remarks.add(header, said, math.maxinteger)
+    return used
+  end
+  local room = envelope.room(self.options.max_packet, self.device, signed)
+  return room - remarks.add(header, said, room - used)
+end
+
 ---May wait for the script's handlers.
 ---@param opened m2m.Envelope
 ---@param device string
@@ -136,25 +180,28 @@ function Session:answer(opened, device, authenticated)
   self.device_size = envelope.stated_size(opened) or self.device_size
   -- Mihini's reply has a null payload, and it waits for an answer even to that.
   if is_reply and opened.payload == "" and not batch then return nil end
+  local has_twin = self:has_twin(batch)
   local status, problem = body.read(opened, self.options.limits)
-  local payload = {}
-  if not status then
-    status, payload = self:take_payload(opened, device, authenticated)
+  local payload, said = {}, {}
+  if not status then status, payload, said = self:take_payload(opened, device, authenticated) end
+  said.m2m, said.twin = Session.m2m_for(opened), said.twin or has_twin
+  local header = { status = status, batch = batch }
+  local used = self:add_remarks(header, said, #table.concat(payload), authenticated)
+  if not problem then
     -- A batch that failed comes again under the same count.
-    local is_late = status == 200 and self:is_late_copy(batch)
-    local commands = (self.holding_back or is_late) and {}
-      or self:due_commands(device, #table.concat(payload), authenticated)
+    local is_late = status == 409 or self.doubted and status ~= 200
+      or status == 200 and self:is_late_copy(batch)
+    local commands = (self.holding_back or is_late) and {} or self:due_commands(device, used, authenticated)
     for _, command in ipairs(commands) do payload[#payload + 1] = command.bytes end
     self.options.store:mark_sent(commands)
     self.awaited = payload[1] and commands or nil
   end
-  local header = { status = status, batch = batch }
   if batch and self.transport == "stream" and not self.has_stated then
     header.max_size, self.has_stated = envelope.size_to_state(self.options.limits), true
   end
   return {
     header = header, payload = table.concat(payload), asks = payload[1] ~= nil, answers = true,
-  }, problem
+  }, problem or said.problem
 end
 
 ---Forgets the latest reply, which will not leave after all.

@@ -19,6 +19,7 @@ local shortcuts = require "m2m.m3da.wire.shortcuts"
 ---@field private gate m2m.Gate
 ---@field private peer string
 ---@field private batch? string in the outer header of the latest envelope
+---@field private m2m? integer for the reply to that envelope
 ---@field private on_device fun(device: string)
 local ServerEnd = {}
 ServerEnd.__index = ServerEnd
@@ -71,7 +72,7 @@ end
 ---@param status integer
 ---@return m2m.Outgoing reply that is not signed
 function ServerEnd:bare_status(status)
-  return { header = { status = status, batch = self.batch }, payload = "", answers = true }
+  return { header = { status = status, batch = self.batch, m2m = self.m2m }, payload = "", answers = true }
 end
 
 ---@private
@@ -109,7 +110,7 @@ function ServerEnd:handle(outer, datagram)
     if not is_new then return answer end
     sequence:take(datagram, pid)
   end
-  self.batch = Session.batch_of(outer)
+  self.batch, self.m2m = Session.batch_of(outer), Session.m2m_for(outer)
   return self:respond(outer, unreadable)
 end
 

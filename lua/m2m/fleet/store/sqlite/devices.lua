@@ -27,12 +27,13 @@ local Devices = {}
 Devices.__index = Devices
 
 local MAX_HELD = 50000
-local EPOCH = ">c8 I4 i8"
 
 local COLUMNS = [[id, name, first_seen, last_seen, ticket, epochs, nonce, sms_nonce, phone, key,
-  key_is_confirmed, kind, secret, auth, cipher]]
-local FIND = ("SELECT %s FROM devices WHERE name = ?"):format(COLUMNS)
+  key_is_confirmed, kind, secret, auth, cipher, receipts, page_count, marks]]
+local FIND = ([[SELECT %s, promises, old_epochs FROM devices LEFT JOIN closed_batches ON device = id
+  WHERE name = ?]]):format(COLUMNS)
 local ADD = "INSERT INTO devices (name, ticket) SELECT ?, ticket FROM floors RETURNING " .. COLUMNS
+local FILED = "SELECT receipts FROM receipt_pages WHERE device = ? ORDER BY page"
 
 ---@param database m2m.FleetDatabase
 ---@return m2m.StoredDevices
@@ -43,16 +44,12 @@ end
 ---@param row any[]
 ---@return m2m.FleetRecord
 local function to_record(row)
-  local epochs, packed = {}, row[6] or ""
-  for position = 1, #packed, EPOCH:packsize() do
-    local epoch, count, seen = EPOCH:unpack(packed, position)
-    epochs[#epochs + 1] = { epoch = epoch, count = count, seen = seen }
-  end
   return {
-    id = row[1], name = row[2], first_seen = row[3], last_seen = row[4], ticket = row[5], epochs = epochs,
+    id = row[1], name = row[2], first_seen = row[3], last_seen = row[4], ticket = row[5], epochs = row[6],
     nonces = { nonce = row[7], ["SMS nonce"] = row[8] }, phone = row[9], key = row[10],
     key_is_confirmed = row[11] == 1 or nil,
     credentials = row[12] and { kind = row[12], secret = row[13], auth = row[14], cipher = row[15] },
+    receipts = row[16], page_count = row[17], marks = row[18], promises = row[19], old_epochs = row[20],
   }
 end
 
@@ -103,16 +100,35 @@ function Devices:set_credentials(name, credentials)
     fields.kind, fields.secret, fields.auth, fields.cipher, record.id)
 end
 
+---@param record m2m.FleetRecord whose `receipts` fill a page
+---@param slot integer whose page it replaces
+function Devices:file_receipts(record, slot)
+  self.database:write("REPLACE INTO receipt_pages VALUES (?, ?, ?, ?)",
+    record.id, slot, record.page_count, record.receipts)
+end
+
+---@param record m2m.FleetRecord
+---@return string receipts the oldest first
+function Devices:filed_receipts(record)
+  local rows, pages = self.database:peek(FILED, record.id), {}
+  for i, row in ipairs(rows) do pages[i] = row[1] end
+  return table.concat(pages)
+end
+
+---@param record m2m.FleetRecord
+function Devices:save_promises(record)
+  self.database:write("REPLACE INTO closed_batches VALUES (?, ?, ?)",
+    record.id, record.promises, record.old_epochs)
+end
+
 function Devices:flush()
   for record in pairs(self.changed) do
-    local epochs = ""
-    for _, entry in ipairs(record.epochs) do
-      epochs = epochs .. EPOCH:pack(entry.epoch, entry.count, entry.seen)
-    end
     self.database:write([[UPDATE devices SET first_seen = ?, last_seen = ?, ticket = ?, epochs = ?,
-        nonce = ?, sms_nonce = ?, phone = ?, key = ?, key_is_confirmed = ? WHERE id = ?]],
-      record.first_seen, record.last_seen, record.ticket, epochs, record.nonces.nonce,
-      record.nonces["SMS nonce"], record.phone, record.key, record.key_is_confirmed and 1, record.id)
+        nonce = ?, sms_nonce = ?, phone = ?, key = ?, key_is_confirmed = ?, receipts = ?, page_count = ?,
+        marks = ? WHERE id = ?]],
+      record.first_seen, record.last_seen, record.ticket, record.epochs, record.nonces.nonce,
+      record.nonces["SMS nonce"], record.phone, record.key, record.key_is_confirmed and 1, record.receipts,
+      record.page_count, record.marks, record.id)
   end
   self.changed = {}
   if self.held_count > MAX_HELD then self.held, self.held_count = {}, 0 end
@@ -137,6 +153,8 @@ end
 
 ---@param id integer of a removed device that has nothing left
 function Devices:clear(id)
+  self.database:write("DELETE FROM receipt_pages WHERE device = ?", id)
+  self.database:write("DELETE FROM closed_batches WHERE device = ?", id)
   self.database:write("DELETE FROM devices WHERE id = ?", id)
 end
 

@@ -48,6 +48,19 @@ schema.MIGRATIONS = {
     "CREATE TABLE floors (arrival INTEGER NOT NULL, ticket INTEGER NOT NULL)",
     "INSERT INTO floors VALUES (0, random() & 0x3ffffff)",
   },
+  {
+    -- What changes with each batch is in the device's row, and what seldom does is kept out of it.
+    -- m3da/server/receipts.lua says what these hold.
+    "ALTER TABLE devices ADD COLUMN receipts BLOB",
+    "ALTER TABLE devices ADD COLUMN page_count INTEGER",
+    "ALTER TABLE devices ADD COLUMN marks BLOB",
+    [[CREATE TABLE receipt_pages (
+        device INTEGER NOT NULL, slot INTEGER NOT NULL, page INTEGER NOT NULL, receipts BLOB NOT NULL,
+        PRIMARY KEY (device, slot)) WITHOUT ROWID]],
+    "CREATE TABLE closed_batches (device INTEGER PRIMARY KEY, promises BLOB, old_epochs BLOB)",
+    "INSERT INTO closed_batches SELECT id, NULL, epochs FROM devices WHERE length(epochs) > 0",
+    "UPDATE devices SET epochs = NULL",
+  },
 }
 
 schema.FORMAT = #schema.MIGRATIONS
