@@ -13,7 +13,7 @@ local spawn = require "m2m.loop.spawn"
 ---@field delay? number seconds, each way
 ---@field lifetime? number seconds after which each connection is cut
 
----@class bench.Relay: bench.RelayOptions
+---@class bench.Relay: bench.RelayOptions, m2m.Resource
 ---@field address string for the device
 ---@field up integer bytes that have crossed to the server
 ---@field down integer bytes that have crossed to the device
@@ -22,7 +22,7 @@ local spawn = require "m2m.loop.spawn"
 ---@field is_silent? boolean drops all, and tells neither end
 ---@field loses_replies? boolean drops all that goes to the device
 ---@field package listener m2m.Listener
----@field package open table<m2m.Connection, m2m.Connection> the server's end by the device's
+---@field package ends table<m2m.Connection, m2m.Connection> the server's end by the device's
 local Relay = {}
 Relay.__index = Relay
 
@@ -59,9 +59,9 @@ end
 
 ---@param only? m2m.Connection the device's end of one; by default, all
 function Relay:cut(only)
-  for near, far in pairs(self.open) do
+  for near, far in pairs(self.ends) do
     if (only or near) == near then
-      self.open[near] = nil
+      self.ends[near] = nil
       near:close()
       far:close()
     end
@@ -83,13 +83,13 @@ Relay.__close = Relay.close
 function Relay.open(transport, server, options)
   local self = setmetatable({
     rate = options.rate, delay = options.delay, lifetime = options.lifetime, up = 0, down = 0, segments = 0,
-    connections = 0, open = {},
+    connections = 0, ends = {},
   }, Relay)
   local function join(near)
     local far = transport.connect(assert(address.parse(server, RULES)), 5)
     if not far then return near:close() end
-    self.open[near], self.connections = far, self.connections + 1
-    local function is_open() return self.open[near] ~= nil end
+    self.ends[near], self.connections = far, self.connections + 1
+    local function is_open() return self.ends[near] ~= nil end
     self:carry(near, far, "up", is_open)
     self:carry(far, near, "down", is_open)
     if self.lifetime then loop.at(clock.now() + self.lifetime, function() self:cut(near) end) end

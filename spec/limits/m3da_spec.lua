@@ -111,11 +111,16 @@ describe("an M3DA device at a limit", function()
     return assert(m3da.uplink(m2m.tree(leaves), options))
   end
 
-  it("sends 1,000 records or 64 KiB in a batch", function()
-    for size, expected in pairs { [0] = 1000, [16000] = 4 } do
+  it("sends 8 KiB in its first batch, and then up to 1,000 records or 64 KiB", function()
+    for size, expected in pairs { [0] = { 286, 1000, 1000 }, [1000] = { 7, 28, 62, 62 }, [16000] = { 1, 4, 4 } } do
       local uplink <close> = open { durability = "memory" }
-      for n = 0, expected do assert(uplink:push("p" .. n, { text = ("x"):rep(size) })) end
-      assert.equal(expected, #listener.accept():take_envelope().messages)
+      for n = 1, size == 0 and 3000 or 200 do assert(uplink:push("p" .. n, { text = ("x"):rep(size) })) end
+      local server, counts = listener.accept(), {}
+      for i in ipairs(expected) do
+        counts[i] = #server:take_envelope().messages
+        server:send_envelope { header = { status = 200 } }
+      end
+      assert.same(expected, counts)
     end
   end)
 

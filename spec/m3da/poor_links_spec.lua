@@ -127,7 +127,7 @@ describe("records that get 400", function()
     push_mixed(uplink, 5000, bad)
     world:drain(uplink, 60)
     assert.same({ 5000, bad and 500 or 0 }, { uplink:stats().accepted, uplink:stats().set_aside })
-    assert.equal(10000, fleet:condition().counts.values)
+    assert.equal(10000, fleet.counts.values)
     return world.relay.up + world.relay.down
   end
 
@@ -245,6 +245,8 @@ describe("an idle device", function()
     local uplink = world:uplink { keepalive = false }
     support.run_for(86400)
     assert.same({ 2, true }, { world.relay.segments, uplink:stats().connected })
-    support.raises("'keepalive' must be a number of seconds above 0, or false", function() world:uplink { keepalive = true } end)
+    support.raises("'keepalive' must be a number of seconds above 0, or false", function()
+      m3da.uplink(m2m.tree(), { server = "tcp://a", id = "a", keepalive = true })
+    end)
   end)
 end)

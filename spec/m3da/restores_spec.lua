@@ -32,7 +32,8 @@ describe("a device", function()
   end
 
   local function expect(...)
-    assert(uplink:flush(60))
+    uplink:connect_now()
+    world:drain(uplink, 120)
     table.sort(world.numbers)
     assert.same({ ... }, world.numbers)
   end

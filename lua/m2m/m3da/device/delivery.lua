@@ -50,6 +50,8 @@ local LARGEST_PACKET = 24000 -- what 255 parts of a text SMS carry
 -- What the headers `at` and `ask` take besides the marks, and what one mark takes with them.
 local AROUND_MARKS, USUAL_MARKS = 10, 20
 
+local TWIN = "m3da: another device seems to use this id, or this one was resumed from a snapshot"
+
 -- Trying again soon would not help with these.
 local LASTING = {
   [400] = "it refuses even an empty poll", [401] = "it wants a password",
@@ -112,7 +114,7 @@ function Delivery:add_marks(request, marks)
   if packed and #packed + AROUND_MARKS <= request.spare then
     request.header.at, request.spare = packed, request.spare - #packed - AROUND_MARKS
     -- A backup can be older than the device's first word with its server.
-    if not self.kind and self.source:is_in_doubt() then request.header.ask = "" end
+    if not self.kind then request.header.ask = "" end
   end
   if not (request.header.at and self.kind == "marks") then self.source:sync_batch() end
 end
@@ -270,7 +272,7 @@ end
 function Delivery:settle(request, header, now, seconds)
   local status, got_400, problem = header.status, self.got_400, nil
   self.got_400, self.polls_first = false, false
-  if header.twin then log.limited "m3da: another device seems to use this id, or this one is from a snapshot" end
+  if header.twin then log.limited(TWIN) end
   if status == 400 and request.count then
     problem = self:follow_400(request, header)
   elseif status == 409 and request.count and self.kind == "marks" then

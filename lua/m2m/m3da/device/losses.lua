@@ -4,7 +4,7 @@
 
 ---@class m2m.Losses
 ---@field private count integer in a row
----@field private strikes integer of those in a row that a lone record caused, each just after a poll had passed
+---@field private strikes integer losses of a lone record in a row, each just after a poll had passed
 ---@field private patience integer strikes that a record is allowed
 ---@field private has_polled? boolean since the last loss
 ---@field private is_alone? boolean the batch that was lost had one record
