@@ -155,7 +155,8 @@ static void push_value(lua_State *L, json_object *value) {
 }
 
 /* parse(text, max_depth, null, list_metatable, map_metatable) gives a value, or nil, the cause and
- * its offset. */
+ * its offset. It is not strict, since json-c 0.18 then takes each byte above 127 for a control
+ * character wherever char is signed. The caller checks tokens and trailing commas. */
 static int parse(lua_State *L) {
     m2m_slice text = m2m_check_slice(L, TEXT);
     luaL_argcheck(L, text.size < INT32_MAX, TEXT, "too long");
@@ -168,12 +169,14 @@ static int parse(lua_State *L) {
     if (!tokener) {
         return luaL_error(L, "not enough memory");
     }
-    json_tokener_set_flags(tokener, JSON_TOKENER_STRICT);
     /* The terminator tells json-c that nothing more will come. */
     root->value = json_tokener_parse_ex(tokener, (const char *)text.bytes, (int)text.size + 1);
     enum json_tokener_error error = json_tokener_get_error(tokener);
     size_t offset = json_tokener_get_parse_end(tokener);
     json_tokener_free(tokener);
+    if (error == json_tokener_success && offset < text.size) {
+        error = json_tokener_error_parse_unexpected;
+    }
     if (error == json_tokener_success) {
         push_value(L, root->value);
         return 1;

@@ -30,6 +30,10 @@ describe("json.decode", function()
     end
   end)
 
+  it("takes text that is not ASCII, in keys and in values", function()
+    assert.same({ text = "20 °C", ["größe"] = "€\u{1F600}" }, json.decode '{"text": "20 °C", "größe": "€\u{1F600}"}')
+  end)
+
   it("joins surrogate pairs", function()
     assert.same({ ["\u{1F600}"] = "\u{1D800}\u{2DC00}" }, json.decode [[{"\ud83d\ude00": "\uD836\uDC00\ud877\udc00"}]])
     assert.same({ ["\\u0000"] = "\\ud800" }, json.decode [[{"\\u0000": "\\ud800"}]])
@@ -40,6 +44,10 @@ describe("json.decode", function()
       [""] = "unexpected end of data at offset 0",
       ['{"a": 1'] = "at offset 7",
       ["[1,]"] = "unexpected character at offset 3",
+      ['{"°": 1, }'] = "unexpected character at offset 10",
+      ["1 2"] = "unexpected character at offset 2",
+      ["truefalse"] = "unexpected character at offset 4",
+      ["null,"] = "unexpected character at offset 4",
       ["[1 2]"] = "expected at offset 3",
       ["{} {}"] = "unexpected character at offset 3",
       ["{}\0"] = "unexpected character at offset 2",

@@ -1,5 +1,5 @@
--- Checks the tokens of JSON text before json-c parses it. Even when strict, json-c takes NaN and
--- single quotes, clamps large integers, cuts a key at a NUL and replaces lone surrogates.
+-- Checks the tokens of JSON text before json-c parses it. json-c takes NaN, single quotes and
+-- trailing commas, clamps large integers, cuts a key at a NUL and replaces lone surrogates.
 
 local lpeg = require "m2m.base.need" "lpeg"
 local number = require("m2m.core").number
@@ -26,7 +26,8 @@ local COLON = space * ":"
 local integer = P "-" ^ -1 * ("0" + R "19" * digit ^ 0)
 local NUMBER = C(integer * ("." * digit ^ 1) ^ -1 * (S "eE" * S "+-" ^ -1 * digit ^ 1) ^ -1)
   * -(digit + S ".eE+-")
-local PLAIN = S "[]{}:," + "true" + "false" + "null"
+local TRAILING_COMMA = "," * space * #S "]}"
+local PLAIN = S "[]{}:," - TRAILING_COMMA + "true" + "false" + "null"
 
 ---@param source string
 ---@param start integer
@@ -54,7 +55,8 @@ local function read_token(source, start)
   if source:find('^"', start) then return read_string(source, start) end
   local digits = NUMBER:match(source, start)
   if not digits then
-    return nil, source:find("^[-%d]", start) and "a bad number" or "unexpected character", start
+    local cause = source:find("^[-%d]", start) and "a bad number" or "unexpected character"
+    return nil, cause, TRAILING_COMMA:match(source, start) or start
   end
   local parse = digits:find "[.eE]" and number.parse_float or number.parse_integer
   if parse(digits) then return digits end
