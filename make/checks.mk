@@ -7,7 +7,7 @@ IN_PLACE = M2M_BUILD='$(abspath $(BUILD))' \
 	LUA_PATH_5_4='$(CURDIR)/lua/?.lua;$(CURDIR)/lua/?/init.lua;$(CURDIR)/?.lua;;' \
 	LUA_CPATH_5_4='$(abspath $(MODULES))/?.so;;'
 
-.PHONY: demo test sanitize coverage cross sysroots cross-tools lint bench
+.PHONY: demo test sanitize coverage cross debian13 sysroots cross-tools lint bench
 
 $(HOSTS): $(BUILD)/%: %.c $(wildcard spec/host/*.h) $(BUILD)/include/m2m.h $(BUILD)/lib/libm2m.so
 	@mkdir -p $(@D)
@@ -55,10 +55,23 @@ cross:
 
 sysroots: $(addprefix $(BUILD)/sysroot/,armhf arm64 s390x)
 
+DEBIAN13 = $(abspath $(BUILD))/sysroot/amd64
+DEBIAN13_BUILD = $(abspath $(BUILD))/cross/amd64
+
+# The fleet's tests, but for the browser's, with Debian 13's own loader, Lua and libraries.
+debian13: $(BUILD)/sysroot/amd64
+	@tools/packages build fleet test
+	@$(MAKE) -s modules fleet-modules BUILD='$(DEBIAN13_BUILD)' CC='$(CC) --sysroot=$(DEBIAN13)' \
+		CFLAGS='-O2 -Werror' LUA_CFLAGS='-I$(DEBIAN13)/usr/include/lua5.4' \
+		LDFLAGS='-L$(DEBIAN13)/usr/lib/x86_64-linux-gnu'
+	@$(IN_PLACE) M2M_BUILD='$(DEBIAN13_BUILD)' PATH='$(DEBIAN13)/bin':"$$PATH" \
+		LUA_CPATH_5_4='$(DEBIAN13_BUILD)/lib/lua/5.4/?.so;$(DEBIAN13)/usr/lib/x86_64-linux-gnu/lua/5.4/?.so;;' \
+		'$(DEBIAN13)/bin/lua5.4' spec/run.lua $(or $(ONLY),spec/fleet) -console
+
 # Debian 13 is the first whose 32-bit ARM has a 64-bit time_t.
 $(BUILD)/sysroot/%: tools/sysroot | cross-tools
 	@echo "Unpacking Debian's packages for $* into $@" >&2
-	@tools/sysroot $(if $(filter armhf,$*),trixie,bookworm) $* $@
+	@tools/sysroot $(if $(filter armhf amd64,$*),trixie,bookworm) $* $@
 
 cross-tools:
 	@tools/packages build cross
