@@ -48,13 +48,15 @@ VERSION = $(shell sed -n 's/.*version = "\([0-9.]*\)".*/\1/p' lua/m2m/init.lua)
 # It makes all that `make install` copies, so that root leaves no file of its own in build/.
 all: modules library staged-library manual
 
-modules: $(addprefix $(MODULES)/,$(NATIVE)) $(BUILD)/bin/m2m
+# Versions are checked first, so that a wrong one stops the build before it has begun.
+modules: $(patsubst %,$(BUILD)/found/%.version,lua mbedtls sqlite) \
+		$(addprefix $(MODULES)/,$(NATIVE)) $(BUILD)/bin/m2m
 	@mkdir -p $(BUILD)/share/lua/5.4
 	@ln -sfnr lua/m2m $(BUILD)/share/lua/5.4/m2m
 
 fleet:
 	@tools/packages build fleet
-	@$(MAKE) -s modules fleet-modules
+	@$(MAKE) -s $(BUILD)/found/fleet-sqlite.version modules fleet-modules
 
 fleet-modules: $(addprefix $(MODULES)/,$(FLEET_NATIVE))
 

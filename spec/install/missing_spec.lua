@@ -61,6 +61,17 @@ describe("a library that cannot be loaded", function()
   end)
 end)
 
+describe("the fleet server", function()
+  it("does not start with an SQLite that is too old", function()
+    local folder = support.file("old.c", 'const char *sqlite3_libversion(void) { return "3.34.1"; }'):match "(.*)/"
+    building.shell('cc -shared -fPIC "$1/old.c" -o "$1/old.so"', folder)
+    assert_fails("needs SQLite 3%.35 or later, and this system has 3%.34%.1\n$", process.start {
+      process.M2M, "fleet", "--db", folder .. "/db", "--listen", "tcp://127.0.0.1:0", "--http", "127.0.0.1:0",
+      env = { LD_PRELOAD = (os.getenv "LD_PRELOAD" or "") .. " " .. folder .. "/old.so" },
+    })
+  end)
+end)
+
 describe("make", function()
   for header, case in pairs {
     ["lua.h"] = { "liblua5.4-dev", "bind/module" }, ["sqlite3.h"] = { "libsqlite3-dev", "sys/sqlite" },
@@ -73,6 +84,23 @@ describe("make", function()
         install -D /dev/null "$1/$header" && echo '#error hidden' >"$1/$header"
         ! make -s BUILD="$1" CC="cc -I$1" "$1/obj/$object.o"]], nil, { header = header, object = case[2] })
       assert.matches(("%s cannot be read: install the package %s\n"):format(header, case[1]), err, 1, true)
+    end)
+  end
+
+  for _, case in ipairs {
+    { "lua.h", "LUA_VERSION_NUM 505", "modules", "m2m needs Lua 5.4" },
+    { "lua.h", "LUA_VERSION_NUM 503", "modules", "m2m needs Lua 5.4" },
+    { "mbedtls/version.h", "MBEDTLS_VERSION_MAJOR 4", "modules", "m2m needs Mbed TLS 2.28 or 3" },
+    { "sqlite3.h", "SQLITE_VERSION_NUMBER 3024000", "modules", "m2m needs SQLite 3.25 or later" },
+    { "sqlite3.h", "SQLITE_VERSION_NUMBER 3034001", "fleet-modules", "the fleet server needs SQLite 3.35 or later" },
+  } do
+    it("compiles nothing, and says what it needs, with " .. case[2], function()
+      local out, err = building.shell([[
+        install -D /dev/null "$1/$header" && echo "#define $version" >"$1/$header"
+        make -s BUILD="$1" CC="cc -I$1" $goal && exit 1
+        find "$1" -name '*.o']], nil, { header = case[1], version = case[2], goal = case[3] })
+      assert.matches(case[4], err, 1, true)
+      assert.equal("", out)
     end)
   end
 
