@@ -61,6 +61,18 @@ describe("a serial line", function()
     end
   end)
 
+  it("takes every rate of termios", function()
+    plug(path)
+    local rates = require("spec.support.building").shell "echo '#include <termios.h>' | cc -dM -E -"
+    local count = 0
+    for baud in rates:gmatch "#define B([1-9]%d*) " do
+      local _ <close> = serve { listen = address .. "?baud=" .. baud }
+      assert.equal(baud .. "\n", (select(2, process.start { "stty", "-F", path, "speed" }:wait())))
+      count = count + 1
+    end
+    assert.is_true(count >= 30)
+  end)
+
   it("names what is wrong with its address or its device", function()
     local tree = m2m.tree()
     local mistakes = {

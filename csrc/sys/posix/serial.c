@@ -13,12 +13,16 @@
 static const struct {
     lua_Integer baud;
     speed_t code;
-} speeds[] = {SPEED(50),     SPEED(75),      SPEED(110),     SPEED(150),     SPEED(200),
-              SPEED(300),    SPEED(600),     SPEED(1200),    SPEED(1800),    SPEED(2400),
-              SPEED(4800),   SPEED(9600),    SPEED(19200),   SPEED(38400),   SPEED(57600),
-              SPEED(115200), SPEED(230400),  SPEED(460800),  SPEED(500000),  SPEED(576000),
-              SPEED(921600), SPEED(1000000), SPEED(1500000), SPEED(2000000), SPEED(3000000),
-              SPEED(4000000)};
+} speeds[] = {SPEED(50),      SPEED(75),      SPEED(110),     SPEED(134),     SPEED(150),
+              SPEED(200),     SPEED(300),     SPEED(600),     SPEED(1200),    SPEED(1800),
+              SPEED(2400),    SPEED(4800),    SPEED(9600),    SPEED(19200),   SPEED(38400),
+              SPEED(57600),   SPEED(115200),  SPEED(230400),  SPEED(460800),  SPEED(500000),
+              SPEED(576000),  SPEED(921600),  SPEED(1000000), SPEED(1152000), SPEED(1500000),
+              SPEED(2000000),
+#ifdef B4000000 /* SPARC has none of these */
+              SPEED(2500000), SPEED(3000000), SPEED(3500000), SPEED(4000000)
+#endif
+};
 
 enum { SPEEDS = sizeof speeds / sizeof *speeds };
 
