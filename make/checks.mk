@@ -58,6 +58,10 @@ sysroots: $(addprefix $(BUILD)/sysroot/,armhf arm64 s390x)
 DEBIAN13 = $(abspath $(BUILD))/sysroot/amd64
 DEBIAN13_BUILD = $(abspath $(BUILD))/cross/amd64
 
+$(BUILD)/sysroot/amd64: tools/sysroot
+	@echo "Unpacking Debian 13's packages into $@" >&2
+	@tools/sysroot trixie amd64 $@
+
 # The fleet's tests, but for the browser's, with Debian 13's own loader, Lua and libraries.
 debian13: $(BUILD)/sysroot/amd64
 	@tools/packages build fleet test
@@ -71,7 +75,7 @@ debian13: $(BUILD)/sysroot/amd64
 # Debian 13 is the first whose 32-bit ARM has a 64-bit time_t.
 $(BUILD)/sysroot/%: tools/sysroot | cross-tools
 	@echo "Unpacking Debian's packages for $* into $@" >&2
-	@tools/sysroot $(if $(filter armhf amd64,$*),trixie,bookworm) $* $@
+	@tools/sysroot $(if $(filter armhf,$*),trixie,bookworm) $* $@
 
 cross-tools:
 	@tools/packages build cross
