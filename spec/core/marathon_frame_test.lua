@@ -83,6 +83,32 @@ function tests.test_a_password_refuses_clear_frames_but_not_discovery()
   lu.assertEquals(marathon.encode(frame("R", 7, 3, "2", "3"), options), with_crc "{1.1:R:7:3:2:3}")
 end
 
+--- A write as MTPCore makes it: padded by characters, with zeros for the bytes beyond their number.
+local function as_mtpcore(text, password)
+  local padded = "100:" .. text .. (" "):rep(-utf8.len("100:" .. text) % 8)
+  local kept = utf8.len(padded)
+  local sealed = marathon.encode(frame("R", 7, 2, "100", padded:sub(5, kept)), { password = password or "secret" })
+  return with_crc(sealed:sub(1, -4) .. ("\0"):rep(#padded - kept) .. "}")
+end
+
+function tests.test_a_payload_padded_by_characters_is_read_if_it_lost_only_padding()
+  for _, text in ipairs { "20 °C", "é", "Größe", "12,50 €", "plain" } do
+    local bytes = as_mtpcore(text)
+    lu.assertEquals(marathon.decode(bytes, { password = "secret" }), frame("R", 7, 2, "100", text), text)
+    for _, size in ipairs { 1, 100 } do lu.assertEquals(find_frames(bytes .. bytes, true, size), { bytes, bytes }) end
+  end
+end
+
+function tests.test_a_payload_that_padding_by_characters_may_have_cut_is_refused_with_that_cause()
+  local function cause(bytes) return (select(2, marathon.decode(bytes, { password = "secret" }))) end
+  for _, text in ipairs { "20°C", "é 12", "éa 5", ("é"):rep(8), ("я"):rep(17) } do
+    lu.assertStrContains(cause(as_mtpcore(text)), "padded by characters")
+  end
+  lu.assertStrContains(cause(with_crc(as_mtpcore("plain"):sub(1, -4) .. " }")), "multiple of 8 bytes")
+  lu.assertStrContains(cause(as_mtpcore("20 °C", "other")), "password does not decrypt")
+  lu.assertStrContains(cause(with_crc "{1.1:R:7:2:100:20 °C      \0}"), "did not encrypt")
+end
+
 function tests.test_random_frames_are_found_in_a_stream_cut_anywhere()
   math.randomseed(7)
   for _, options in ipairs { {}, { crc = true }, { password = "k" } } do

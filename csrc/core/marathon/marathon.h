@@ -37,6 +37,12 @@ void m2m_marathon_init_cipher(m2m_xtea *cipher, m2m_slice password);
 /* Reads from the opening brace to the end of the command, and stops on the byte after it. */
 m2m_status m2m_marathon_read_head(m2m_cursor *in, m2m_marathon_head *head);
 
+#define M2M_MARATHON_NOT_ENCRYPTED "the peer did not encrypt its payload"
+
+/* Decrypts into `scratch`, which has room for `sent`. Returns NULL, or why it is refused. */
+const char *m2m_marathon_decrypt(m2m_slice sent, const m2m_xtea *cipher, uint8_t *scratch,
+                                 m2m_slice *payload);
+
 /* Parses exactly one frame. The payload points into `input`, or if decrypted into `scratch`. */
 m2m_status m2m_marathon_parse(m2m_slice input, const m2m_xtea *cipher,
                               uint8_t scratch[M2M_MARATHON_MAX_FRAME], m2m_marathon_frame *frame,

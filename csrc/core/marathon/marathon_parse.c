@@ -106,51 +106,6 @@ static m2m_status parse_clear(m2m_cursor *in, m2m_marathon_frame *frame) {
                            tail.size == 2 ? "wrong CRC" : "bytes after the frame's end");
 }
 
-/* Every real payload starts with an index or a code. */
-static bool starts_with_number(m2m_slice text) {
-    size_t i = 0;
-    while (i < text.size && is_digit(text.bytes[i])) {
-        i++;
-    }
-    return i > 0 && (i == text.size || text.bytes[i] == ':' || text.bytes[i] == ' ');
-}
-
-/* Loosely UTF-8 with no control characters, which random bytes seldom are. */
-static bool looks_like_text(m2m_slice text) {
-    uint8_t previous = 0;
-    for (size_t i = 0; i < text.size; previous = text.bytes[i++]) {
-        bool continues = (text.bytes[i] & 0xc0) == 0x80;
-        if (text.bytes[i] < ' ' || (continues ? previous < 0x80 : previous >= 0xc0)) {
-            return false;
-        }
-    }
-    return true;
-}
-
-static bool is_plausible(m2m_slice text) {
-    const uint8_t *end = text.bytes + text.size;
-    return find_brace(text.bytes, end) == end &&
-           (starts_with_number(text) || looks_like_text(text));
-}
-
-/* Nothing authenticates a frame, so a wrong key shows only as a payload that makes no sense. */
-static m2m_status decrypt(m2m_cursor *in, m2m_slice sent, const m2m_xtea *cipher, uint8_t *scratch,
-                          m2m_slice *payload) {
-    *payload = (m2m_slice){scratch, sent.size};
-    m2m_xtea_decrypt(cipher, scratch, sent.bytes, sent.size / M2M_XTEA_BLOCK);
-    if (!starts_with_number(*payload) && starts_with_number(sent) && looks_like_text(sent)) {
-        return m2m_cursor_fail(in, M2M_MALFORMED, "the peer did not encrypt its payload");
-    }
-    if (!is_plausible(*payload)) {
-        return m2m_cursor_fail(in, M2M_MALFORMED, "the password does not decrypt the payload");
-    }
-    while (sent.size - payload->size < M2M_XTEA_BLOCK - 1 && payload->size &&
-           scratch[payload->size - 1] == ' ') {
-        payload->size--;
-    }
-    return M2M_OK;
-}
-
 /* Ciphertext can hold braces, so the frame's end is found from the input's end. */
 static m2m_status parse_encrypted(m2m_cursor *in, const m2m_xtea *cipher, uint8_t *scratch,
                                   m2m_marathon_frame *frame) {
@@ -158,18 +113,22 @@ static m2m_status parse_encrypted(m2m_cursor *in, const m2m_xtea *cipher, uint8_
     bool has_fields = *in->at == ':';
     in->at += has_fields;
     size_t left = m2m_cursor_left(in);
-    if (left % M2M_XTEA_BLOCK != 3 || in->end[-3] != '}' || (!has_fields && left != 3)) {
+    bool is_closed = left >= 3 && in->end[-3] == '}' && (has_fields || left == 3);
+    bool has_crc = is_closed && m2m_crc16(0, whole(in)) == 0;
+    if (!is_closed || (!has_crc && left % M2M_XTEA_BLOCK != 3)) {
         return parse_clear(&as_clear, frame) == M2M_OK
-                   ? m2m_cursor_fail(in, M2M_MALFORMED, "the peer did not encrypt its payload")
+                   ? m2m_cursor_fail(in, M2M_MALFORMED, M2M_MARATHON_NOT_ENCRYPTED)
                    : cut_short(in);
     }
-    if (m2m_crc16(0, whole(in)) != 0) {
+    if (!has_crc) {
         in->at = in->end - 2;
         return m2m_cursor_fail(in, M2M_MALFORMED, "wrong CRC");
     }
     frame->head.crc = true;
     m2m_slice sent = {in->at, left - 3};
-    return has_fields ? decrypt(in, sent, cipher, scratch, &frame->payload) : M2M_OK;
+    const char *problem =
+        has_fields ? m2m_marathon_decrypt(sent, cipher, scratch, &frame->payload) : NULL;
+    return problem ? m2m_cursor_fail(in, M2M_MALFORMED, problem) : M2M_OK;
 }
 
 m2m_status m2m_marathon_parse(m2m_slice input, const m2m_xtea *cipher,

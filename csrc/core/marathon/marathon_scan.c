@@ -40,11 +40,13 @@ static bool ends_with_opening(m2m_slice seen) {
     return *in.at == '{' && m2m_marathon_read_head(&in, &head) == M2M_SHORT;
 }
 
-/* A brace means nothing here, unless it stands after whole blocks and the CRC agrees. The start of
- * another frame is too long to occur by chance, and shows that this one was cut off. */
+/* A brace means nothing here, unless it stands after whole blocks, or after the zeros that MTPCore
+ * can add to them, and the CRC agrees. The start of another frame is too long to occur by chance,
+ * and shows that this one was cut off. */
 static verdict judge_ciphertext(const m2m_marathon_scanner *scanner, m2m_slice seen) {
     size_t past_head = seen.size - scanner->head_size;
-    if (past_head % M2M_XTEA_BLOCK == 3 && seen.bytes[seen.size - 3] == '}' && !scanner->crc) {
+    if (!scanner->crc && past_head >= 3 && seen.bytes[seen.size - 3] == '}' &&
+        (past_head % M2M_XTEA_BLOCK == 3 || !seen.bytes[seen.size - 4])) {
         return (verdict){seen.size, 0};
     }
     return ends_with_opening(seen) ? (verdict){0, seen.size - OPENING_SIZE} : undecided;
