@@ -125,6 +125,14 @@ describe("a serial line", function()
     assert.matches("skipped noise", support.take_log())
   end)
 
+  it("does not blame the password for a frame that is not encrypted", function()
+    local far = plug(path)
+    serve { password = "secret" }
+    far:send(frame("R", 1, { crc = true }, "100") .. frame("R", 2, { password = "secret" }, "100"))
+    expect(far, frame("A", 2, { password = "secret" }, "0", "Lo", "7"))
+    assert.matches("damaged, clear or badly padded", support.take_log())
+  end)
+
   it("does not take the rest of a late answer for a new one", function()
     local far, adapter = plug(path)
     local client = assert(marathon.connect(address, { crc = true, retries = 0 }))

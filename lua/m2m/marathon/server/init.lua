@@ -67,7 +67,8 @@ local function serve_line(device, where)
     end,
     on_noise = function()
       device.responder:count "failed"
-      log.limited("marathon: skipped noise, or a damaged or wrongly keyed frame, on %s", name)
+      log.limited("marathon: skipped noise, or a frame that is damaged%s, on %s",
+        device.encrypted and ", clear or badly padded" or "", name)
     end,
   }
   return loans.take {
