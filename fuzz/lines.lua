@@ -28,7 +28,9 @@ local RULES = { schemes = { "tcp", "udp", "unix", "serial", "sms" }, port = 4096
 
 local function check_address(source)
   local parsed = explained(address.parse(source, RULES))
-  if parsed then same(address.parse(address.format(parsed), RULES), parsed) end
+  if not parsed then return end
+  if parsed.line then parsed.line.pin = nil end -- which is never shown
+  same(address.parse(address.format(parsed), RULES), parsed)
 end
 
 local function check_path(source)
@@ -126,6 +128,7 @@ return support.target {
   { run = check_address, seeds = {
     "tcp://host.example:80/", "udp://[fe80::1%eth0]", ":0", "unix:///run/bus",
     "serial:///dev/ttyS0?baud=19200&parity=even&bits=7&stop=2&flow=rtscts", "sms:///dev/m?to=%2B155&format=text",
+    "sms:///dev/m?pin=1234&baud=9600",
   } },
   { run = check_path, seeds = { "@sys.update", "input[1][20].value", ".a..b-c_." } },
   { run = check_target, seeds = { "/api/devices/a%2Fb/history?path=a.b&from=1+2&empty&x=%00" } },

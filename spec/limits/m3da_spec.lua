@@ -179,7 +179,7 @@ describe("SMS at a limit", function()
     local ours = open(modem, print)
     function modem.obey() end
     support.freeze()
-    local asking = m2m.spawn(ours.command, ours, "AT")
+    local asking = m2m.spawn(ours.commands.run, ours.commands, "AT")
     support.advance(9.9)
     assert.is_nil(asking.outcome.results)
     support.advance(0.2)
@@ -219,7 +219,7 @@ describe("SMS at a limit", function()
       notices[index] = '+CMTI: "SM",' .. index .. "\r\n"
     end
     ours:on_data(("x"):rep(100000))
-    assert.equal(1025, #ours.dialogue.buffer)
+    assert.equal(1025, #ours.commands.dialogue.buffer)
     ours:on_data("\r\n" .. table.concat(notices))
     support.eventually(function() return count >= 256 and not ours.lock[1] end)
     assert.equal(256, count)

@@ -7,6 +7,13 @@ describe("a modem's listing of messages", function()
     dialogue:receive "+CMGL: 17777777777777777777,0,,23\r\n00AA\r\n+CMGL: 65535,0,,23\r\n00BB\r\nOK\r\n"
     assert.same({ { index = 65535, pdu = "00BB" } }, listed)
   end)
+
+  it("earns more time with 4,096 lines at most", function()
+    local dialogue, lines = Dialogue.new { write = function() end }, 0
+    dialogue:ask("AT+CMGL=4", nil, {}, function() lines = lines + 1 end)
+    dialogue:receive(("+CMGL: 1,0,,23\r\n00AA\r\n"):rep(3000))
+    assert.equal(4096, lines)
+  end)
 end)
 
 describe("a modem's line", function()

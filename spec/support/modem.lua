@@ -16,7 +16,7 @@ function Modem.new(number, network)
   local path = support.folder() .. "/modem"
   local self = setmetatable({
     address = "sms://" .. path, number = number, network = network, stored = {}, sent = {}, failures = {}, input = "",
-    echo = true, inbox = "SM", selected = "SM", path = path,
+    echo = true, inbox = "SM", selected = "SM", path = path, heard = {}, refusals = {},
   }, Modem)
   network[number] = self
   self.line, self.adapter = pty.plug(path)
@@ -66,8 +66,31 @@ function Modem:submit(pdu)
   end
 end
 
+--- `sim` has `pin`, `attempts` and `is_open`, and may have a `counter`: a command, and the format of its answer.
+function Modem:obey_sim(command, name, argument)
+  local sim = self.sim
+  if command == "AT+CPIN?" then
+    self:say("+CPIN: " .. (sim.is_open and "READY" or sim.attempts > 0 and "SIM PIN" or "SIM PUK"), "OK")
+  elseif name == "+CPIN" then
+    sim.is_open = sim.attempts > 0 and argument == '"' .. sim.pin .. '"'
+    sim.attempts = sim.is_open and 3 or sim.attempts - 1
+    if sim.is_open then self:say("OK", "+CPIN: READY") else self:say "+CME ERROR: 16" end
+  elseif sim.counter and command == sim.counter[1] then
+    self:say(sim.counter[2]:format(sim.attempts), "OK")
+  elseif not sim.is_open and (name:find "^%+CMG" or name == "+CNMI" or name == "+CPMS") then
+    self:say "+CMS ERROR: 311"
+  else
+    return false
+  end
+  return true
+end
+
 function Modem:obey(command)
   local name, argument = command:match "^AT(%+?%a*)=?(.*)$"
+  table.insert(self.heard, command)
+  local refusal = self.refusals[command] or self.refusals[name]
+  if refusal then return self:say(refusal) end
+  if self.sim and self:obey_sim(command, name, argument) then return end
   if name == "+CMGS" and self.pdu_mode then
     self.expected = tonumber(argument)
     return self.line:send "\r\nRING\r\n\r\n> "

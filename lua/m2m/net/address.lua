@@ -12,7 +12,7 @@ local address = {}
 ---@field host? string
 ---@field port? integer
 ---@field path? string
----@field query? string
+---@field query? string without its PIN, so that it can be shown
 ---@field line? m2m.LineSettings
 
 ---What a protocol makes of an address.
@@ -57,6 +57,7 @@ local function find_problem(parsed, rules)
   if not parsed or WITH_PATH[parsed.scheme] and not parsed.path then
     return ("expected something like %s://host:%d"):format(rules.schemes[1], rules.port)
   end
+  if parsed.scheme == "sms" and parsed.path:lower():find "%Wpin=" then return "settings begin with '?'" end
   if (parsed.port or 0) > 65535 then return "a port is at most 65535" end
   if parsed.scheme == "unix" and #parsed.path > MAX_SOCKET_PATH then
     return ("a socket's path is at most %d bytes"):format(MAX_SOCKET_PATH)
@@ -66,6 +67,24 @@ local function find_problem(parsed, rules)
   end
   if rules.takes_alike and is_alike(parsed.scheme, rules) then return nil end
   return ("it must start with %s://"):format(table.concat(rules.schemes, ":// or "))
+end
+
+---A mistake can put a PIN under any name, so this hides all that could be one.
+---@param text string that is no address
+---@return string
+local function conceal(text)
+  local hidden = text:gsub("(%f[%a][Pp][Ii][Nn]=)[^&]*", "%1****")
+  local start, settings = hidden:match "^(%s*[Ss][Mm][Ss][^?&]*)(.*)$"
+  return start and start .. settings:gsub("%d%d%d%d+", "****") or hidden
+end
+
+---@param query? string
+---@return string?
+local function without_pin(query)
+  if not query then return nil end
+  local rest, count = ("&" .. query):gsub("&=*pin=[^&]*", "")
+  if count == 0 then return query end
+  return rest:match "^&(.+)"
 end
 
 ---A missing host is loopback, and a missing port is the protocol's own.
@@ -79,8 +98,9 @@ function address.parse(text, rules)
   if not problem and parsed.path and parsed.scheme ~= "unix" then
     local settings = require "m2m.net.transports.serial.settings"
     parsed.line, problem = settings.parse(parsed.query or "", parsed.scheme)
+    parsed.query = without_pin(parsed.query)
   end
-  if problem then return nil, ("bad address '%s': %s"):format(text, problem) end
+  if problem then return nil, ("bad address '%s': %s"):format(conceal(text), problem) end
   if not parsed.path then
     parsed.scheme = parsed.scheme or rules.schemes[1]
     parsed.host, parsed.port = parsed.host or "127.0.0.1", parsed.port or rules.port

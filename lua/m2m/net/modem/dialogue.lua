@@ -1,11 +1,19 @@
 -- Sorts what a modem says into the reply to one AT command, and all that it says unasked. It has
 -- no I/O.
 
+---@class m2m.AtReply
+---@field [integer] {index: integer?, pdu: string}
+---@field inbox? string the storage that gets new messages
+---@field answer? string what followed the command's own name, as "READY" does in "+CPIN: READY"
+
 ---@class m2m.AtCommand
 ---@field text string
 ---@field pdu? string to send at the prompt
 ---@field outcome m2m.Resolvable gets the PDUs that the reply held; or nil and the problem
----@field messages {index: integer?, pdu: string}[]|{inbox: string?} with the storage that gets new ones
+---@field messages m2m.AtReply
+---@field prefix? string of the line that answers it
+---@field lines integer of its listing so far
+---@field on_progress? fun() hears of each
 
 ---None of these may wait.
 ---@class m2m.ModemEvents
@@ -24,9 +32,11 @@ local Dialogue = {}
 Dialogue.__index = Dialogue
 
 local MAX_LINE = 1024
+-- Two for each message, and the largest storages hold about 1,000.
+local MAX_LISTING = 4096
 local RESTARTS = {
   RDY = true, ["+CFUN: 1"] = true, ["SMS Ready"] = true, ["SMS DONE"] = true, ["+QIND: SMS DONE"] = true,
-  ["+CPIN: READY"] = true, ["^SYSSTART"] = true, ["+PBREADY"] = true,
+  ["+CPIN: READY"] = true, ["^SYSSTART"] = true, ["+PBREADY"] = true, ["+CPIN: SIM PIN"] = true,
 }
 
 ---@param events m2m.ModemEvents
@@ -38,8 +48,13 @@ end
 ---@param text string
 ---@param pdu? string
 ---@param outcome m2m.Resolvable
-function Dialogue:ask(text, pdu, outcome)
-  self.command = { text = text, pdu = pdu, outcome = outcome, messages = {} }
+---@param on_progress? fun() hears of each line of a listing, but not of what is said unasked
+function Dialogue:ask(text, pdu, outcome, on_progress)
+  local name = not text:find "^AT%+CMG" and text:match "^AT(%p%u+)"
+  self.command = {
+    text = text, pdu = pdu, outcome = outcome, messages = {}, prefix = name and name .. ":" or nil, lines = 0,
+    on_progress = on_progress,
+  }
   self.events.write(text .. "\r")
 end
 
@@ -48,6 +63,13 @@ function Dialogue:finish(problem)
   local command = self.command
   self.command = nil
   if command then command.outcome:resolve(not problem and command.messages or nil, problem) end
+end
+
+---Ends a command whose time is up. Wavecom's modems answer AT+CPIN? with no OK.
+function Dialogue:time_out()
+  local command = self.command
+  local is_answered = command and command.text == "AT+CPIN?" and command.messages.answer
+  self:finish(not is_answered and "timed out" or nil)
 end
 
 ---@private
@@ -61,7 +83,19 @@ end
 
 ---@private
 ---@param line string
+function Dialogue:note_progress(line)
+  local command, is_direct = self.command, self.announced and self.announced.is_direct
+  if not (command and command.on_progress) or command.lines == MAX_LISTING then return end
+  if line:find "^%+CMG[LR]:" or line:find "^%x+$" and not is_direct then
+    command.lines = command.lines + 1
+    command.on_progress()
+  end
+end
+
+---@private
+---@param line string
 function Dialogue:take_line(line)
+  self:note_progress(line)
   local command, storage, index = self.command, line:match '^%+CMTI: *"?(%a+)"?, *(%d%d?%d?%d?%d?)$'
   if self.announced and line:find "^%x+$" then
     self:take_pdu(line)
@@ -73,6 +107,8 @@ function Dialogue:take_line(line)
     }
   elseif command and line:find "^%+CPMS:" then
     command.messages.inbox = line:match '^[^"]*"%a+"[^"]*"%a+"[^"]*"(%a+)"'
+  elseif command and command.prefix and line:sub(1, #command.prefix) == command.prefix then
+    command.messages.answer = line:match ": *(.*)"
   elseif line == "OK" then
     -- An OK before the prompt is left over from something else, and must accept nothing.
     if not (command and command.pdu) then self:finish() end

@@ -2,6 +2,7 @@
 -- error, any sign of a restart, and every few minutes, since a restart can also be silent.
 
 local Backoff = require "m2m.loop.backoff"
+local Commands = require "m2m.net.modem.commands"
 local Dialogue = require "m2m.net.modem.dialogue"
 local Future = require "m2m.loop.future"
 local Link = require "m2m.net.link"
@@ -9,9 +10,11 @@ local Lock = require "m2m.loop.lock"
 local Parts = require "m2m.net.modem.parts"
 local Queue = require "m2m.base.queue"
 local clock = require "m2m.loop.clock"
+local line_settings = require "m2m.net.transports.serial.settings"
 local log = require "m2m.base.log"
 local pdu = require "m2m.net.modem.pdu"
 local random = require "m2m.loop.random"
+local setup = require "m2m.net.modem.setup"
 local spawn = require "m2m.loop.spawn"
 
 ---@class m2m.Modem: m2m.LinkHandler
@@ -21,7 +24,9 @@ local spawn = require "m2m.loop.spawn"
 ---@field private link m2m.Link
 ---@field private lock m2m.Lock
 ---@field private parts m2m.SmsParts
----@field private dialogue? m2m.Dialogue
+---@field private where m2m.Address
+---@field private commands m2m.AtCommands
+---@field private must_poll? boolean since it refused to give notices, or to list its messages
 ---@field private notices m2m.Queue of messages that the modem has stored
 ---@field private storage? string the one that is selected
 ---@field private undeleted table<string, true> PDUs that were handed over, and may still be stored
@@ -32,11 +37,9 @@ local spawn = require "m2m.loop.spawn"
 local Modem = {}
 Modem.__index = Modem
 
-local COMMAND_TIMEOUT, SEND_TIMEOUT, CHECK_PERIOD = 10, 120, 300
+local CHECK_PERIOD, POLL_PERIOD = 300, 10
 local TIME_TO_ESCAPE = 0.1
 local MAX_NOTICES = 256
--- Each with whether a modem must have it. The last asks for a notice of each message stored.
-local SET_UP = { { "ATE0" }, { "AT+CMEE=1" }, { "AT+CMGF=0", true }, { "AT+CNMI=2,1,0,0,0" } }
 
 ---@param where m2m.Address
 ---@param on_sms fun(number: string, data: string)
@@ -46,10 +49,11 @@ local SET_UP = { { "ATE0" }, { "AT+CMEE=1" }, { "AT+CMGF=0", true }, { "AT+CNMI=
 function Modem.open(where, on_sms)
   local self = setmetatable({
     on_sms = on_sms, lock = Lock.new(), parts = Parts.new(), notices = Queue.new(), undeleted = {},
-    alert = Future.new(), references = {},
+    alert = Future.new(), references = {}, where = where,
   }, Modem)
   self.link = Link.new(where, self, Backoff.new(0.1, 2), 0)
   self.address = self.link.address
+  self.commands = Commands.new(self.address, line_settings.byte_time(where.line))
   local opened, message, code = self.link:open()
   if not opened then return nil, message, code end
   self.task = spawn(self.keep_listening, self)
@@ -73,7 +77,7 @@ end
 
 function Modem:on_connect()
   local stream = self.link.stream
-  self.dialogue = Dialogue.new {
+  self.commands.dialogue = Dialogue.new {
     write = function(bytes) stream:write(bytes) end,
     on_pdu = function(digits) self:take(digits) end,
     on_restart = function() self:distrust() end,
@@ -87,29 +91,14 @@ end
 
 ---@param bytes string
 function Modem:on_data(bytes)
-  self.dialogue:receive(bytes)
+  self.commands.dialogue:receive(bytes)
 end
 
 ---@param message string
 function Modem:on_down(message)
-  if self.dialogue then self.dialogue:finish(message) end
-  self.dialogue, self.is_ready = nil, false
-end
-
----@private
----@param text string
----@param digits? string a PDU to send
----@return {index: integer?, pdu: string}[]? messages that the reply held
----@return string? problem
----@return string? code "timeout" if the modem said nothing
-function Modem:command(text, digits)
-  local dialogue, outcome = self.dialogue, Future.new()
-  if not dialogue then return nil, "the modem's line is not open", "timeout" end
-  dialogue:ask(text, digits, outcome)
-  local messages, problem, code = outcome:wait(digits and SEND_TIMEOUT or COMMAND_TIMEOUT)
-  dialogue:finish "timed out"
-  if not messages then return nil, ("the modem failed %s: %s"):format(text, problem), code end
-  return messages
+  local dialogue = self.commands.dialogue
+  self.commands.dialogue, self.is_ready = nil, false
+  if dialogue then dialogue:finish(message) end
 end
 
 ---Hands over and deletes the messages that a command lists.
@@ -120,10 +109,11 @@ end
 ---@return string? problem
 ---@return string? code
 function Modem:collect(text, index)
-  local messages, problem, code = self:command(text)
+  local messages, problem, code = self.commands:try(text)
   for _, message in ipairs(messages or {}) do
     if not self.undeleted[message.pdu] then self:take(message.pdu) end
-    self.undeleted[message.pdu] = not self:command("AT+CMGD=" .. (message.index or index or 0)) or nil
+    local deleted = self.commands:try("AT+CMGD=" .. (message.index or index or 0))
+    self.undeleted[message.pdu] = not deleted or nil
   end
   return messages, problem, code
 end
@@ -134,8 +124,25 @@ end
 ---@return boolean is_selected
 function Modem:select(storage)
   if storage == self.storage then return true end
-  self.storage = self:command(('AT+CPMS="%s"'):format(storage)) and storage
+  self.storage = self.commands:try(('AT+CPMS="%s"'):format(storage)) and storage
   return self.storage ~= nil
+end
+
+---Asks for notices, and collects the messages that came without one.
+---@private
+---@return string? problem if the modem went silent
+function Modem:catch_up()
+  local gives_notices, problem = setup.ask_for_notices(self.commands)
+  if problem then return problem end
+  local listed, refusal, code = self:collect "AT+CMGL=4"
+  if code then return refusal end
+  local inbox = (self.commands:try "AT+CPMS?" or {}).inbox
+  if inbox and inbox ~= self.storage and self:select(inbox) then listed = self:collect "AT+CMGL=4" end
+  local must_poll = not (gives_notices and listed)
+  if must_poll and not self.must_poll then
+    log.limited("sms: will ask %s for its messages every %d s", self.address, POLL_PERIOD)
+  end
+  self.must_poll = must_poll
 end
 
 ---Call it with the lock held.
@@ -148,18 +155,10 @@ function Modem:set_up()
   if self.link.stream then self.link.stream:write "\27" end
   Future.new():wait(TIME_TO_ESCAPE)
   self.is_ready = true
-  for _, step in ipairs(SET_UP) do
-    local done, problem, code = self:command(step[1])
-    if not done and (step[2] or code) then
-      self.is_ready = false
-      return nil, problem
-    end
-    if step[1] == "ATE0" and self.dialogue then self.dialogue.expects_echo = not done end
-  end
-  self:collect "AT+CMGL=4"
-  local inbox = (self:command "AT+CPMS?" or {}).inbox
-  if inbox and inbox ~= self.storage and self:select(inbox) then self:collect "AT+CMGL=4" end
-  return true
+  local problem = setup.configure(self.commands, self.where) or self:catch_up()
+  if not problem then return true end
+  self.is_ready = false
+  return nil, problem
 end
 
 ---@private
@@ -186,7 +185,8 @@ function Modem:keep_listening()
     if problem and problem ~= self.problem then log.limited("sms: %s; will try again", problem) end
     self.problem = problem
     if ready then backoff:reset() end
-    if select(3, self.alert:wait(ready and CHECK_PERIOD or backoff:next())) then self.is_ready = false end
+    local period = self.must_poll and POLL_PERIOD or CHECK_PERIOD
+    if select(3, self.alert:wait(ready and period or backoff:next())) then self.is_ready = false end
     Future.new():wait(self.is_ready and 0 or 0.1) -- a modem that keeps restarting must not make us spin
   end
 end
@@ -208,7 +208,7 @@ function Modem:send(number, data, is_text)
   turn:wait()
   local done, problem = self:set_up()
   for _, digits in ipairs(pdus) do
-    if done then done, problem = self:command("AT+CMGS=" .. #digits // 2 - 1, digits) end
+    if done then done, problem = self.commands:run("AT+CMGS=" .. #digits // 2 - 1, digits) end
   end
   if done then return true end
   self:distrust()

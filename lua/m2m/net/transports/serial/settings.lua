@@ -13,13 +13,14 @@ local line_settings = {}
 ---@field flow "none"|"rtscts"|"xonxoff"
 ---@field to? string for SMS
 ---@field format? "binary"|"text" for SMS
+---@field pin? string the SIM's
 
 local CHOICES = {
   baud = posix.serial_bauds(), bits = { 7, 8 }, parity = { "none", "even", "odd" }, stop = { 1, 2 },
   flow = { "none", "rtscts", "xonxoff" },
 }
 
-local FOR_SMS = { format = { "binary", "text" }, to = { "a phone number" } }
+local FOR_SMS = { format = { "binary", "text" }, to = { "a phone number" }, pin = { "4 to 8 digits" } }
 for name, choices in pairs(CHOICES) do FOR_SMS[name] = choices end
 
 ---@param choices (integer|string)[]
@@ -27,6 +28,7 @@ for name, choices in pairs(CHOICES) do FOR_SMS[name] = choices end
 ---@return integer|string|nil
 local function choose(choices, text)
   if choices == FOR_SMS.to then return text:gsub("^%%2[Bb]", "+"):match "^%+?%d+$" end
+  if choices == FOR_SMS.pin then return #text <= 8 and text:match "^%d%d%d%d+$" or nil end
   for _, choice in ipairs(choices) do
     if tostring(choice) == text:lower() then return choice end
   end
@@ -43,7 +45,9 @@ function line_settings.parse(query, scheme)
   }
   for name, text in query:gmatch "([^&=]+)=?([^&]*)" do
     if not known[name] then
-      return nil, ("unknown setting '%s'%s"):format(name, check.suggestion(name, known))
+      -- The digits may be a PIN that lacks its equals sign.
+      local shown = name:gsub("%d%d%d%d+", "****")
+      return nil, ("unknown setting '%s'%s"):format(shown, check.suggestion(name, known))
     end
     settings[name] = #text <= 20 and choose(known[name], text)
     if not settings[name] then
