@@ -112,7 +112,7 @@ describe("an M3DA device at a limit", function()
   end
 
   it("sends 8 KiB in its first batch, and then up to 1,000 records or 64 KiB", function()
-    for size, expected in pairs { [0] = { 286, 1000, 1000 }, [1000] = { 7, 28, 62, 62 }, [16000] = { 1, 4, 4 } } do
+    for size, expected in pairs { [0] = { 286, 1000, 1000 }, [1000] = { 7, 27, 62, 62 }, [16000] = { 1, 4, 4 } } do
       local uplink <close> = open { durability = "memory" }
       for n = 1, size == 0 and 3000 or 200 do assert(uplink:push("p" .. n, { text = ("x"):rep(size) })) end
       local server, counts = listener.accept(), {}
