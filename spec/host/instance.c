@@ -95,6 +95,31 @@ static bool is_mapped(const char *name) {
     return found;
 }
 
+static void outlives_a_finalizer_that_closes_a_luv_handle(void) {
+    m2m *agent = m2m_open(NULL);
+    RUNS(agent, "local uv = require 'luv'; held = setmetatable({}, { __gc = function(self)"
+                "  uv.new_timer():close(); self[1]:stop(); self[1]:close() end })"
+                "held[1] = uv.new_timer()");
+    CHECK(m2m_close(agent) == M2M_SUCCESS);
+
+    lua_State *L = luaL_newstate();
+    luaL_openlibs(L);
+    agent = m2m_preload(L, NULL);
+    RUNS(agent, "require 'm2m'; held = setmetatable({ require('luv').new_timer() },"
+                "  { __gc = function(self) self[1]:close() end })");
+    CHECK(m2m_close(agent) == M2M_SUCCESS);
+    lua_close(L);
+}
+
+static void runs_when_luv_was_first_required_in_a_coroutine(void) {
+    m2m *agent = m2m_open(NULL);
+    RUNS(agent, "coroutine.wrap(function() require 'luv' end)(); collectgarbage(); collectgarbage()"
+                "litter = {}; for i = 1, 4000 do litter[i] = ('\\xff'):rep(i // 4) end "
+                "local m2m = require 'm2m'; m2m.after(0.001, m2m.stop)");
+    turn_until_stopped(agent);
+    m2m_close(agent);
+}
+
 static void loads_each_library_on_first_use(void) {
     char state[1024];
     (void)snprintf(state, sizeof state, "%s-chosen", getenv("M2M_STATE"));
@@ -182,6 +207,8 @@ int main(int argc, char **argv) {
                                       CASE(outlives_os_exit_and_errors_in_callbacks),
                                       CASE(keeps_an_earlier_exit_from_hiding_a_scripts_error),
                                       CASE(closes_the_luv_handles_that_a_script_made_itself),
+                                      CASE(outlives_a_finalizer_that_closes_a_luv_handle),
+                                      CASE(runs_when_luv_was_first_required_in_a_coroutine),
                                       CASE(loads_each_library_on_first_use),
                                       CASE(says_what_it_lacks_and_works_once_it_has_it),
                                       CASE(joins_a_hosts_state_and_leaves_it_usable),

@@ -65,7 +65,7 @@ function driver.stop()
   return true
 end
 
----Before 1.45, luv crashes if the Lua state ends while a handle is closing, a script's own too.
+---A script's own handles close while their callbacks can still reach the host, and with SIGPIPE held.
 local function close_other_handles()
   uv.walk(function(handle)
     if not handle:is_closing() then handle:close() end

@@ -39,7 +39,7 @@ function openers.luv(library, open, path)
   library.keep_loaded(path)
   local thread = rawget(_G, "_THREAD")
   rawset(_G, "_THREAD", true)
-  local uv = open "luv"
+  local uv = require("m2m.loop.luv").open(open)
   rawset(_G, "_THREAD", thread)
   if library.owns_state then shield_luv(library, uv) end
   -- Were `require` to fail to keep it, its loop would be collected.

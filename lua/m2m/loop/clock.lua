@@ -1,7 +1,7 @@
 -- The clocks. Callers look these functions up at each use, so that a test can replace them.
 
 local posix = require "m2m.sys.posix"
-local uv = require "m2m.base.need" "luv"
+local uv = require("m2m.loop.luv").load()
 
 local clock = {}
 

@@ -1,6 +1,6 @@
 -- Randomness from the system. `math.random` belongs to the script, which may seed it.
 
-local uv = require "m2m.base.need" "luv"
+local uv = require("m2m.loop.luv").load()
 
 local random = {}
 

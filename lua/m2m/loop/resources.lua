@@ -1,7 +1,7 @@
 -- Everything that is open, so that it can all be closed in order when the Lua state ends.
 
 local Owner = require "m2m.loop.owner"
-local uv = require "m2m.base.need" "luv"
+local uv = require("m2m.loop.luv").load()
 
 local resources = {}
 
@@ -81,22 +81,26 @@ function resources.close_handle(handle)
   end
 end
 
----Closes all, for good: the Lua state is about to end.
-function resources.finish()
+local function close_with_handles()
   resources.close_all()
   for handle in pairs(handles) do resources.close_handle(handle) end
+end
+
+---Closes all, for good: the Lua state is about to end.
+function resources.finish()
+  close_with_handles()
   -- A `uv.stop` that is still in force would use up the first run.
   uv.run "nowait"
   uv.run "nowait"
 end
 
--- Before 1.45, luv crashes if the Lua state ends while a handle is still closing. Finalizers run
--- newest first, so we keep one that is newer than anything that we own, and finish the closing there.
+-- Finalizers run newest first, so we keep one that is newer than any handle that we own, and close in
+-- order there. It does not run the loop, which would call back a script that has ended.
 local Guard = {}
 local guard
 
 function Guard:__gc()
-  if self == guard then resources.finish() end
+  if self == guard then close_with_handles() end
 end
 
 ---Takes charge of a new luv handle, which `close_handle` must then be the one to close.
