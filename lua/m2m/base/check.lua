@@ -166,6 +166,7 @@ local function describe(value, expectation)
     local lacks_quotes = expectation.choices and expectation.test(tostring(value))
     return lacks_quotes and value .. " without quotes" or tostring(value)
   end
+  if value == require("m2m.core").bysant.null then return "null" end
   if type(value) ~= "string" then return type(value) end
   if expectation.choices then return ("'%s'"):format(value) end
   if value == "" then return "an empty string" end

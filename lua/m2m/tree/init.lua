@@ -3,7 +3,6 @@
 
 local Leaf = require "m2m.tree.leaf"
 local Lock = require "m2m.loop.lock"
-local Mount = require "m2m.tree.mount"
 local Watchers = require "m2m.tree.watch"
 local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
@@ -224,9 +223,11 @@ end
 
 ---@param path string
 ---@param handler m2m.MountHandler
+---@param misplaced? any options here would otherwise leave the mount open to all, with no word
 ---@return true
-function Tree:mount(path, handler)
-  local mount = Mount.new(paths.check("tree:mount", path), handler)
+function Tree:mount(path, handler, misplaced)
+  if type(misplaced) == "table" then check.misuse "tree:mount: 'writable' belongs in the handler's table" end
+  local mount = require("m2m.tree.mount").new(paths.check("tree:mount", path), handler)
   self:attach("tree:mount", mount)
   self.watchers:add_mount(mount)
   if self.nodes[SYSTEM] then self:reveal_system() end

@@ -2,6 +2,7 @@
 
 local check = require "m2m.base.check"
 local log = require "m2m.base.log"
+local rights = require "m2m.tree.rights"
 local task = require "m2m.loop.task"
 local types = require "m2m.tree.types"
 
@@ -41,22 +42,13 @@ local OPTIONS = {
   type = check.one_of("bool", "u8", "i16", "u16", "i32", "i64", "f32", "f64", "string"),
   value = check.expect("a boolean, a number or a string", types.of),
   get = check.func, set = check.func, command = check.func, persist = check.boolean,
-  writable = check.expect('true, false or "authenticated"', function(writable)
-    return type(writable) == "boolean" or writable == "authenticated"
-  end),
-  min = check.number, max = check.number, unit = check.string, doc = check.string,
+  writable = rights.WRITABLE, min = check.number, max = check.number, unit = check.string, doc = check.string,
 }
 local NOT_FOR_COMMANDS = { "type", "value", "get", "set", "min", "max", "persist" }
 
 ---The leaves that persist, by path. A reload has two of each, and either may be the one to stay.
 ---@type table<string, table<m2m.Leaf, true>>
 local persisting = {}
-
----@param value any
----@return string
-local function show(value)
-  return type(value) == "number" and types.of(value).format(value) or "a " .. type(value)
-end
 
 ---@private
 ---@param value any
@@ -65,10 +57,10 @@ end
 ---@return string? code
 function Leaf:convert(value)
   local wanted = self.type or types.of(value)
-  if not wanted then return nil, ("%s cannot hold %s"):format(self.path, show(value)), "type" end
+  if not wanted then return nil, types.refusal(self.path, value), "type" end
   local converted, code = wanted.accept(value)
   if converted ~= nil then return converted end
-  return nil, ("%s is of type %s, and cannot hold %s"):format(self.path, wanted.name, show(value)), code
+  return nil, types.refusal(self.path, value, wanted), code
 end
 
 ---@private
@@ -83,8 +75,12 @@ function Leaf:admit(value)
   -- Put so that NaN is outside any range.
   local above_min, below_max = not min or converted >= min, not max or converted <= max
   if above_min and below_max then return converted end
-  local bound = above_min and "at most " .. show(max) or "at least " .. show(min)
-  return nil, ("%s must be %s, not %s"):format(self.path, bound, show(value)), "range"
+  if self.type == types.named.f32 then
+    local written = require("m2m.base.decimal").of_f32(converted)
+    if written >= (min or written) and written <= (max or written) then return converted end
+  end
+  local bound = above_min and "at most " .. types.show(max) or "at least " .. types.show(min)
+  return nil, ("%s must be %s, not %s"):format(self.path, bound, types.show(value)), "range"
 end
 
 ---@param options m2m.LeafOptions
@@ -202,15 +198,6 @@ function Leaf:get(_, caller)
   return self:take_reading(task.conclude(self.label, succeeded, value, message, code))
 end
 
----@private
----@param caller? m2m.Caller
----@return string? problem
-function Leaf:find_lack_of_proof(caller)
-  if caller and not caller.authenticated and self.options.writable == "authenticated" then
-    return self.path .. " needs an authenticated caller"
-  end
-end
-
 ---Tells whether a write would be let through to the handler, and changes nothing.
 ---@param _ string
 ---@param value any
@@ -224,7 +211,7 @@ function Leaf:check(_, value, caller)
   if caller and not options.writable or options.get and not options.set then
     return nil, self.path .. " is read-only", "read_only"
   end
-  local problem = self:find_lack_of_proof(caller)
+  local problem = caller and rights.find_problem(options.writable, self.path, caller)
   if problem then return nil, problem, "read_only" end
   return self:admit(value)
 end
@@ -300,10 +287,7 @@ end
 function Leaf:call(_, args, caller)
   local options = self.options
   if not options.command then return nil, self.path .. " is not a command", "not_a_command" end
-  if caller and options.writable == false then
-    return nil, self.path .. " is for the device's own use", "read_only"
-  end
-  local problem = self:find_lack_of_proof(caller)
+  local problem = rights.find_problem(options.writable, self.path, caller, true)
   if problem then return nil, problem, "read_only" end
   return task.ask(self.label, options.command, args, caller)
 end

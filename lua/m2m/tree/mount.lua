@@ -1,7 +1,9 @@
 -- A branch whose leaves are not known in advance: a script's handler stands for them.
 
 local check = require "m2m.base.check"
+local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
+local rights = require "m2m.tree.rights"
 local task = require "m2m.loop.task"
 local types = require "m2m.tree.types"
 
@@ -11,6 +13,7 @@ local types = require "m2m.tree.types"
 ---@field set? fun(path: string, value: any, caller: m2m.Caller?): any, string?, string?
 ---@field call? fun(path: string, args: table, caller: m2m.Caller?): any, string?, string?
 ---@field list? fun(path: string, caller: m2m.Caller?): (string|integer)[]?
+---@field writable? m2m.Writable which peers may use `set` and `call`; all by default
 ---@field describe? fun(path: string): m2m.LeafDescription? must not wait
 ---@field watch? fun(path: string, notify: fun(path: string, value: any, caller: m2m.Caller?)): any
 
@@ -24,12 +27,13 @@ local types = require "m2m.tree.types"
 ---@field path string
 ---@field handler m2m.MountHandler
 ---@field private label string
+---@field private entered table<thread, true> those inside the handler, for the whole mount
 local Mount = { kind = "mount" }
 Mount.__index = Mount
 
 local HANDLER = {
   get = check.func, set = check.func, call = check.func, list = check.func, watch = check.func,
-  describe = check.func,
+  describe = check.func, writable = rights.WRITABLE,
 }
 local MAX_DEPTH = 32
 
@@ -39,7 +43,29 @@ local MAX_DEPTH = 32
 function Mount.new(path, handler)
   check.options("tree:mount", check.argument("tree:mount", "handler", handler, check.table), HANDLER)
   check.argument("tree:mount", "get", handler.get, check.func)
-  return setmetatable({ path = path, handler = handler, label = "the mount at " .. path }, Mount)
+  return setmetatable({
+    path = path, handler = handler, label = "the mount at " .. path, entered = {},
+  }, Mount)
+end
+
+local Entry = {}
+
+function Entry:__close()
+  self.entered[self.thread] = nil
+end
+
+---A handler that reads or watches its own tree comes back to the whole mount, on the same thread.
+---@private
+---@return table? entry for a to-be-closed variable; nil if this is such a loop
+function Mount:enter()
+  local thread = coroutine.running()
+  if self.entered[thread] then
+    log.limited("%s leads back to itself, and is left out there", self.label)
+    return nil
+  end
+  local entry = setmetatable({ entered = self.entered, thread = thread }, Entry)
+  self.entered[thread] = true
+  return entry
 end
 
 ---@private
@@ -72,7 +98,10 @@ end
 ---@return string? message
 ---@return string? code
 function Mount:get(path, caller)
-  return self:read(paths.below(self.path, path), caller, 0)
+  if path ~= self.path then return self:read(paths.below(self.path, path), caller, 0) end
+  local entry <close> = self:enter()
+  if not entry then return nil, path .. " leads back to itself", "refused" end
+  return self:read("", caller, 0)
 end
 
 ---@param path string
@@ -91,23 +120,26 @@ end
 
 ---@return "r"|"rw" access that peers have, as far as can be told beforehand
 function Mount:access()
-  return self.handler.set and "rw" or "r"
+  return self.handler.set and self.handler.writable ~= false and "rw" or "r"
 end
 
 ---@param path string
 ---@param value any
+---@param caller? m2m.Caller
 ---@return any value
 ---@return string? message
 ---@return string? code
-function Mount:check(path, value)
+function Mount:check(path, value, caller)
   local description = self:describe(path)
   if not self.handler.set or description.access == "r" then
     return nil, path .. " is read-only", "read_only"
   end
-  local value_type, code = types.named[description.type], "type"
-  if value_type then value, code = value_type.accept(value) end
-  if value == nil then return nil, path .. " cannot hold that value", code end
-  return value
+  local problem = rights.find_problem(self.handler.writable, path, caller)
+  if problem then return nil, problem, "read_only" end
+  local value_type, admitted, code = types.named[description.type], value, "type"
+  if value_type then admitted, code = value_type.accept(value) end
+  if admitted == nil then return nil, types.refusal(path, value, value_type), code end
+  return admitted
 end
 
 ---With no description, the present value is the only hint of the type.
@@ -129,7 +161,7 @@ end
 ---@return string|boolean changed or the message; false if the handler will tell by itself
 ---@return string? code
 function Mount:set(path, value, caller)
-  local admitted, message, code = self:check(path, value)
+  local admitted, message, code = self:check(path, value, caller)
   if admitted == nil then return nil, message, code end
   local done
   done, message, code = task.ask(self.label, self.handler.set, paths.below(self.path, path), admitted, caller)
@@ -145,6 +177,8 @@ end
 ---@return string? code
 function Mount:call(path, args, caller)
   if not self.handler.call then return nil, path .. " is not a command", "not_a_command" end
+  local problem = rights.find_problem(self.handler.writable, path, caller, true)
+  if problem then return nil, problem, "read_only" end
   return task.ask(self.label, self.handler.call, paths.below(self.path, path), args, caller)
 end
 
@@ -155,6 +189,8 @@ end
 function Mount:subscribe(path, notify)
   local below = paths.below(self.path, path) or paths.below(path, self.path) and ""
   if not (below and self.handler.watch) then return nil end
+  local entry <close> = below == "" and self:enter()
+  if below == "" and not entry then return nil end
   local subscription = task.try(self.label, self.handler.watch, below, function(changed, value, caller)
     if paths.below(below, changed) then notify(paths.join(self.path, changed), value, caller) end
   end)

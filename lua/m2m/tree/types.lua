@@ -1,5 +1,6 @@
 -- The types of leaves: which values each takes, and how they are written as text.
 
+local codec = require("m2m.core").bysant
 local number = require("m2m.core").number
 
 local math_type = math.type
@@ -120,6 +121,26 @@ local NATURAL = {
 ---@return m2m.Type? type the widest that the value belongs to
 function types.of(value)
   return NATURAL[math_type(value) or type(value)]
+end
+
+---@param value any
+---@return string words for a message, which a peer that knows no Lua may read
+function types.show(value)
+  if type(value) == "number" then return types.of(value).format(value) end
+  if value == nil then return "nil" end
+  if value == codec.null then return "null" end
+  if type(value) ~= "table" then return "a " .. type(value) end
+  local kind = codec.kind(value)
+  return (kind == "list" or kind == "map") and "a " .. kind or "an object"
+end
+
+---@param path string
+---@param value any
+---@param value_type? m2m.Type
+---@return string message that refuses the value
+function types.refusal(path, value, value_type)
+  if not value_type then return ("%s cannot hold %s"):format(path, types.show(value)) end
+  return ("%s is of type %s, and cannot hold %s"):format(path, value_type.name, types.show(value))
 end
 
 ---For text whose type nobody declared. It becomes a number or a boolean only if that is written

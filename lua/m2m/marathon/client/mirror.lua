@@ -12,6 +12,7 @@ local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
 local random = require "m2m.loop.random"
 local resources = require "m2m.loop.resources"
+local rights = require "m2m.tree.rights"
 local spawn = require "m2m.loop.spawn"
 local types = require "m2m.tree.types"
 local values = require "m2m.marathon.wire.values"
@@ -21,6 +22,7 @@ local values = require "m2m.marathon.wire.values"
 ---@field exchange string|table<integer, string|m2m.ExchangeRow> a CSV file, or names by index
 ---@field period? number
 ---@field stale_after? number
+---@field writable? m2m.Writable
 
 ---@class m2m.Mirror
 ---@field private tree m2m.Tree
@@ -44,7 +46,7 @@ local WHERE = "marathon.mirror"
 local FLAG = "stale"
 
 local OPTIONS = {
-  path = check.string, period = check.period, stale_after = check.period,
+  path = check.string, period = check.period, stale_after = check.period, writable = rights.WRITABLE,
   exchange = check.expect("the path of a CSV file, or names by index", function(exchange)
     return type(exchange) == "string" or type(exchange) == "table" and next(exchange)
   end),
@@ -126,10 +128,20 @@ function Mirror:keep_polling(period)
   end
 end
 
+---@param of_row? m2m.Writable
+---@param of_mirror? m2m.Writable
+---@return m2m.Writable? writable the stricter of those that are given
+local function stricter(of_row, of_mirror)
+  if of_row == false or of_mirror == false then return false end
+  if of_mirror == "authenticated" then return of_mirror end
+  return of_row or of_mirror
+end
+
 ---@private
 ---@param row m2m.ExchangeRow
+---@param writable? m2m.Writable
 ---@return m2m.Leaf
-function Mirror:define(row)
+function Mirror:define(row, writable)
   local function write(value)
     if self.closed then return nil, "the mirror is closed", "closed" end
     if self.warned then return nil, ("%s is stale, so nothing was sent"):format(self.path), "stale" end
@@ -142,8 +154,8 @@ function Mirror:define(row)
     return done, message, code
   end
   return self.tree:define_remote(WHERE, paths.join(self.path, row.name), {
-    type = row.type, writable = row.writable, min = row.min, max = row.max, unit = row.unit, doc = row.doc,
-    set = write,
+    type = row.type, min = row.min, max = row.max, unit = row.unit, doc = row.doc, set = write,
+    writable = stricter(row.writable, writable),
   })
 end
 
@@ -183,7 +195,8 @@ function Mirror.open(tree, client, options)
     stale_after = options.stale_after or 2 * period + client.requester.timing.timeout,
   }, Mirror), {}
   for i, row in ipairs(rows) do
-    indexes[i], self.rows[row.index], self.leaves[row.index] = row.index, row, self:define(row)
+    indexes[i], self.rows[row.index] = row.index, row
+    self.leaves[row.index] = self:define(row, options.writable)
   end
   self.flag = tree:define_remote(WHERE, paths.join(path, FLAG), {
     value = true, doc = "Whether the device has gone silent",
