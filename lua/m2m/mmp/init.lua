@@ -34,9 +34,10 @@ end
 ---@param path string
 ---@param client m2m.MmpClient
 ---@param target string|m2m.MmpIdentity
+---@param options? {writable: m2m.Writable?}
 ---@return m2m.RemoteTree
-function mmp.mount(tree, path, client, target)
-  return require("m2m.mmp.tree.mount")(tree, path, client, target)
+function mmp.mount(tree, path, client, target, options)
+  return require("m2m.mmp.tree.mount")(tree, path, client, target, options)
 end
 
 return Owner.per_script(mmp)

@@ -1,6 +1,7 @@
 -- mmp.expose: a tree's endpoints on the bus.
 
 local Client = require "m2m.mmp.client"
+local LoopGuard = require "m2m.mmp.tree.loops"
 local Owner = require "m2m.loop.owner"
 local Reply = require "m2m.mmp.tree.reply"
 local Subscribers = require "m2m.mmp.tree.subscribers"
@@ -21,7 +22,7 @@ Exposure.__index = Exposure
 local ENDPOINTS = {
   get = { min = 1, max = 1 }, set = { min = 2, max = 2 }, call = { min = 1, max = math.huge },
   describe = { min = 1, max = 1 }, watch = { min = 1, max = 1 }, unwatch = { min = 1, max = 1 },
-  watching = { min = 1, max = 1 },
+  watching = { min = 1, max = 1 }, [LoopGuard.PROBE] = { min = 1, max = LoopGuard.MAX_HOPS },
 }
 
 ---Each value leaves as soon as it is read, so that it cannot follow one that another `get` read later.
@@ -36,7 +37,13 @@ local function reporter(read)
     local problem, code = readings.walk(top, path, caller.sender, function(node, node_path)
       if not reply:await_room() then return end
       news.told:remove(node_path)
-      local messages, failure, failure_code = read(node, node_path, caller)
+      local messages, failure, failure_code
+      if node.loops and node ~= top then
+        messages, failure, failure_code =
+          node.loops:read(caller.sender, function() return read(node, node_path, caller) end)
+      else
+        messages, failure, failure_code = read(node, node_path, caller)
+      end
       for _, message in ipairs(messages) do
         if reply:await_room() then reply:send(news:latest(message)) end
       end
@@ -61,6 +68,15 @@ end
 function ENDPOINTS.unwatch.run(self, caller, path)
   if not self.tree:find(path) then return nil, "no such path", "not_found" end
   self.subscribers:remove(caller.sender, path)
+end
+
+-- It goes wherever a read of the whole tree would.
+ENDPOINTS[LoopGuard.PROBE].run = function(self, caller, ...)
+  local hops, is_hidden = { ... }, false
+  readings.walk(self.tree:find "", "", caller.sender, function(node)
+    if node.loops and node.loops:probe(hops, caller.sender) then is_hidden = true end
+  end)
+  if is_hidden then return nil, "a program further on does not know probes", "not_found" end
 end
 
 function ENDPOINTS.set.run(self, caller, path, text)

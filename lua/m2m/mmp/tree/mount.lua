@@ -1,14 +1,19 @@
 -- mmp.mount: another program's exposed tree, as a branch of ours. Nothing is cached but the types.
 
 local Client = require "m2m.mmp.client"
+local LoopGuard = require "m2m.mmp.tree.loops"
 local Remote = require "m2m.mmp.tree.remote"
 local Tree = require "m2m.tree"
 local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
+local rights = require "m2m.tree.rights"
+
+local OPTIONS = { writable = rights.WRITABLE }
 
 ---@class m2m.BusMount: m2m.Mount
 ---@field target m2m.MmpIdentity
+---@field loops m2m.LoopGuard
 
 ---@param branches table<string, table> by path, with the one that was asked for
 ---@param path string
@@ -44,22 +49,31 @@ end
 ---@param path string
 ---@param client m2m.MmpClient
 ---@param target string|m2m.MmpIdentity
+---@param options? {writable: m2m.Writable?}
 ---@return m2m.RemoteTree
-return function(tree, path, client, target)
+return function(tree, path, client, target, options)
   check.argument("mmp.mount", "tree", tree, Tree.EXPECTED)
   paths.check("mmp.mount", path)
   check.argument("mmp.mount", "client", client, Client.EXPECTED)
   if client.version == 1 then check.misuse "mmp.mount: a tree needs version 2, for its many payloads" end
   target = client:identify("mmp.mount", target)
+  options = check.options("mmp.mount", options, OPTIONS)
   local remote = Remote.new(client, target)
   local mounting <close> = resources.unfinished(remote)
+  local loops = LoopGuard.new(path, remote)
   tree:mount(path, {
-    get = function(below) return get(remote, below) end,
+    writable = options.writable,
+    get = function(below)
+      local value, message, code = get(remote, below)
+      if below == "" then loops:note_answer() end
+      return value, message, code
+    end,
     set = function(below, value) return remote:write(below, value) end,
     call = function(below, args) return remote:call(below, args) end,
     watch = function(below, notify) return remote:watch(below, notify) end,
     describe = function(below) return remote:describe(below) end,
   })
-  tree:find(path).target, mounting.resource = target, nil
+  local mount = tree:find(path)
+  mount.target, mount.loops, mounting.resource = target, loops, nil
   return remote
 end

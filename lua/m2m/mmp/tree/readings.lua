@@ -63,7 +63,9 @@ end
 local function leaf_message(node, path, value)
   local known = node:describe(path)
   local type_name = known.type or value ~= nil and type_of(node, path, value).name or ""
-  return { "leaf", path, type_name, known.access or node:access(), known.unit or "" }
+  local access = known.access or node:access()
+  if access == "rw" and node.kind == "mount" and node.handler.writable == false then access = "r" end
+  return { "leaf", path, type_name, access, known.unit or "" }
 end
 
 ---@param node? m2m.Leaf|m2m.Mount

@@ -99,7 +99,6 @@ function Remote:take(endpoint, path, text, access, unit)
   return true
 end
 
----@private
 ---@param endpoint string
 ---@param path string
 ---@param ... m2m.Value
@@ -145,6 +144,15 @@ function Gathering:__close()
 end
 
 ---@param path string
+---@return boolean whether a read of just that path is under way
+function Remote:is_reading(path)
+  for _, asked in pairs(self.gets) do
+    if asked == path then return true end
+  end
+  return false
+end
+
+---@param path string
 ---@return table<string, m2m.Value>? values by path, of the leaves at or under it
 ---@return string? message why some or all are missing
 ---@return string? code
@@ -165,13 +173,21 @@ function Remote:read(path)
   return values, message, code
 end
 
+---@param value any
+---@return nil
+---@return string message
+---@return string code
+local function refuse(value)
+  return nil, "the bus carries only single values, not " .. types.show(value), "type"
+end
+
 ---@param path string
 ---@param value any
 ---@return true?
 ---@return string? message
 ---@return string? code
 function Remote:write(path, value)
-  if not types.of(value) then return nil, "the bus carries only single values", "type" end
+  if not types.of(value) then return refuse(value) end
   return self:change("set", path, value)
 end
 
@@ -183,9 +199,8 @@ end
 function Remote:call(path, args)
   local payloads = {}
   for name, value in pairs(args) do
-    if not (types.of(name) and types.of(value)) then
-      return nil, "the bus carries only single values", "type"
-    end
+    if not types.of(name) then return refuse(name) end
+    if not types.of(value) then return refuse(value) end
     table.move({ name, value }, 1, 2, #payloads + 1, payloads)
   end
   return self:change("call", path, table.unpack(payloads))

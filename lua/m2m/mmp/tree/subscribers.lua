@@ -2,6 +2,7 @@
 -- so a watch ends when a value cannot be delivered and its watcher is no longer there.
 
 local LeafMap = require("m2m.tree.watch.samples").LeafMap
+local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
 local readings = require "m2m.mmp.tree.readings"
 
@@ -10,6 +11,7 @@ local readings = require "m2m.mmp.tree.readings"
 ---@field path string
 ---@field watcher m2m.Watcher
 ---@field has_missed? boolean a value did not get through, so its watcher must read again
+---@field recheck_at? number a loop kept a value from it, so its watcher must read again by then
 
 ---@class m2m.Subscribers
 ---@field count integer
@@ -53,7 +55,8 @@ end
 
 ---@return m2m.MmpNews news for a to-be-closed variable
 function Subscribers:overhear()
-  local news = setmetatable({ told = LeafMap.new "a reply on the bus", owner = self.overhearing }, News)
+  local told = LeafMap.new("a reply on the bus", self.tree.nodes)
+  local news = setmetatable({ told = told, owner = self.overhearing }, News)
   self.overhearing[news] = true
   return news
 end
@@ -70,7 +73,7 @@ end
 ---@return boolean
 function Subscribers:is_current(sender, path)
   local watch = self.watches[key_of(sender, path)]
-  return watch ~= nil and not watch.has_missed
+  return watch ~= nil and not watch.has_missed and clock.now() < (watch.recheck_at or math.huge)
 end
 
 ---@param sender m2m.MmpIdentity
@@ -127,13 +130,18 @@ function Subscribers:add(sender, path)
     if self.closed then return nil, "the tree has left the bus", "not_found" end
   end
   if self.watches[key] then
-    self.watches[key].has_missed = nil
+    self.watches[key].has_missed, self.watches[key].recheck_at = nil, nil
     return true
   end
   if self.count >= MAX_WATCHES then return nil, "there are too many watches", "busy" end
   local watcher = self.tree:watch(path, function(value, changed)
     local node = self.tree:find(changed)
     if readings.is_echo(node, sender) and #path < #node.path then return end
+    local cut = node and node.loops and #path < #node.path and node.loops:find_cut(sender, changed)
+    if cut then
+      self.watches[key].recheck_at = cut.recheck_at
+      return
+    end
     self:tell(sender, path, readings.of_value(node, changed, value))
   end)
   self.watches[key], self.count = { sender = sender, path = path, watcher = watcher }, self.count + 1
