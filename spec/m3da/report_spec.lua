@@ -50,6 +50,60 @@ describe("a report", function()
     assert.same({}, after(30))
   end)
 
+  it("counts the value that stands as a window with no period begins, in all but the sum", function()
+    start("b.t", { window = 10, aggregate = { "min", "max", "mean", "sum", "last" } })
+    after(9)
+    set("b.t", 0.0)
+    assert.same({ { ["t.min"] = 0, ["t.max"] = 20, ["t.mean"] = 10, ["t.sum"] = 0, ["t.last"] = 0 } }, after(1))
+    assert.same({}, after(10))
+    set("b.t", 6.0, 3.0)
+    assert.same({ { ["t.min"] = 0, ["t.max"] = 6, ["t.mean"] = 3, ["t.sum"] = 9, ["t.last"] = 3 } }, after(10))
+  end)
+
+  it("counts the standing value of a leaf that was defined later, and none of a leaf that was stale", function()
+    start("b", { window = 10, aggregate = "max" })
+    after(1)
+    tree:define("b.late", 8)
+    tree:withdraw(tree:find "b.t", "it is stale", "stale")
+    after(9)
+    set("b.late", 1)
+    set("b.t", 1.0)
+    assert.same({ { late = 8, t = 1 } }, after(10))
+  end)
+
+  describe("of more leaves than a mount may have tracked", function()
+    local COUNT = 17000
+
+    local function count_values(bodies)
+      local count = 0
+      for _, body in ipairs(bodies) do
+        for _ in pairs(body) do count = count + 1 end
+      end
+      return count
+    end
+
+    it("sends each leaf that the script defined once, and then its changes", function()
+      for i = 1, COUNT do tree:define("big.v" .. i, 0) end
+      start("big", { period = 1, on_change = true })
+      start("big", {})
+      start("big", { window = 1, aggregate = { "min", "max" }, on_change = true })
+      assert.equal(4 * COUNT, count_values(after(1)))
+      for i = 1, COUNT do tree:set("big.v" .. i, 1) end
+      assert.equal(3 * COUNT, count_values(after(1)))
+      assert.equal("", support.take_log())
+    end)
+
+    it("sends only the changes of a mount that it polls", function()
+      local values = {}
+      for i = 1, COUNT do values["v" .. i] = 0 end
+      tree:mount("big", { get = function() return values end })
+      start("big", { period = 1, on_change = true })
+      assert.equal(COUNT, count_values(after(0)))
+      values.v1 = 1
+      assert.same({ { { v1 = 1 } }, "" }, { after(1), support.take_log() })
+    end)
+  end)
+
   it("takes a leaf, a mount, or part of one", function()
     local values = { up = 5, link = { ok = true }, disks = { 7 } }
     tree:mount("@sys", { get = function(below) return below == "" and values or values[below] end })

@@ -1,8 +1,23 @@
 -- The option `precision` of a push. Each value is rounded by itself, so the error never adds up.
 
 local bysant = require "m2m.bysant"
+local decimal = require "m2m.base.decimal"
 
 local rounding = {}
+
+---@param value number
+---@param step number
+---@return integer steps the nearest whole number of them; a half goes up
+local function count_steps(value, step)
+  local ratio = value / step
+  local below = math.floor(ratio)
+  local excess = ratio - below - 0.5
+  -- In floats, 0.15 / 0.1 falls just short of the half that it is.
+  if math.abs(excess) <= math.abs(ratio) * 0x1p-50 and math.abs(ratio) < 2 ^ 40 then
+    excess = value - decimal.multiply(below + 0.5, step)
+  end
+  return excess < 0 and below or below + 1
+end
 
 ---@param value any
 ---@param step number
@@ -11,14 +26,14 @@ local function round(value, step)
   if math.type(value) == "integer" and step <= 1 then return value end
   local can_round = type(value) == "number" and math.abs(value / step) < 2 ^ 52 -- not NaN either
   if not can_round then return value end
-  local steps, whole = math.floor(value / step + 0.5), math.tointeger(step)
+  local steps, whole = count_steps(value, step), math.tointeger(step)
   if whole then return math.abs(steps * 1.0 * whole) < 2 ^ 63 and steps * whole or value end
   -- Dividing by a power of ten gives the float that the decimal reads as; multiplying may not.
   for digits = 1, 9 do
     local units = math.floor(step * 10 ^ digits + 0.5)
     if units / 10 ^ digits == step then return steps * 1.0 * units / 10 ^ digits end
   end
-  return steps * step
+  return decimal.multiply(steps, step)
 end
 
 ---@param value any

@@ -9,10 +9,9 @@ local Sampler = require "m2m.tree.watch.sampler"
 local Watchers = require "m2m.tree.watch"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
+local decimal = require "m2m.base.decimal"
 local loop = require "m2m.loop"
 local samples = require "m2m.tree.watch.samples"
-
-local LeafMap = samples.LeafMap
 
 local conditions = {}
 
@@ -40,13 +39,14 @@ ChangeFilter.__index = ChangeFilter
 ---@param owner string names it in the log
 ---@param options m2m.WatchOptions
 ---@param emit m2m.Emit
----@param stored m2m.Sample the values at the start
+---@param sampler m2m.Sampler
 ---@return m2m.ChangeFilter
-function ChangeFilter.new(owner, options, emit, stored)
+function ChangeFilter.new(owner, options, emit, sampler)
   local self = setmetatable({
-    debounce = options.debounce or 0, latest = LeafMap.new(owner), bouncing = LeafMap.new(owner), emit = emit,
+    debounce = options.debounce or 0, latest = sampler:new_map(owner), bouncing = sampler:new_map(owner),
+    emit = emit,
   }, ChangeFilter)
-  self:add_sample(stored, true)
+  self:add_sample(sampler:stored_values(), true)
   return self
 end
 
@@ -108,7 +108,9 @@ end
 ---@class m2m.Threshold
 ---@field private above? number
 ---@field private below? number
----@field private hysteresis number
+---@field private clears_above? number where an alarm for being above ends
+---@field private clears_below? number
+---@field private sampler m2m.Sampler
 ---@field private raise_after number
 ---@field private clear_after number
 ---@field private alarms m2m.LeafMap
@@ -120,17 +122,19 @@ Threshold.__index = Threshold
 ---@param owner string names it in the log
 ---@param options m2m.WatchOptions
 ---@param emit m2m.Emit
----@param stored m2m.Sample the values at the start
+---@param sampler m2m.Sampler
 ---@return m2m.Threshold
-function Threshold.new(owner, options, emit, stored)
-  local debounce = options.debounce or 0
+function Threshold.new(owner, options, emit, sampler)
+  local debounce, hysteresis = options.debounce or 0, options.hysteresis or 0
   local raise_after = math.max(options.hold or 0, debounce)
   local self = setmetatable({
-    above = options.above, below = options.below, hysteresis = options.hysteresis or 0,
-    raise_after = raise_after, clear_after = debounce, alarms = LeafMap.new(owner), emit = emit,
+    above = options.above, below = options.below, sampler = sampler,
+    clears_above = options.above and decimal.subtract(options.above, hysteresis),
+    clears_below = options.below and decimal.subtract(options.below, -hysteresis),
+    raise_after = raise_after, clear_after = debounce, alarms = sampler:new_map(owner), emit = emit,
   }, Threshold)
   -- A hold counts from now. With none, the first poll raises the alarm, once the script has its watcher.
-  if raise_after > 0 then self:add_sample(stored) end
+  if raise_after > 0 then self:add_sample(sampler:stored_values()) end
   return self
 end
 
@@ -142,8 +146,8 @@ function Threshold:side_of(value, alarm)
   if self.above and value > self.above then return "above" end
   if self.below and value < self.below then return "below" end
   if not (alarm and alarm.raised) then return nil end
-  if alarm.side == "above" and value > self.above - self.hysteresis then return "above" end
-  if alarm.side == "below" and value < self.below + self.hysteresis then return "below" end
+  if alarm.side == "above" and value > self.clears_above then return "above" end
+  if alarm.side == "below" and value < self.clears_below then return "below" end
   return nil
 end
 
@@ -182,7 +186,8 @@ end
 function Threshold:add(leaf, value, caller)
   if self.cancelled or type(value) ~= "number" or value ~= value then return end
   local alarm = self.alarms.entries[leaf]
-  local side = self:side_of(value, alarm)
+  local is_on_threshold = value == self.above or value == self.below
+  local side = self:side_of(is_on_threshold and value or self.sampler:as_written(leaf, value), alarm)
   if not alarm then
     if not side then return end
     alarm = { raised = false }
@@ -220,8 +225,7 @@ local function find_contradiction(options)
   local above, below = options.above, options.below
   if above and below then
     if below > above then return "'below' is over 'above', so every value would raise the alarm" end
-    -- In floats, since the width of a band of integers can overflow.
-    if options.hysteresis and options.hysteresis > above * 1.0 - below then
+    if options.hysteresis and options.hysteresis > decimal.subtract(above, below) then
       return "'hysteresis' is wider than the band from 'below' to 'above', so no alarm could end"
     end
   elseif not (above or below) then
@@ -265,7 +269,7 @@ function conditions.watch(tree, path, fn, options)
   local emit, emitter = new_emitter(path, fn, options.on_clear)
   local has_threshold = options.above or options.below
   local Filter = has_threshold and Threshold or ChangeFilter
-  local filter = Filter.new(owner, options, emit, sampler:stored_values())
+  local filter = Filter.new(owner, options, emit, sampler)
 
   if has_threshold or options.period then
     sampler:poll(owner, options.period, function(...) filter:add_sample(...) end)

@@ -3,11 +3,14 @@
 -- A sample never undoes a change. A read can wait, and the handler of a sample can write to the tree, so a
 -- leaf that changes during either is dropped from that sample. Only one read runs at a time.
 
+local decimal = require "m2m.base.decimal"
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
+local paths = require "m2m.tree.path"
 local samples = require "m2m.tree.watch.samples"
 local task = require "m2m.loop.task"
 local timers = require "m2m.loop.timers"
+local types = require "m2m.tree.types"
 
 ---@alias m2m.SampleHandler fun(sample: m2m.Sample, is_first: boolean)
 
@@ -28,6 +31,39 @@ Sampler.__index = Sampler
 ---@return m2m.Sampler
 function Sampler.new(tree, path)
   return setmetatable({ tree = tree, path = path }, Sampler)
+end
+
+---@param owner string names it in the log
+---@return m2m.LeafMap
+function Sampler:new_map(owner)
+  return samples.LeafMap.new(owner, self.tree.nodes)
+end
+
+---@param leaf string
+---@return boolean may false if the script has given the leaf another type
+function Sampler:may_be_f32(leaf)
+  local node = self.tree.nodes[leaf]
+  return not node or node.kind ~= "leaf" or node.type == types.named.f32
+end
+
+---A 32-bit float from equipment is a little off the decimal that it stands for.
+---@generic T
+---@param leaf string
+---@param value T
+---@return T value as it is to be compared with numbers that users wrote
+function Sampler:as_written(leaf, value)
+  if not (self:may_be_f32(leaf) and decimal.is_f32(value)) then return value end
+  -- The least or the greatest of a leaf's values is below its path.
+  local node = self.tree:find(leaf) or self.tree.nodes[paths.split(leaf)]
+  local is_f32 = node and node.kind ~= "branch" and node:type_at(leaf) == types.named.f32
+  return is_f32 and decimal.of_f32(value) or value
+end
+
+---@param leaf string
+---@return boolean whether it has lost its value, which its watchers are not told
+function Sampler:is_withdrawn(leaf)
+  local node = self.tree.nodes[leaf]
+  return node ~= nil and node.kind == "leaf" and node.absence ~= nil
 end
 
 ---Visits the leaves and the mounts at or below a node.

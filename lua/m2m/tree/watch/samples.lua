@@ -49,27 +49,38 @@ function samples.same(a, b)
   return a == b
 end
 
----A map by the path of a leaf, of limited size.
+---A map by the path of a leaf. Only the leaves of mounts count towards its limit.
 ---@class m2m.LeafMap
 ---@field entries table<string, any> only to be read
----@field private count integer
+---@field private count integer of the entries that count
+---@field private nodes table<string, m2m.Node>
 ---@field private owner string
 local LeafMap = {}
 LeafMap.__index = LeafMap
 samples.LeafMap = LeafMap
 
 ---@param owner string names it in the log
+---@param nodes table<string, m2m.Node> those of the tree
 ---@return m2m.LeafMap
-function LeafMap.new(owner)
-  return setmetatable({ entries = {}, count = 0, owner = owner }, LeafMap)
+function LeafMap.new(owner, nodes)
+  return setmetatable({ entries = {}, count = 0, owner = owner, nodes = nodes }, LeafMap)
+end
+
+---@private
+---@param path string of a leaf, or of an aggregate of one, as in "temperature.min"
+---@return boolean
+function LeafMap:counts(path)
+  local node = self.nodes[path] or self.nodes[paths.split(path)]
+  return not node or node.kind ~= "leaf"
 end
 
 ---@param path string
 ---@param entry any not nil
+---@param has_room? boolean the path was among those given to `make_room`, which bounds the map
 ---@return boolean kept false, with a warning, if the path is new and the map is full
-function LeafMap:put(path, entry)
-  if self.entries[path] == nil then
-    if self.count == MAX_LEAVES then
+function LeafMap:put(path, entry, has_room)
+  if self.entries[path] == nil and self:counts(path) then
+    if self.count >= MAX_LEAVES and not has_room then
       log.limited("%s cannot keep track of more than %d leaves, such as %s", self.owner, MAX_LEAVES, path)
       return false
     end
@@ -81,15 +92,17 @@ end
 
 ---@param path string
 function LeafMap:remove(path)
-  if self.entries[path] ~= nil then self.entries[path], self.count = nil, self.count - 1 end
+  if self.entries[path] == nil then return end
+  self.entries[path] = nil
+  if self:counts(path) then self.count = self.count - 1 end
 end
 
----If the map is full, forgets the leaves that have gone.
+---If the map is full, forgets the leaves of mounts that have gone.
 ---@param present table<string, any> by path
 function LeafMap:make_room(present)
   if self.count < MAX_LEAVES then return end
   for path in pairs(self.entries) do
-    if present[path] == nil then self:remove(path) end
+    if present[path] == nil and self:counts(path) then self:remove(path) end
   end
 end
 

@@ -9,14 +9,13 @@ local Alarm = require "m2m.loop.alarm"
 local Sampler = require "m2m.tree.watch.sampler"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
+local decimal = require "m2m.base.decimal"
 local jobs = require "m2m.loop.jobs"
 local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
 local samples = require "m2m.tree.watch.samples"
 local task = require "m2m.loop.task"
-
-local LeafMap = samples.LeafMap
 
 ---@alias m2m.Send fun(path: string, body: table): true?, string?, string?
 
@@ -25,6 +24,7 @@ local LeafMap = samples.LeafMap
 ---@field on_change? boolean
 ---@field deadband? number|table<string, number>
 ---@field window? number
+---@field precision? number|table<string, number> the uplink applies it
 ---@field aggregate? m2m.Aggregates|table<string, m2m.Aggregates>
 
 ---@param option any
@@ -94,14 +94,14 @@ local RETRY_AFTER = 10
 ---@param report m2m.Report
 ---@return m2m.ChangeBuffer
 function ChangeBuffer.new(report)
-  local self = setmetatable({ report = report, pending = LeafMap.new(report.owner) }, ChangeBuffer)
+  local self = setmetatable({ report = report, pending = report:new_map() }, ChangeBuffer)
   self.retry = Alarm.new(function() self:flush() end)
   return self
 end
 
 function ChangeBuffer:flush()
   local values = self.pending.entries
-  self.pending = LeafMap.new(self.report.owner)
+  self.pending = self.report:new_map()
   local failed = self.report:store(values)
   for leaf, value in pairs(failed) do
     if self.pending.entries[leaf] == nil then self.pending:put(leaf, value) end
@@ -153,10 +153,16 @@ end
 ---@field private deadband? number|table<string, number>
 ---@field private last_sent? m2m.LeafMap only if it sends nothing but changes
 ---@field private buffer? m2m.Window|m2m.ChangeBuffer without one, each sample is a record
----@field private sampler m2m.Sampler
+---@field private is_rounded boolean
+---@field sampler m2m.Sampler
 ---@field private watcher? m2m.Watcher
 local Report = { __name = "m2m.report", OPTIONS = OPTIONS }
 Report.__index = Report
+
+---@return m2m.LeafMap
+function Report:new_map()
+  return self.sampler:new_map(self.owner)
+end
 
 ---A report of one leaf goes to the branch above it. Under a mount, only a value shows what is a leaf.
 ---@private
@@ -184,9 +190,10 @@ function Report:should_send(path, value)
   if samples.same(last, value) then return false end
   local deadband = self:setting_for(self.deadband, path)
   if not deadband or type(last) ~= "number" or type(value) ~= "number" then return true end
-  local distance = value > last and value - last or last - value
-  -- It is negative if integers overflowed, and NaN if either is.
-  return not (distance >= 0 and distance <= deadband)
+  if self.sampler:may_be_f32(path) then
+    value, last = self.sampler:as_written(path, value), self.sampler:as_written(path, last)
+  end
+  return not decimal.is_within(value, last, deadband)
 end
 
 ---Stores those of the values that should be sent, as one record if they fit in one.
@@ -203,14 +210,17 @@ function Report:store(values)
   -- It fails only by size, so that a part which cannot be stored stops no other.
   local function store_part(part)
     local body = {}
-    for _, path in ipairs(part) do body[paths.below(self.base, path)] = values[path] end
+    for _, path in ipairs(part) do
+      local value = values[path]
+      body[paths.below(self.base, path)] = self.is_rounded and self.sampler:as_written(path, value) or value
+    end
     local stored, message, code = task.try(self.owner, self.send, self.base, body)
     if code == "too_large" then return nil, message, code end
     if not stored then
       log.limited("%s could not be stored: %s", self.owner, message)
       for _, path in ipairs(part) do failed[path] = values[path] end
     elseif self.last_sent then
-      for _, path in ipairs(part) do self.last_sent:put(path, values[path]) end
+      for _, path in ipairs(part) do self.last_sent:put(path, values[path], true) end
     end
     return true
   end
@@ -283,10 +293,10 @@ function Report.start(tree, path, options, send)
   if problem then check.misuse("uplink:report: %s", problem) end
   local self = setmetatable({
     closed = false, owner = ("the report of '%s'"):format(path), path = path, base = path, send = send,
-    deadband = options.deadband, sampler = Sampler.new(tree, path),
+    deadband = options.deadband, sampler = Sampler.new(tree, path), is_rounded = options.precision ~= nil,
   }, Report)
   local is_timed = options.period or options.window
-  if options.on_change or options.deadband or not is_timed then self.last_sent = LeafMap.new(self.owner) end
+  if options.on_change or options.deadband or not is_timed then self.last_sent = self:new_map() end
   resources.add(self)
   self:start_sampling(tree, options)
   return self

@@ -3,8 +3,10 @@
 -- A leaf takes the same memory however many samples it has. No sample counts towards two sums that are
 -- stored: the baseline has no sum, and a leaf with a sum goes on into the next window only if that sum
 -- could not be stored.
+--
+-- With no period the samples are changes, so a leaf's first sample in a window is the value that was
+-- standing when the window began. That one counts for all but the sum.
 
-local LeafMap = require("m2m.tree.watch.samples").LeafMap
 local jobs = require "m2m.loop.jobs"
 local timers = require "m2m.loop.timers"
 
@@ -20,12 +22,18 @@ local timers = require "m2m.loop.timers"
 ---@field private integers integer their sum, which wraps around
 ---@field private wraps integer how often it has, upwards less downwards
 ---@field private floats? number their sum
+---@field private standing? number it is in `min` and `max`, but not in `count` or the sums
 local Accumulator = {}
 Accumulator.__index = Accumulator
 
+---@param standing? m2m.Value
 ---@return m2m.Accumulator
-function Accumulator.new()
-  return setmetatable({ count = 0, integers = 0, wraps = 0 }, Accumulator)
+function Accumulator.new(standing)
+  local self = setmetatable({ count = 0, integers = 0, wraps = 0 }, Accumulator)
+  if type(standing) == "number" and standing - standing == 0 then
+    self.standing, self.min, self.max = standing, standing, standing
+  end
+  return self
 end
 
 ---@param value m2m.Value
@@ -56,12 +64,14 @@ end
 ---@return m2m.Value? value nil if it needs a finite number, and there was none
 function Accumulator:aggregate(name)
   if name == "last" then return self.last end
-  if self.count == 0 then return nil end
   if name == "min" then return self.min end
   if name == "max" then return self.max end
+  if self.count == 0 then return name == "mean" and self.standing and self.standing * 1.0 or nil end
   if name == "sum" then return self:sum() end
+  local mean = self:sum() / self.count
+  if self.standing then mean = (self:sum() * 1.0 + self.standing) / (self.count + 1) end
   -- Rounding must not make the mean of equal values differ from them.
-  return math.min(math.max(self:sum() / self.count, self.min), self.max) * 1.0
+  return math.min(math.max(mean, self.min), self.max) * 1.0
 end
 
 ---@return boolean is_numeric false for a leaf of strings or booleans
@@ -73,6 +83,7 @@ end
 ---@field private report m2m.Report
 ---@field private aggregate m2m.Aggregates|table<string, m2m.Aggregates>
 ---@field private accumulators m2m.LeafMap
+---@field private latest? m2m.LeafMap the value of each leaf; only with no period
 ---@field private timer m2m.Interval
 local Window = {}
 Window.__index = Window
@@ -82,7 +93,8 @@ Window.__index = Window
 ---@return m2m.Window
 function Window.new(report, options)
   local self = setmetatable({
-    report = report, aggregate = options.aggregate, accumulators = LeafMap.new(report.owner),
+    report = report, aggregate = options.aggregate, accumulators = report:new_map(),
+    latest = not options.period and report:new_map() or nil,
   }, Window)
   -- Deferred, so that a sample that is due at the same moment goes first.
   self.timer = timers.every(options.window, function() jobs.defer(Window.flush, self) end)
@@ -122,14 +134,38 @@ end
 ---@param leaf string
 ---@param value m2m.Value
 function Window:add(leaf, value)
-  local accumulator = self.accumulators.entries[leaf] or Accumulator.new()
-  if self.accumulators:put(leaf, accumulator) then accumulator:add(value) end
+  local latest = self.latest
+  local accumulator = self.accumulators.entries[leaf] or Accumulator.new(latest and latest.entries[leaf])
+  if not self.accumulators:put(leaf, accumulator) then return end
+  accumulator:add(value)
+  if latest then latest:put(leaf, value, true) end
+end
+
+---@private
+---@param sample m2m.Sample
+function Window:note_standing(sample)
+  if not self.latest then return end
+  for leaf, value in pairs(sample) do self.latest:put(leaf, value) end
+end
+
+---No change tells of a leaf that is defined, or that goes stale.
+---@private
+---@param changed table<string, any> the leaves that the last window had
+function Window:refresh_standing(changed)
+  local latest, sampler = self.latest, self.report.sampler
+  if not latest then return end
+  latest:make_room(changed)
+  for leaf in pairs(latest.entries) do
+    if sampler:is_withdrawn(leaf) then latest:remove(leaf) end
+  end
+  self:note_standing(sampler:stored_values())
 end
 
 ---@param sample m2m.Sample
 ---@param is_first boolean
 function Window:add_sample(sample, is_first)
   if is_first then
+    self:note_standing(sample)
     self:send_baseline(sample)
   else
     for leaf, value in pairs(sample) do self:add(leaf, value) end
@@ -139,7 +175,8 @@ end
 ---Ends the window. A leaf whose aggregates cannot be stored goes on into the next one.
 function Window:flush()
   local ended, values = self.accumulators.entries, {}
-  self.accumulators = LeafMap.new(self.report.owner)
+  self.accumulators = self.report:new_map()
+  self:refresh_standing(ended)
   for leaf, accumulator in pairs(ended) do
     for name, path in pairs(self:paths_of(leaf, accumulator)) do
       values[path] = accumulator:aggregate(name)
