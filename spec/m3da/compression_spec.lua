@@ -172,3 +172,16 @@ describe("shortcuts", function()
     end
   end)
 end)
+
+describe("a payload", function()
+  it("has no empty path and no nested map, and its receiver sees the same", function()
+    local wire = require "m2m.m3da.wire.envelope"
+    local record = wire.encode_message { path = "", body = { level = 1, a = { b = { c = 2 } }, timestamp = 5 } }
+    local opened = { header = {}, footer = {}, payload = (require("m2m.m3da.wire.columns").pack { record }) }
+    local flat = { level = 1, ["a.b.c"] = 2, timestamp = 5 }
+    assert(wire.read_payload(opened, wire.limits {}))
+    assert.same({ path = ".", ticket = 0, body = flat }, opened.messages[1])
+    assert.is_nil(require("m2m.m3da.wire.body").read(opened, wire.limits {}))
+    assert.same({ "", flat }, { opened.messages[1].path, opened.messages[1].body })
+  end)
+end)

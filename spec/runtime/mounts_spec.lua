@@ -67,6 +67,16 @@ describe("`writable`", function()
     end)
   end
 
+  it("can ask for an authenticated caller in one row of a mirror", function()
+    local tree = m2m.tree()
+    local server = assert(marathon.serve(new_remote(), { listen = "udp://127.0.0.1:0", exchange = { [100] = "x" } }))
+    assert(marathon.mirror(tree, assert(marathon.connect(server.address)), {
+      path = "m", exchange = { [100] = { name = "x", writable = "authenticated" } },
+    }))
+    support.eventually(function() return tree:get "m.x" end)
+    assert.equal("friend script", admitted(function(caller) return tree:set("m.x", 2, caller) end))
+  end)
+
   it("is misuse with any other value, or outside the handler", function()
     support.raises("'writable' must be true, false or", function() m2m.tree():mount("m", { get = print, writable = "yes" }) end)
     support.raises("belongs in the handler", function() m2m.tree():mount("m", { get = print }, { writable = false }) end)

@@ -4,6 +4,7 @@
 local bysant = require "m2m.bysant"
 local codec = require("m2m.core").bysant
 local envelope = require "m2m.m3da.wire.envelope"
+local flatten = require("m2m.uplink.records").flatten
 local shortcuts = require "m2m.m3da.wire.shortcuts"
 
 local columns = {}
@@ -54,12 +55,24 @@ local function smallest(list, compact)
   return typed_bytes and #typed_bytes < #codec.encode(list) and typed or list
 end
 
+---Section 2.2.2.1 forbids nested maps. A receiver flattens them, so it sees the same.
+---@param row table
+---@return table
+local function without_maps(row)
+  for _, value in pairs(row) do
+    if type(value) == "table" and bysant.type(value) == "map" then
+      return flatten(row, nil, {}, { key_bytes = math.maxinteger })
+    end
+  end
+  return row
+end
+
 ---@param rows table[]
 ---@param compact boolean
 ---@return table body
 local function body_of(rows, compact)
   local body = bysant.map()
-  for key, value in pairs(rows[1]) do
+  for key, value in pairs(without_maps(rows[1])) do
     if rows[2] then
       value = {}
       for i, row in ipairs(rows) do value[i] = row[key] end
@@ -79,6 +92,8 @@ function columns.pack(records, compact, map)
   for i, item in ipairs(items) do
     if type(item) == "table" then
       item.body, origins[#origins + 1] = body_of(item.rows, compact), item.positions
+      -- An empty path is forbidden too, and a receiver drops the dot (section 3.2).
+      if item.path == "" then item.path = "." end
       if map then
         item.path = map.numbers.paths[item.path] or item.path
         item.body = shortcuts.shorten_keys(item.body, map.numbers.keys)

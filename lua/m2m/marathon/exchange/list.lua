@@ -3,6 +3,7 @@
 local check = require "m2m.base.check"
 local frame = require "m2m.marathon.wire.frame"
 local paths = require "m2m.tree.path"
+local rights = require "m2m.tree.rights"
 local values = require "m2m.marathon.wire.values"
 
 local exchange_list = {
@@ -13,7 +14,7 @@ local exchange_list = {
 ---@field index integer
 ---@field name string
 ---@field type? m2m.TypeName
----@field writable? boolean
+---@field writable? m2m.Writable
 ---@field unit? string
 ---@field min? number
 ---@field max? number
@@ -21,7 +22,7 @@ local exchange_list = {
 ---@field doc? string
 
 local ROW = {
-  name = check.string, type = check.string, writable = check.boolean, unit = check.string,
+  name = check.string, type = check.string, writable = rights.WRITABLE, unit = check.string,
   min = check.number, max = check.number, escape = check.boolean, doc = check.string,
 }
 
