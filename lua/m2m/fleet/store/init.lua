@@ -1,5 +1,5 @@
 -- All that the fleet server keeps, in SQLite. No SQL is outside this folder, and its interface is the
--- methods here and those of its five parts, which speak only of records.
+-- methods here and those of its parts, which speak only of records.
 --
 -- A change takes effect at once for the methods that serve devices, and reports no failure of its
 -- own: `settle` waits for the disk and tells. Methods marked "synced" see only what is on the disk,
@@ -11,6 +11,7 @@ local Devices = require "m2m.fleet.store.sqlite.devices"
 local File = require "m2m.fleet.store.sqlite.file"
 local History = require "m2m.fleet.store.sqlite.history"
 local Notes = require "m2m.fleet.store.sqlite.notes"
+local Unpublished = require "m2m.fleet.store.sqlite.unpublished"
 local Updates = require "m2m.fleet.store.sqlite.updates"
 local clock = require "m2m.loop.clock"
 local refusal = require "m2m.fleet.refusal"
@@ -21,6 +22,7 @@ local refusal = require "m2m.fleet.refusal"
 ---@field commands m2m.StoredCommands
 ---@field updates m2m.StoredUpdates
 ---@field notes m2m.StoredNotes
+---@field unpublished m2m.StoredUnpublished
 ---@field on_rollback? fun() hears that the changes since the last commit are undone
 ---@field private database m2m.FleetDatabase
 local Store = {}
@@ -39,6 +41,7 @@ function Store.open(path)
   local self = setmetatable({
     database = database, devices = Devices.new(database), history = History.new(database),
     commands = Commands.new(database), updates = Updates.new(database), notes = Notes.new(database),
+    unpublished = Unpublished.new(database),
   }, Store)
   function database.before_commit()
     if self.history.uncommitted > 0 then database:join().is_proof = true end
@@ -48,6 +51,7 @@ function Store.open(path)
   function database.on_rollback()
     self.devices:forget_all()
     self.history:forget_all()
+    self.unpublished:forget_all()
     if self.on_rollback then self.on_rollback() end
   end
   return self
