@@ -133,6 +133,7 @@ end
 function Fleet:announce_command(id)
   local command = next(self.subscribers) and self.store.commands:find(id)
   if not command then return end
+  self.store.unpublished:add_command(command)
   self.store:after_commit(function()
     self:publish { type = "command", device = command.device, command = command }
   end)

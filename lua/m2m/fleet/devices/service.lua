@@ -119,6 +119,7 @@ function Fleet:remove_device(id)
   local record = existing(self, id)
   self.rollout:stop(id)
   self.store.updates:forget(id)
+  self.store.unpublished:add_removal(id)
   self.store.devices:remove(record)
   self.store:after_commit(function()
     self:publish { type = "device", device = id, connected = false, removed = true }
