@@ -39,7 +39,11 @@ end
 ---@param command table as the fleet gives it
 function Commands:tell(command)
   local topic = self.topics:about(command.device, "outcome")
-  self.news:put { subject = command.id, topic = topic, payload = json.encode(command, OUTCOME) }
+  local entry = { command = command.id, state = command.state }
+  self.news:put {
+    subject = command.id, topic = topic, payload = json.encode(command, OUTCOME),
+    on_settled = function() self.fleet:mark_published(entry) end,
+  }
 end
 
 ---@private

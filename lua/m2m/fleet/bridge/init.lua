@@ -1,5 +1,6 @@
 -- The bridge between a fleet and a broker: it connects, and connects again for as long as it runs.
 
+local Backlog = require "m2m.fleet.bridge.backlog"
 local Backoff = require "m2m.loop.backoff"
 local Bookmark = require "m2m.fleet.bridge.bookmark"
 local Commands = require "m2m.fleet.bridge.commands"
@@ -26,7 +27,12 @@ local task = require "m2m.loop.task"
 ---@field password? string
 ---@field ca? string
 
+---@alias m2m.mqtt.Status {is_online: boolean?, connections: integer, cursor: integer}
+
 ---@class m2m.mqtt.Bridge
+---@field private fleet m2m.Fleet
+---@field private is_online? boolean
+---@field private connections integer so far
 ---@field private settings m2m.mqtt.Settings
 ---@field private broker string its address
 ---@field private trust? userdata
@@ -51,10 +57,12 @@ local MAX_RECEIVED = 1 << 20
 local function assemble(fleet, prefix, bookmark)
   local topics, window = Topics.new(prefix), Window.new()
   local news = News.new(topics, window)
-  return {
+  local parts = {
     topics = topics, window = window, news = news, readings = Readings.new(fleet, topics, window, bookmark),
     presence = Presence.new(fleet, topics, news), commands = Commands.new(fleet, topics, news),
   }
+  parts.backlog = Backlog.new(fleet, parts)
+  return parts
 end
 
 ---@private
@@ -105,7 +113,7 @@ function Bridge:serve(opened, problem)
   if not connection then return ("cannot connect to %s: %s"):format(self.broker, problem) end
   self:resume(connection)
   local session = Session.new(connection, self.parts, function()
-    self.complaint = nil
+    self.complaint, self.is_online, self.connections = nil, true, self.connections + 1
     log.info("MQTT: connected to %s", self.broker)
   end)
   return ("lost %s: %s"):format(self.broker, session:run())
@@ -119,13 +127,19 @@ function Bridge:start()
     local cursor = self.bookmark.cursor
     local complaint = task.try("the MQTT bridge", self.serve, self, connection, problem)
     if complaint and complaint ~= self.complaint then log.warn("MQTT: %s", complaint) end
-    self.complaint = complaint
+    self.complaint, self.is_online = complaint, false
     if self.bookmark.cursor > cursor then backoff:reset() end
   end)
 end
 
+---@return m2m.mqtt.Status
+function Bridge:status()
+  return { is_online = self.is_online, connections = self.connections, cursor = self.bookmark.cursor }
+end
+
 function Bridge:close()
   if not resources.remove(self) then return end
+  self.fleet:set_bridge(nil)
   self.subscription:close()
   self.reconnector:close()
   self.bookmark:close()
@@ -148,8 +162,9 @@ function Bridge.open(fleet, settings)
   if not bookmark then return nil, "cannot start the MQTT bridge: " .. problem end
   local self = setmetatable({
     settings = settings, broker = address.format(settings.where), trust = trust, bookmark = bookmark,
-    parts = assemble(fleet, settings.prefix, bookmark),
+    parts = assemble(fleet, settings.prefix, bookmark), fleet = fleet, connections = 0,
   }, Bridge)
+  fleet:set_bridge(self)
   self.subscription = fleet:subscribe(function(event) self:hear(event) end)
   self:start()
   return resources.add(self)

@@ -7,8 +7,10 @@ local log = require "m2m.base.log"
 
 ---@class m2m.mqtt.Item: m2m.mqtt.Message
 ---@field subject any
+---@field on_settled? fun() called once the broker has answered, unless its subject has later news
 
 ---@class m2m.mqtt.News
+---@field losses integer items that were dropped, in all
 ---@field private topics m2m.mqtt.Topics
 ---@field private window m2m.mqtt.Window
 ---@field private order m2m.Queue of the subjects that wait
@@ -36,17 +38,18 @@ end
 function News.new(topics, window)
   return setmetatable({
     topics = topics, window = window, order = Queue.new(), waiting = {}, leaving = {}, bytes = 0, dropped = 0,
+    losses = 0,
   }, News)
 end
 
----@param item {topic: string, payload: string, retained: boolean?, subject: any}
+---@param item {topic: string, payload: string, retained: boolean?, subject: any, on_settled: fun()?}
 ---@return boolean kept false if too much is waiting
 function News:put(item)
   item.subject = item.subject or item
   local earlier = self.waiting[item.subject]
   local bytes = self.bytes + size_of(item) - size_of(earlier)
   if bytes > MAX_BYTES then
-    self.dropped = self.dropped + 1
+    self.dropped, self.losses = self.dropped + 1, self.losses + 1
     return false
   end
   if not earlier then self.order:push(item.subject) end
@@ -58,6 +61,15 @@ end
 ---@return boolean
 function News:has(subject)
   return self.waiting[subject] ~= nil
+end
+
+---@param subject any
+---@return boolean whether news of it waits, or is on its way
+function News:is_unsettled(subject)
+  for _, item in ipairs(self.leaving) do
+    if item.subject == subject then return true end
+  end
+  return self:has(subject)
 end
 
 ---@param notice table
@@ -89,8 +101,9 @@ function News:hand_over(item)
   function item.settle(refusal)
     if refusal then log.limited("MQTT: cannot publish on %.200s: %s", item.topic, refusal) end
     for i, other in ipairs(self.leaving) do
-      if other == item then return table.remove(self.leaving, i) end
+      if other == item then table.remove(self.leaving, i) end
     end
+    if item.on_settled and not self:is_unsettled(item.subject) then item.on_settled() end
   end
   self.leaving[#self.leaving + 1] = item
   self.window:add(item)

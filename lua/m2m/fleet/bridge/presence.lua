@@ -33,8 +33,11 @@ function Presence:tell(device, state)
   if self.told[device] == payload then return end
   self.told[device] = not state.removed and payload or nil
   local topic = self.topics:about(device, "presence")
-  local kept = self.news:put { subject = topic, topic = topic, payload = payload, retained = true }
-  if not kept then self:rewind() end
+  local item = { subject = topic, topic = topic, payload = payload, retained = true }
+  if state.removed then
+    function item.on_settled() self.fleet:mark_published { device = device, state = "removed" } end
+  end
+  if not self.news:put(item) then self:rewind() end
 end
 
 ---Goes over the next devices, once other news has left. It waits.

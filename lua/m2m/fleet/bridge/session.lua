@@ -12,6 +12,7 @@ local log = require "m2m.base.log"
 ---@field news m2m.mqtt.News
 ---@field presence m2m.mqtt.Presence
 ---@field commands m2m.mqtt.Commands
+---@field backlog m2m.mqtt.Backlog
 
 ---@class m2m.mqtt.Session
 ---@field online boolean the broker has taken our status
@@ -89,8 +90,9 @@ end
 ---@return boolean
 function Session:has_more()
   local parts = self.parts
-  return self.online and parts.window:wants_more()
-    and (parts.readings.behind or parts.presence.sweeping or not parts.news:is_empty())
+  if not (self.online and parts.window:wants_more()) then return false end
+  return parts.readings.behind or parts.presence.sweeping or parts.backlog:has_more()
+    or not parts.news:is_empty()
 end
 
 ---@private
@@ -98,7 +100,7 @@ end
 function Session:send()
   local parts = self.parts
   if self:has_more() then
-    local problem = parts.presence:fill()
+    local problem = parts.backlog:fill() or parts.presence:fill()
     parts.news:fill()
     problem = problem or parts.readings:fill()
     if problem then return "cannot read the database: " .. problem end

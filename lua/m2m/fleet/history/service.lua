@@ -177,4 +177,21 @@ function Fleet:set_bookmark(name, value)
   return true
 end
 
+---It first commits, so that no entry is behind or ahead of the events.
+---@param after? string the name of the last entry of the page before
+---@param limit integer
+---@return m2m.UnpublishedEntry[] entries that the bridge owes its broker
+function Fleet:unpublished(after, limit)
+  self.store:commit()
+  return self.store.unpublished:page(after, limit)
+end
+
+---It does not wait: if this is lost, the entry is only published again.
+---@param entry {command: integer?, device: string?, state: string}
+---@return true
+function Fleet:mark_published(entry)
+  self.store.unpublished:delete(entry)
+  return true
+end
+
 return Fleet
