@@ -25,11 +25,12 @@ local MAX_RESTARTS = 8
 ---@param device string
 ---@param package string
 ---@param part_size integer
+---@param id? string the package's, if it has been worked out already
 ---@return m2m.UpdateTransfer
-function Transfer.new(server, device, package, part_size)
+function Transfer.new(server, device, package, part_size, id)
   return setmetatable({
-    server = server, device = device, package = package, id = parts.id_of(package), part_size = part_size,
-    pending = Queue.new(),
+    server = server, device = device, package = package, id = id or parts.id_of(package),
+    part_size = part_size, pending = Queue.new(),
   }, Transfer)
 end
 

@@ -1,7 +1,9 @@
 -- Takes updates to their devices, a limited number at a time, and follows each to its outcome. Only a
 -- target's state need survive: a transfer that starts again resumes where the device has got to.
 
-local Future = require "m2m.loop.future"
+local Courier = require "m2m.fleet.updates.courier"
+local Deadlines = require "m2m.fleet.updates.deadlines"
+local Inquiries = require "m2m.fleet.updates.inquiries"
 local Queue = require "m2m.base.queue"
 local Transfer = require "m2m.bundle.transfer"
 local clock = require "m2m.loop.clock"
@@ -9,19 +11,8 @@ local envelope = require "m2m.m3da.wire.envelope"
 local limits = require "m2m.fleet.limits"
 local parts = require "m2m.bundle.parts"
 local phrases = require "m2m.bundle.phrases"
+local reports = require "m2m.fleet.updates.reports"
 local text = require "m2m.base.text"
-
----One transfer's stand-in for a server, which puts its parts among the stored commands.
----@class m2m.Courier
----@field fleet m2m.Fleet
----@field target m2m.UpdateTarget
----@field package {bytes: string}
----@field transfer m2m.UpdateTransfer
----@field outcomes table<integer, m2m.Future> by the id of a command
----@field heard number when it last got on
----@field is_stopped? boolean
-local Courier = {}
-Courier.__index = Courier
 
 ---@class m2m.Rollout
 ---@field private fleet m2m.Fleet
@@ -30,7 +21,10 @@ Courier.__index = Courier
 ---@field private line m2m.Queue of those that can be reached
 ---@field private couriers table<string, m2m.Courier> by device
 ---@field private active integer
----@field private packages table<integer, {bytes: string}> by update, while a courier has it
+---@field private enqueue m2m.UpdateEnqueue
+---@field private inquiries m2m.Inquiries
+---@field private deadlines m2m.UpdateDeadlines
+---@field private packages table<integer, {bytes: string, id: string?}> by update, while a courier has it
 local Rollout = {}
 Rollout.__index = Rollout
 
@@ -38,36 +32,23 @@ local MAX_ACTIVE = 64
 local STALLED = 60 -- seconds after which a transfer gives way to one that waits
 local ABANDONED = 3600 -- and after which it starts anew, in case the device has lost its Response
 local IS_OPEN = { queued = true, sending = true }
-local INSTALL = parts.install("").path
-
----@param device string
----@param path string
----@param body table
----@return m2m.Future? outcome
----@return string? message
-function Courier:send(device, path, body)
-  local id = self.fleet:enqueue(device, path, body, { of_update = true })
-  if not id then return nil, "it cannot be stored" end
-  if path == INSTALL then self.fleet.store.updates:mark_installing(self.target.update, device) end
-  self.outcomes[id] = Future.new()
-  self.outcomes[id].id = id
-  return self.outcomes[id]
-end
-
----@param _ string
----@param outcome m2m.Future
-function Courier:withdraw(_, outcome)
-  if outcome.results then return end
-  self.outcomes[outcome.id] = nil
-  outcome:resolve(nil, "it was withdrawn", "cancelled")
-  if not self.is_stopped then self.fleet.store.commands:delete(outcome.id) end
-end
+local TARGETS_KNOWN = 8 -- the latest of a device, which its reports can be about
+local QUESTIONS_AT_ONCE = 200
 
 ---@param fleet m2m.Fleet
 ---@return m2m.Rollout
 function Rollout.new(fleet)
+  local function enqueue(device, path, body)
+    return fleet:enqueue(device, path, body, { of_update = true })
+  end
+  local inquiries = Inquiries.new(enqueue, function(device) return fleet.server:connection_of(device) end)
+  local updates = fleet.store.updates
+  local awaiting = updates:awaiting()
+  for device in pairs(awaiting) do inquiries:add(device) end
+  for device in pairs(updates:on_trial(reports.NO_OUTCOME)) do inquiries:add(device) end
   return setmetatable({
-    fleet = fleet, store = fleet.store, awaiting = fleet.store.updates:awaiting(), line = Queue.new(),
+    fleet = fleet, store = fleet.store, awaiting = awaiting, line = Queue.new(),
+    enqueue = enqueue, inquiries = inquiries, deadlines = Deadlines.new(updates),
     couriers = {}, active = 0, packages = setmetatable({}, { __mode = "v" }),
   }, Rollout)
 end
@@ -108,6 +89,8 @@ function Rollout:set_state(target, state, reason)
     self.fleet:publish {
       type = "update", device = device, update = target.update, state = state, reason = reason,
     }
+    if state == "trial" then self.inquiries:add(device, self.fleet.server:connection_of(device)) end
+    if reason == reports.NO_OUTCOME then self.inquiries:add(device) end
     if state ~= "queued" then return end
     self.awaiting[device] = self.awaiting[device] or true
     if self.fleet.server:connection_of(device) then self:note_contact(device) end
@@ -126,6 +109,29 @@ function Rollout:conclude(target, installed, reason)
   self:advance()
 end
 
+---Takes all of ours off a device's queue, and asks it how its updates stand if that is in doubt.
+---@private
+---@param device string
+function Rollout:inquire(device)
+  self:stop(device)
+  if not self.inquiries:has(device) then return end
+  if reports.is_wanted(self.store.updates:targets_of(device, TARGETS_KNOWN)) then
+    self.inquiries:ask(device)
+  elseif not self.store:is_failing() then
+    self.inquiries:remove(device)
+  end
+end
+
+---@private
+---@param changes m2m.TargetChange[]
+function Rollout:apply(changes)
+  for _, change in ipairs(changes) do
+    local target = change.target
+    if change.state ~= "failed" then self.store.updates:mark_installing(target.update, target.device) end
+    self:set_state(target, change.state, change.reason)
+  end
+end
+
 ---@private
 ---@param device string
 function Rollout:start(device)
@@ -134,14 +140,16 @@ function Rollout:start(device)
     and (self.packages[target.update] or { bytes = self.store.updates:package(target.update) })
   if self.store:is_failing() then return end
   if not package then return self.store:after_commit(function() self:forget(device) end) end
-  self:stop(device)
+  self:inquire(device) -- ahead of the first part, which the device refuses if it has the update already
   if target.state == "queued" then self:set_state(target, "sending") end
   local courier = setmetatable({
-    fleet = self.fleet, target = target, package = package, outcomes = {}, heard = clock.now(),
+    store = self.store, enqueue = self.enqueue, target = target, bundle = package, outcomes = {},
+    heard = clock.now(),
   }, Courier)
   local server = self.fleet.server
   local part_size = server:part_size(device, server:connection_of(device))
-  courier.transfer = Transfer.new(courier, device, package.bytes, part_size)
+  package.id = package.id or parts.id_of(package.bytes)
+  courier.transfer = Transfer.new(courier, device, package.bytes, part_size, package.id)
   self.packages[target.update], self.couriers[device], self.active = package, courier, self.active + 1
   courier.transfer:start(function(installed, reason)
     if not courier.is_stopped then self:conclude(target, installed, reason) end
@@ -167,10 +175,12 @@ end
 
 ---@param device string
 function Rollout:note_contact(device)
-  if self.awaiting[device] ~= true or self.couriers[device] then return end
-  self.awaiting[device] = "in line"
-  self.line:push(device)
-  self:advance()
+  if self.awaiting[device] == true and not self.couriers[device] then
+    self.awaiting[device] = "in line"
+    self.line:push(device)
+    self:advance()
+  end
+  if self.inquiries:is_due(device) and not self.couriers[device] then self:inquire(device) end
 end
 
 ---Call it now and then.
@@ -179,7 +189,11 @@ function Rollout:attend()
   for device, courier in pairs(self.couriers) do
     if now - courier.heard > patience then self:stop(device) end
   end
+  self:apply(self.deadlines:overdue())
   self:advance()
+  for _, device in ipairs(self.inquiries:due(QUESTIONS_AT_ONCE)) do
+    if not self.couriers[device] then self:inquire(device) end
+  end
 end
 
 ---@param device string
@@ -194,40 +208,31 @@ function Rollout:take_response(device, id, response)
   outcome:resolve(envelope.outcome(response))
 end
 
----@param value any
----@param row integer
----@return any value of that row, if it is a column
-local function cell(value, row)
-  if type(value) == "table" then return value[row] end
-  return value
-end
-
----Takes a Message at `@sys.update`. Its rows may have been packed into columns.
+---Takes a Message at `@sys.update`.
 ---@param device string
 ---@param body table
 function Rollout:take_report(device, body)
-  for row = 1, type(body.state) == "table" and math.min(#body.state, limits.UPDATES) or 1 do
-    local version, state, reason = cell(body.version, row), cell(body.state, row), cell(body.reason, row)
-    if type(reason) ~= "string" then reason = nil end
-    local is_outcome = state == "confirmed" or state == "rolled_back"
-    for _, target in ipairs(is_outcome and self.store.updates:targets_of(device, 8) or {}) do
-      -- A version that was rolled back may be sent again, and that news is not of the new attempt.
-      local is_about_it = target.may_have_installed or state == "confirmed" and IS_OPEN[target.state]
-      if target.version == version and is_about_it then
-        if target.state ~= state then self:set_state(target, state, reason) end
-        break
-      end
-    end
+  for _, report in ipairs(reports.read(body)) do
+    self:apply(reports.reconcile(report, self.store.updates:targets_of(device, TARGETS_KNOWN)))
+  end
+  if self.couriers[device] or not self.inquiries:has(device) then return end
+  -- The outcome has come unasked, so a question that waits need not leave.
+  if not reports.is_wanted(self.store.updates:targets_of(device, TARGETS_KNOWN)) then self:stop(device) end
+end
+
+---Ends the update that a device has yet to be sent, if there is one.
+---@param device string
+function Rollout:supersede(device)
+  local earlier = self.store.updates:targets_of(device, 1)[1]
+  if earlier and IS_OPEN[earlier.state] then
+    self:set_state(earlier, "failed", "a later update replaced it")
   end
 end
 
 ---@param device string
 ---@param update integer
 function Rollout:add_target(device, update)
-  local earlier = self.store.updates:targets_of(device, 1)[1]
-  if earlier and IS_OPEN[earlier.state] then
-    self:set_state(earlier, "failed", "a later update replaced it")
-  end
+  self:supersede(device)
   self:set_state({ update = update, device = device }, "queued")
 end
 

@@ -16,6 +16,7 @@ local first = require("m2m.fleet.store.sqlite.database").first
 ---@field device string
 ---@field version integer
 ---@field state m2m.TargetState
+---@field reason? string
 ---@field may_have_installed boolean
 
 ---@class m2m.StoredUpdates
@@ -58,18 +59,43 @@ function Updates:mark_installing(update, device)
     update, device)
 end
 
+local TARGETS = [[SELECT id, device, version, state, reason, may_have_installed FROM targets
+  CROSS JOIN updates ON id = of_update WHERE ]]
+local OF_DEVICE = TARGETS .. "device = ? ORDER BY of_update DESC LIMIT ?"
+local IN_PROGRESS = TARGETS .. "of_update = ? AND (is_open OR state = ?) LIMIT ?"
+
+---@param rows any[][]
+---@return m2m.UpdateTarget[]
+local function to_targets(rows)
+  local targets = {}
+  for i, row in ipairs(rows) do
+    targets[i] = {
+      update = row[1], device = row[2], version = row[3], state = row[4], reason = row[5],
+      may_have_installed = row[6] == 1,
+    }
+  end
+  return targets
+end
+
 ---@param device string
 ---@param limit integer
 ---@return m2m.UpdateTarget[] targets the newest first
 function Updates:targets_of(device, limit)
-  local targets = {}
-  local rows = self.database:peek([[SELECT id, version, state, may_have_installed FROM targets
-    CROSS JOIN updates ON id = of_update WHERE device = ? ORDER BY of_update DESC LIMIT ?]], device, limit)
-  for i, row in ipairs(rows) do
-    targets[i] =
-      { update = row[1], device = device, version = row[2], state = row[3], may_have_installed = row[4] == 1 }
-  end
-  return targets
+  return to_targets(self.database:peek(OF_DEVICE, device, limit))
+end
+
+---@param update integer
+---@param limit integer
+---@return m2m.UpdateTarget[] targets that are queued, being sent or on trial
+function Updates:in_progress(update, limit)
+  return to_targets(self.database:peek(IN_PROGRESS, update, "trial", limit))
+end
+
+---@param after integer
+---@param time number
+---@return integer? id of the next update that was made before that time
+function Updates:next_older(after, time)
+  return first(self.database:peek("SELECT min(id) FROM updates WHERE id > ? AND created < ?", after, time))
 end
 
 ---@param id integer
@@ -97,17 +123,33 @@ function Updates:forget(device)
   self.database:write("DELETE FROM targets WHERE device = ?", device)
 end
 
----Synced.
----@return table<string, true> devices that have yet to be sent an update
-function Updates:awaiting()
+---@private
+---@param sql string that selects devices in order, after its first parameter
+---@param ... string
+---@return table<string, true>
+function Updates:read_devices(sql, ...)
   local devices, after = {}, ""
   repeat
-    local rows = self.database:read(
-      "SELECT device FROM targets INDEXED BY targets_open WHERE is_open AND +device > ? ORDER BY +device",
-      after)
+    local rows = self.database:read(sql, after, ...)
     for _, row in ipairs(rows) do devices[row[1]], after = true, row[1] end
   until not rows.is_cut
   return devices
+end
+
+---Synced.
+---@return table<string, true> devices that have yet to be sent an update
+function Updates:awaiting()
+  return self:read_devices(
+    "SELECT device FROM targets INDEXED BY targets_open WHERE is_open AND +device > ? ORDER BY +device")
+end
+
+---Synced.
+---@param reason string
+---@return table<string, true> devices with an update that is on trial, or has ended for that reason
+function Updates:on_trial(reason)
+  return self:read_devices(
+    "SELECT device FROM targets WHERE +device > ? AND (state = ? OR reason = ?) ORDER BY +device",
+    "trial", reason)
 end
 
 ---Synced.
