@@ -1,6 +1,7 @@
 -- Lists that come a page at a time: their options, their cursors, and walking them without holding up
 -- devices. A list's method takes `after` and `limit`, and returns its items and the next page's cursor.
 
+local Lock = require "m2m.loop.lock"
 local bysant = require "m2m.bysant"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
@@ -63,12 +64,21 @@ function paging.page(items, cursor, code)
   return { items = bysant.list(items), next = cursor or bysant.null }
 end
 
+-- All long work is in one line, so a turn of the loop has one slice, however many clients there are.
+local line = Lock.new()
+
+local function await_next_slice()
+  local turn <close> = line:queue()
+  turn:wait()
+  timers.sleep(0)
+end
+
 ---@return fun() breathe lets the loop turn if this task has had it for a while
 function paging.breather()
   local since = clock.now()
   return function()
     if clock.now() - since < SLICE then return end
-    timers.sleep(0)
+    await_next_slice()
     since = clock.now()
   end
 end

@@ -2,6 +2,7 @@
 
 local arguments = require "m2m.cli.arguments"
 local check = require "m2m.base.check"
+local log = require "m2m.base.log"
 
 local http = {}
 
@@ -26,6 +27,22 @@ function http.declare(command)
   arguments.declare_secret(command, "token", VARIABLE, "What HTTP clients must give; needed off loopback.")
   command:option("--tls-cert", "Serve HTTPS, with this certificate chain in PEM."):argname "<file>"
   command:option("--tls-key", "The certificate's private key, in PEM."):argname "<file>"
+  command:option("--chart-js", "Chart.js 3 or later, for the console's plots. (default: the system's)")
+    :argname "<file>"
+end
+
+---@param path? string
+---@return string? library nil to use the system's
+---@return string? message
+local function read_chart_library(path)
+  local chart = require "m2m.fleet.console.chart"
+  if path then
+    local library, problem = chart.read(path)
+    return library, problem and ("cannot use --chart-js %s: %s"):format(path, problem)
+  end
+  if not chart.find() then
+    log.warn "the console's plots need Chart.js 3 or later: install libjs-chart.js, or give --chart-js FILE"
+  end
 end
 
 ---Ends the program if the token cannot be read or is of no use.
@@ -35,7 +52,9 @@ end
 ---@return string? message
 function http.start(fleet, args)
   local token = arguments.secret(args, "token", VARIABLE, TOKEN)
-  return require("m2m.fleet.api").start(fleet, check.merge(args, { token = token }))
+  local library, problem = read_chart_library(args.chart_js)
+  if problem then return nil, problem end
+  return require("m2m.fleet.api").start(fleet, check.merge(args, { token = token, chart_library = library }))
 end
 
 return http

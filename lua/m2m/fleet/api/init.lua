@@ -11,8 +11,10 @@ local pem = require "m2m.base.pem"
 local reply = require "m2m.fleet.http.reply"
 local resolve = require "m2m.net.resolve"
 local router = require "m2m.fleet.api.router"
+local spawn = require "m2m.loop.spawn"
 local target = require "m2m.fleet.http.target"
 local task = require "m2m.loop.task"
+local timers = require "m2m.loop.timers"
 
 ---@class m2m.HttpApi
 ---@field address string
@@ -20,11 +22,14 @@ local task = require "m2m.loop.task"
 ---@field description table in OpenAPI
 ---@field server m2m.HttpServer
 ---@field counts {requests: integer, refusals: integer, streams: integer}
+---@field private chart_library? string
 ---@field private access m2m.HttpAccess
 local Api = {}
 Api.__index = Api
 
 local STRONG_TOKEN = 16
+-- A client that has only closed its sending half looks as if it had gone, so a quick answer is not watched.
+local WATCH_AFTER = 0.25
 local CHALLENGE = { ["WWW-Authenticate"] = "Bearer" }
 
 ---@private
@@ -48,8 +53,9 @@ end
 ---The console's files hold no data, so they need no token.
 ---@param exchange m2m.HttpExchange
 ---@param path string
-local function serve_console(exchange, path)
-  local bytes, media = require("m2m.fleet.console").asset(path)
+---@param chart_library? string
+local function serve_console(exchange, path, chart_library)
+  local bytes, media = require("m2m.fleet.console").asset(path, chart_library)
   if not bytes then return reply.fail(exchange, "no such route: see /api/v1/openapi.json", "not_found") end
   if exchange:only_reads() then return reply.send(exchange, 200, media, bytes) end
   refuse_method(exchange, { "GET", "HEAD" })
@@ -64,7 +70,7 @@ function Api:serve(exchange)
   exchange.expendable = true -- until it has shown the token
   local refusal = self.access:check_site(exchange, is_page)
   if refusal then return self:refuse(exchange, refusal, "forbidden") end
-  if is_page then return serve_console(exchange, path) end
+  if is_page then return serve_console(exchange, path, self.chart_library) end
   refusal = not (route and route.open) and self.access:check_token(exchange)
   if refusal then return self:refuse(exchange, refusal, "unauthorized", CHALLENGE) end
   if not route then return refuse_method(exchange, check.sorted_keys(routes)) end
@@ -73,11 +79,24 @@ function Api:serve(exchange)
   if not done and not exchange.ended then reply.fail(exchange, message, code) end
 end
 
+---A request that only reads is cancelled when its client leaves. A change always runs to its end.
+---@private
+---@param exchange m2m.HttpExchange
+function Api:serve_while_wanted(exchange)
+  local work = spawn(task.try, "an HTTP request", self.serve, self, exchange)
+  local _ <close> = timers.after(WATCH_AFTER, function()
+    -- Once the response has begun, a write finds that the client has gone.
+    if not exchange.started then exchange:watch() end
+  end)
+  function exchange.on_close() work:cancel() end
+  work:join()
+end
+
 ---@private
 ---@param exchange m2m.HttpExchange
 function Api:handle(exchange)
   self.counts.requests = self.counts.requests + 1
-  task.try("an HTTP request", self.serve, self, exchange)
+  task.try("an HTTP request", exchange:only_reads() and self.serve_while_wanted or self.serve, self, exchange)
   if not exchange.answered then reply.fail(exchange, "the server failed: its log has the cause", "failed") end
 end
 
@@ -110,7 +129,8 @@ local function warn_of_risks(settings)
 end
 
 ---@param fleet m2m.Fleet
----@param args {http: string, http_host?: string[], token?: string, tls_cert?: string, tls_key?: string}
+---@param args {http: string, http_host?: string[], token?: string, tls_cert?: string, tls_key?: string,
+---chart_library?: string}
 ---@return m2m.HttpApi?
 ---@return string? message
 function Api.start(fleet, args)
@@ -129,7 +149,7 @@ function Api.start(fleet, args)
       :format(args.http)
   end
   local self = setmetatable({
-    fleet = fleet, description = openapi, access = Access.new(settings),
+    fleet = fleet, description = openapi, access = Access.new(settings), chart_library = args.chart_library,
     counts = { requests = 0, refusals = 0, streams = 0 },
   }, Api)
   where.host = addresses[1]

@@ -106,7 +106,6 @@ local function follow(fleet, call)
   end)
   counts.streams = counts.streams + 1
   local _ <close> = setmetatable(stream, Stream)
-  function exchange.on_close() stream.stirred:resolve() end
   reply.send(exchange, 200, MEDIA, nil, { ["X-Accel-Buffering"] = "no" })
   exchange:watch()
   local open = exchange:write ": ready\n\n"

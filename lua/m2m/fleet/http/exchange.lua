@@ -132,7 +132,7 @@ end
 
 ---From now on it ends as soon as the client hangs up, even with nothing to write.
 function Exchange:watch()
-  self:order(TRANSFER_TIMEOUT, "watch")
+  if not self.ended then self.server.daemon:watch(self.connection.id) end
 end
 
 function Exchange:abort()

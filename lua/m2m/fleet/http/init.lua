@@ -32,6 +32,8 @@ Server.__index = Server
 local MAX_CONNECTIONS = 256
 local HEADER_MEMORY = 64 << 10
 local HEAD_TIMEOUT = 30
+-- Seconds for starting requests, after which the rest wait while devices are served.
+local SLICE = 0.005
 
 ---@private
 ---@param connection m2m.HttpConnection
@@ -98,7 +100,10 @@ function Server:run()
   self.run_is_due = false
   if not self.poll then return end
   if self.daemon:run() then self:run_soon() end
-  while self:dispatch(self.daemon:event()) do end
+  local deadline = clock.now() + SLICE
+  while self:dispatch(self.daemon:event()) do
+    if clock.now() > deadline then return self:run_soon() end
+  end
 end
 
 ---The library has to run after any change to a connection.

@@ -103,6 +103,10 @@ end
 ---@param device string that it claims to be from
 ---@return m2m.Verdict
 function Gate:open(outer, device)
+  -- This comes first, since the credentials may change during the wait.
+  if self.provisioning and not self.provisioning:await_turn() then
+    return { problem = "too many devices are being provisioned", hang_up = true }
+  end
   local credentials, status = Gate.credentials_of(self.options, device)
   if not credentials then
     local problem = status == 403 and "the device '%s' is not allowed" or "the device '%s' cannot be checked"

@@ -1,10 +1,12 @@
 -- Provisioning gives a device its key, from a registration password. Both ends are here, as steps
 -- with no I/O: salts are exchanged, then P-521 points, and the key comes masked by their product.
 
+local Lock = require "m2m.loop.lock"
 local crypto = require "m2m.base.need" "m2m.sys.crypto"
 local envelope = require "m2m.m3da.wire.envelope"
 local random = require "m2m.loop.random"
 local suite = require "m2m.m3da.security.suite"
+local timers = require "m2m.loop.timers"
 
 ---@class m2m.ProvisioningOptions
 ---@field password string the registration password
@@ -24,6 +26,13 @@ local Provisioning = {}
 Provisioning.__index = Provisioning
 
 local SALT_SIZE, KEY_SIZE, SCALAR_SIZE = 16, 16, 66
+-- Seconds. A device that has waited much longer has given up, and the work would be for nothing.
+local MAX_WAIT = 20
+
+-- Steps in one turn of the loop, which share a commit.
+local LINES = 4
+
+local lines, last_line = Lock.by_key(), 0
 
 ---@param options m2m.ProvisioningOptions
 ---@return m2m.Provisioning
@@ -111,6 +120,17 @@ function Provisioning:as_device(outer)
   if not options.keep(key) then return failed "the key cannot be stored" end
   self.done = true
   return self:sign(options.device, { status = 200 }, false)
+end
+
+---A server's step with the points takes milliseconds, so each turn of the loop has only a few.
+---@return boolean may_go_on with the next step; false if the line is too long
+function Provisioning:await_turn()
+  if self.scalar then return true end
+  last_line = last_line % LINES + 1
+  local turn <close> = lines[last_line]:queue()
+  if not turn:wait(MAX_WAIT) then return false end
+  timers.sleep(0)
+  return true
 end
 
 ---@param outer m2m.Envelope from the device

@@ -20,7 +20,7 @@ const REFRESH_PERIOD = 1;
 // However slow a query is, a console spends at most a tenth of its time on repeating it.
 const REST_PER_WORK = 10;
 const NO_VALUES = "There are no values in this range.";
-const NO_LIBRARY = "Plots need Chart.js. Install the package libjs-chart.js on the server.";
+const NO_LIBRARY = "Plots need Chart.js. Install libjs-chart.js on the server, or start it with --chart-js.";
 
 /**
  * @param {import("./history_table.js").Rows} rows
