@@ -41,6 +41,11 @@ function File:take_lock()
   if lock then return end
   local words, name = uv.translate_sys_error(errno)
   if name == "EAGAIN" then refusal.raise("locked", "%s is in use by another server", self.path) end
+  local stat = name == "EACCES" and uv.fs_stat(self.path)
+  if stat and stat.uid ~= uv.getuid() then
+    refusal.raise("storage", "cannot open %s: permission denied: it belongs to user %d, and the server runs "
+      .. "as user %d; give it to that user with chown", self.path, stat.uid, uv.getuid())
+  end
   refusal.raise("storage", "cannot open %s: %s", self.path, (words:gsub("^%u+: ", "")))
 end
 
@@ -66,10 +71,19 @@ function File:check_header()
   self:check_format(format)
 end
 
+---The reader and the writer share the WAL's index through a mapped file.
+---@private
+function File:check_maps()
+  if not posix.refuses_maps(self.path) then return end
+  refusal.raise("storage", "%s is on a file system with no shared mmap, which the fleet server needs: "
+    .. "put the database on another, such as ext4, with --db", self.path)
+end
+
 ---@private
 function File:prepare()
   self:take_lock()
   self:check_header()
+  self:check_maps()
   -- SQLite gives a meaning of its own to some relative names.
   local path = self:must(uv.fs_realpath(self.path))
   self.writer = self:must(sqlite.open(path))
