@@ -11,6 +11,7 @@ local codec = require "m2m.m3da.wire.codec"
 local envelope = require "m2m.m3da.wire.envelope"
 local json = require "m2m.json"
 local samples = require "fuzz.samples"
+local marks = require "m2m.m3da.wire.marks"
 local shortcuts = require "m2m.m3da.wire.shortcuts"
 local suite = require "m2m.m3da.security.suite"
 local support = require "fuzz.support"
@@ -126,6 +127,15 @@ local function check_device(bytes, options)
   assert(provisioning:as_device(outer).hang_up)
 end
 
+local function check_marks(bytes)
+  local map, keys = marks.unpack(bytes, NONCE)
+  if not map then return end
+  support.same(marks.unpack(marks.pack(map, NONCE), NONCE), map)
+  local merged = marks.merge(marks.merge("", map, keys), map, keys)
+  assert(#select(2, marks.unpack(merged)) == math.min(#keys, marks.KEPT))
+  assert(marks.unpack(marks.cut(merged, #bytes // 2)))
+end
+
 local function read_envelopes(pieces)
   local decoder, found = envelope.decoder(LIMITS), {}
   for _, piece in ipairs(pieces) do
@@ -157,6 +167,7 @@ return support.target {
   { run = check_server, seeds = ENVELOPES,
     options = { 0, 1, 3, DATAGRAMS, SEALED | 1, SEALED | DATAGRAMS | 2 } },
   { run = check_device, seeds = ENVELOPES },
+  { run = check_marks, seeds = { marks.pack { ["1"] = "abc", ["run.12"] = "" } } },
   { run = check_stream, seeds = ENVELOPES },
   { run = explainer "m3da", seeds = ENVELOPES, options = { 0, 1 } },
   { run = explainer "bysant", seeds = samples.bysant },

@@ -21,6 +21,8 @@ local paths = require "m2m.tree.path"
 local samples = require "fuzz.samples"
 local sleep = require("m2m.loop.timers").sleep
 local spawn = require "m2m.loop.spawn"
+local receipts = require "m2m.m3da.server.receipts"
+local refused = require "m2m.m3da.server.refused"
 local support = require "fuzz.support"
 local types = require "m2m.tree.types"
 
@@ -49,8 +51,14 @@ end
 
 local function check_messages(payload)
   local opened = { header = {}, footer = {}, payload = payload }
-  if body.read(opened, LIMITS) then return end
-  local columns = support.explained(fleet_values.of(opened.messages, 0))
+  local is_ours = #payload % 2 == 0
+  if body.read(opened, LIMITS, is_ours) then
+    local rows, reason = refused.find(opened, LIMITS, false)
+    assert(not rows or #rows % 4 == 0 and #reason <= 200)
+    return
+  end
+  assert(#receipts.digest(opened.messages) == 12)
+  local columns = support.explained(fleet_values.of(opened.messages, 0, not is_ours))
   for _, found in ipairs(fleet_values.one_by_one(columns or {})) do
     assert(type(found.path) == "string" and found.time >= 0 and found.value ~= nil)
   end

@@ -40,7 +40,7 @@ describe("a fleet's history", function()
       bytes = "\255\0", digits = "12", empty = "", no = false, null = m2m.null, map = bysant.map(), list = bysant.list(),
       holes = { 1, m2m.null, 3 },
     }
-    assert.equal(200, post(body, id, "\254%"))
+    assert.equal(200, fleets.post(fleet, id, { { path = "\254%", body = body } }, "an epoch\0\0\0\1").header.status)
     reopen {}
     local got = {}
     for _, entry in ipairs(assert(fleet:latest(id))) do got[entry.path:match "^\254%%%.(.*)"] = entry.value end
@@ -112,7 +112,7 @@ describe("a fleet's history", function()
     page, after = fleet:devices { search = "P%", limit = 1, after = after }
     assert.same({ {
       id = "pump%2", first_seen = NOW, last_seen = NOW, connected = true, has_data = true, commands_waiting = 0,
-      security = { kind = "none" },
+      status = "online", security = { kind = "none" },
     } }, page)
     assert.is_nil(after)
   end)
@@ -209,9 +209,9 @@ describe("a fleet's history", function()
     subscription:close()
     post { v = 2 }
     assert.same({
-      { { type = "device", device = "dev", connected = true, last_seen = NOW }, 1 },
+      { { type = "device", device = "dev", connected = true, last_seen = NOW, status = "online" }, 1 },
       { { type = "values", device = "dev", values = { { path = "m.v", time = NOW, value = 1 } } }, 1 },
-      { { type = "device", device = "dev", connected = false, last_seen = NOW }, 1 },
+      { { type = "device", device = "dev", connected = false, last_seen = NOW, status = "away" }, 1 },
     }, events)
   end)
 

@@ -123,6 +123,15 @@ describe("M3DA by SMS", function()
       soon(function() return not (next(near.stored) or next(far.stored)) and { near.stored, far.stored } end))
   end)
 
+  it("keeps a list of one, both ways", function()
+    tree = m2m.tree { go = { command = function(args) runs = args.zones end } }
+    local server, uplink = listen { senders = { DEVICE } }, open { senders = { SERVER } }
+    assert(uplink:push("p", { n = { 7 } }) and uplink:flush(10))
+    assert.same({ 7 }, soon(function() return got[1] end)[1])
+    assert(server:send("dev", "go", { zones = { 1 } }):wait(10))
+    assert.same({ 1 }, runs)
+  end)
+
   it("runs nothing without a password, unless the sender is on the list", function()
     for _, senders in ipairs { false, { SERVER } } do
       local _ <close> = open { senders = senders or nil }

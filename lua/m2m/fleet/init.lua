@@ -5,6 +5,7 @@
 local Keeper = require "m2m.fleet.ingest"
 local Presence = require "m2m.fleet.devices.presence"
 local Rollout = require "m2m.fleet.updates.rollout"
+local Silence = require "m2m.fleet.devices.silence"
 local Store = require "m2m.fleet.store"
 local address = require "m2m.net.address"
 local check = require "m2m.base.check"
@@ -24,6 +25,7 @@ local values = require "m2m.fleet.ingest.values"
 ---@field db string
 ---@field listen? string|string[]
 ---@field retention? number seconds; without it, history is kept for ever
+---@field silent_after? number seconds that a device with no keep-alive may stay quiet
 ---@field allow_unknown? boolean lets any device with no credentials in; on loopback, the default
 ---unless `allow_unsigned` is given
 ---@field allow_unsigned? boolean lets those in that the server knows already
@@ -42,6 +44,7 @@ local values = require "m2m.fleet.ingest.values"
 ---@field package server m2m.M3daServer
 ---@field package keeper m2m.Keeper
 ---@field package presence m2m.FleetPresence
+---@field package silence m2m.FleetSilence
 ---@field package rollout m2m.Rollout
 ---@field package counts table<string, integer>
 ---@field package common_credentials? m2m.StoredCredentials
@@ -62,7 +65,7 @@ local OPTIONS = {
   db = check.text, listen = address.ONE_OR_MORE, retention = check.period, allow_unknown = check.boolean,
   allow_unsigned = check.boolean, credentials = check.table, max_devices = COUNT, max_paths = COUNT,
   max_connections = COUNT, server_id = envelope.DEVICE_ID, senders = envelope.COMMON_OPTIONS.senders,
-  max_values = envelope.LIMIT_OPTIONS.max_values,
+  max_values = envelope.LIMIT_OPTIONS.max_values, silent_after = check.period,
 }
 
 for _, part in ipairs { "devices", "history", "commands", "updates", "shortcuts", "status" } do
@@ -101,6 +104,7 @@ function Fleet:publish_device(device)
   if not record then return end
   self:publish {
     type = "device", device = device, connected = self.presence:has(device), last_seen = record.last_seen,
+    status = self.silence:status(record),
   }
 end
 
@@ -202,6 +206,7 @@ function Fleet:close()
   if not resources.remove(self) then return end
   self.closed = true
   for _, timer in ipairs(self.timers) do timer:cancel() end
+  if self.silence then self.silence:close() end
   self.store:commit()
   if self.rollout then self.rollout:drop_all() end
   if self.server then self.server:close() end
@@ -226,8 +231,12 @@ end
 ---@return m2m.Fleet
 function Fleet:start(options)
   self.common_credentials = options.credentials and credentials.to_stored(options.credentials)
-  self.keeper, self.rollout = Keeper.new(self), Rollout.new(self)
+  self.keeper, self.rollout = Keeper.new(self, options.silent_after), Rollout.new(self)
   self.presence = Presence.new(function(device) self:announce_parting(device) end)
+  self.silence = Silence.new(self.store, self.presence,
+    function(keepalive) return self.keeper:allowed_silence(keepalive) end,
+    function(device) self:announce_contact(device) end)
+  self.silence:resume()
   function self.store.on_rollback() self.rollout:drop_all() end
   local maps = {}
   for i, map in ipairs(self.store.notes:shortcut_maps()) do maps[i] = shortcuts_file.parse(map.text, "") end

@@ -42,6 +42,8 @@ function fleet.declare(command)
   command:option("--db", "The SQLite file. (default: fleet.db in the state directory)"):argname "<file>"
   command:option("--retention", "Remove history that is older, as in 90d. (default: keep it all)")
     :argname "<duration>":convert(to_duration)
+  command:option("--silent-after", "How long a device with no keep-alive may stay quiet. (default: for ever)")
+    :argname "<duration>":convert(to_duration)
   command:flag("--allow-unknown", "Off loopback too, let in any device that has no credentials, unsigned.")
   command:flag("--allow-unsigned", "Narrower than --allow-unknown: only devices that the server knows.")
   arguments.declare_secret(command, "password", PASSWORD, "For each device with no credentials of its own.")
@@ -94,6 +96,7 @@ function fleet.run(args)
     allow_unknown = args.allow_unknown, allow_unsigned = args.allow_unsigned, credentials = credentials,
     server_id = args.server_id, senders = args.sender[1] and args.sender, max_devices = args.max_devices,
     max_paths = args.max_paths, max_values = args.max_values, max_connections = args.max_connections,
+    silent_after = args.silent_after,
   })
   if not server then return terminal.fail(refusal) end
   local api, api_problem = http.start(server, args)

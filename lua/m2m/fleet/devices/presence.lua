@@ -1,5 +1,5 @@
--- Which devices count as connected. UDP has no close, so there a device counts for a while after
--- each datagram.
+-- Which devices count as connected. UDP has no close, so there a device with no keep-alive counts for
+-- a while after each datagram.
 
 local clock = require "m2m.loop.clock"
 local loop = require "m2m.loop"
@@ -37,18 +37,20 @@ function Presence:watch(device, lease)
   end)
 end
 
----A device's older connection must have been dropped.
 ---@param device string
----@param is_datagram boolean
+---@param may_lapse boolean nothing else will tell that it has gone
 ---@return boolean is_news it did not count until now
-function Presence:note(device, is_datagram)
+function Presence:note(device, may_lapse)
   local before = self.present[device]
-  local lease = before or not is_datagram or {}
-  if is_datagram then lease.deadline = clock.now() + AFTER_DATAGRAM end
-  if before then return false end
+  if before and may_lapse == (before ~= true) then
+    if may_lapse then before.deadline = clock.now() + AFTER_DATAGRAM end
+    return false
+  end
+  self:drop(device)
+  local lease = not may_lapse or { deadline = clock.now() + AFTER_DATAGRAM }
   self.present[device], self.count = lease, self.count + 1
-  if is_datagram then self:watch(device, lease) end
-  return true
+  if may_lapse then self:watch(device, lease) end
+  return not before
 end
 
 ---@param device string

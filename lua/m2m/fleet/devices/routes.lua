@@ -11,7 +11,10 @@ local optional = inputs.optional
 return {
   {
     name = "listDevices", method = "GET", path = "/api/v1/devices", summary = "List devices, by id.",
-    query = inputs.page { search = optional(inputs.string, "Only ids that hold this text.") },
+    query = inputs.page {
+      search = optional(inputs.string, "Only ids that hold this text."),
+      status = optional(inputs.one_of(table.unpack(schemas.DEVICE_STATUSES)), "Only those with this status."),
+    },
     returns = schemas.page "Device",
     run = function(fleet, call) return paging.page(fleet:devices(call.query)) end,
   },

@@ -15,12 +15,16 @@ local Fleet = {}
 ---@field first_seen? integer nil until it has been heard from
 ---@field last_seen? integer
 ---@field connected boolean
+---@field status m2m.DeviceStatus
+---@field keepalive? integer if it has promised one
 ---@field has_data boolean
 ---@field commands_waiting integer that it has yet to receive
 ---@field security {kind: "none"|"password"|"registration"|"provisioned", auth: string?, cipher: string?}
 
 local NAMES_PER_SLICE = 1000
-local read_options = paging.options { search = check.string }
+local read_options = paging.options {
+  search = check.string, status = check.one_of("online", "away", "silent", "new"),
+}
 
 ---@param fleet m2m.Fleet
 ---@param record m2m.FleetRecord
@@ -31,6 +35,7 @@ local function describe(fleet, record)
   return {
     id = record.name, first_seen = record.first_seen, last_seen = record.last_seen,
     connected = fleet.presence:has(record.name), has_data = fleet.store.history:has_any(record.id),
+    status = fleet.silence:status(record), keepalive = record.keepalive ~= 0 and record.keepalive or nil,
     commands_waiting = fleet.store.commands:count_waiting(record.id),
     security = { kind = kind, auth = stored.auth, cipher = stored.cipher },
   }
@@ -42,19 +47,20 @@ function Fleet:device(id)
   return describe(self, self:read_record(id))
 end
 
----@param options? {search?: string, after?: string, limit?: integer} `search` is any part of an id,
----in any case
+---@param options? {search?: string, status?: m2m.DeviceStatus, after?: string, limit?: integer} `search`
+---is any part of an id, in any case
 ---@return m2m.FleetDevice[] devices in the order of their ids
 ---@return string? next
 function Fleet:devices(options)
   local wanted, limit = read_options(options)
   local after, search = paging.bytes(wanted.after or ""), (wanted.search or ""):lower()
   local found, breathe = {}, paging.breather()
+  local slice = (search ~= "" or wanted.status) and NAMES_PER_SLICE or math.min(limit + 1, NAMES_PER_SLICE)
   repeat
-    local names = self.store.devices:names(after, search == "" and math.min(limit + 1, NAMES_PER_SLICE)
-      or NAMES_PER_SLICE)
+    local names = self.store.devices:names(after, slice)
     for _, name in ipairs(names) do
       local record = name:lower():find(search, 1, true) and self.store.devices:read(name)
+      if record and wanted.status and self.silence:status(record) ~= wanted.status then record = nil end
       if record and found[limit] then return found, text.hex(found[limit].id) end
       found[#found + 1], after = record and describe(self, record), name
       breathe()
@@ -118,6 +124,7 @@ end
 function Fleet:remove_device(id)
   local record = existing(self, id)
   self.rollout:stop(id)
+  self.silence:cancel(id)
   self.store.updates:forget(id)
   self.store.unpublished:add_removal(id)
   self.store.devices:remove(record)

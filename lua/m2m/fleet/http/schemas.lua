@@ -48,6 +48,7 @@ local NUMBER, TIME = { type = "number" }, { type = "number", description = "POSI
 local BYTES, VALUE = schemas.ref "Bytes", schemas.ref "Value"
 
 schemas.COMMAND_STATES = { "queued", "sent", "done", "failed", "expired" }
+schemas.DEVICE_STATUSES = { "online", "away", "silent", "new" }
 
 schemas.components = {
   Bytes = {
@@ -61,7 +62,8 @@ schemas.components = {
   Error = object { error = STRING, code = STRING },
   Device = object {
     id = BYTES, ["first_seen?"] = TIME, ["last_seen?"] = TIME, connected = BOOLEAN, has_data = BOOLEAN,
-    commands_waiting = INTEGER,
+    commands_waiting = INTEGER, status = one_of(table.unpack(schemas.DEVICE_STATUSES)),
+    ["keepalive?"] = { type = "integer", description = "The most seconds that it promises to stay quiet." },
     security = object {
       kind = one_of("none", "password", "registration", "provisioned"),
       ["auth?"] = STRING, ["cipher?"] = STRING,

@@ -6,6 +6,7 @@ local Lock = require "m2m.loop.lock"
 local MemoryStore = require "m2m.m3da.server.memory_store"
 local clock = require "m2m.loop.clock"
 local limits = require "m2m.fleet.limits"
+local path_limit = require "m2m.fleet.ingest.path_limit"
 local text = require "m2m.base.text"
 local values = require "m2m.fleet.ingest.values"
 
@@ -18,13 +19,18 @@ Keeper.__index = Keeper
 -- Past this, a commit does not wait for the turn to end, which bounds what is held for it.
 local VALUES_PER_COMMIT = 100000
 local UNSIGNED = {}
+local PROBE_AFTER = 600 -- seconds, as often as our own device speaks by default
 
 ---@param fleet m2m.Fleet
+---@param silent_after? number
 ---@return m2m.Keeper
-function Keeper.new(fleet)
+function Keeper.new(fleet, silent_after)
   local store = fleet.store
   local devices = setmetatable({}, { __index = function(_, name) return store.devices:find(name) end })
-  return setmetatable({ fleet = fleet, store = store, devices = devices, locks = Lock.by_key() }, Keeper)
+  return setmetatable({
+    fleet = fleet, store = store, devices = devices, locks = Lock.by_key(), silent_after = silent_after,
+    probe_after = PROBE_AFTER,
+  }, Keeper)
 end
 
 ---@protected
@@ -90,38 +96,54 @@ function Keeper:admit(device)
   return nil, 403
 end
 
+---A device that has promised to speak counts as connected until it is dropped, on UDP too.
+---@param connection m2m.M3daConnection
+---@param keepalive? integer
+---@return boolean
+local function may_lapse(connection, keepalive)
+  return connection:is_datagram() and (keepalive or 0) == 0
+end
+
 ---@param device string
 ---@param connection? m2m.M3daConnection
 function Keeper:note_contact(device, connection)
   local fleet, now, record = self.fleet, clock.wall(), self.store.devices:find(device)
-  local has_arrived = connection and fleet.presence:note(device, connection:is_datagram())
+  local has_arrived = connection
+    and fleet.presence:note(device, may_lapse(connection, record and record.keepalive))
   fleet.counts.envelopes = fleet.counts.envelopes + 1
-  if has_arrived or not record or record.last_seen ~= now then
+  if has_arrived or not record or record.last_seen ~= now or record.is_silent then
     record = self:record_of(device)
-    record.first_seen, record.last_seen = record.first_seen or now, now
+    record.first_seen, record.last_seen, record.is_silent = record.first_seen or now, now, nil
     fleet:announce_contact(device)
   end
+  if has_arrived then fleet.silence:cancel(device) end
+  if not connection then fleet.silence:expect(device, clock.now()) end
   fleet.rollout:note_contact(device)
 end
 
 ---@param device string
-function Keeper:note_parting(device)
-  if self.fleet.presence:drop(device) then self.fleet:announce_parting(device) end
+---@param seconds? integer
+function Keeper:set_keepalive(device, seconds)
+  local connection = self.fleet.server:connection_of(device)
+  self:record_of(device).keepalive = seconds
+  if connection then self.fleet.presence:note(device, may_lapse(connection, seconds)) end
 end
 
----@private
----@param record m2m.FleetRecord
----@param columns m2m.FleetColumn[]
----@return string? problem
-function Keeper:check_paths(record, columns)
-  local history, fresh, room = self.store.history, nil, nil
-  for i = 1, #columns do
-    local path = columns[i].path
-    if not (fresh and fresh[path] or history:has_path(record.id, path)) then
-      fresh, room = fresh or {}, (room or self.fleet.max_paths - history:count_paths(record.id)) - 1
-      fresh[path] = true
-      if room < 0 then return ("'%s' is over its limit of %d paths"):format(path, self.fleet.max_paths) end
-    end
+---@param device string
+---@param heard number
+function Keeper:note_parting(device, heard)
+  local was_connected = self.fleet.presence:drop(device)
+  self.fleet.silence:expect(device, heard)
+  if was_connected then self.fleet:announce_parting(device) end
+end
+
+---@param device string
+---@return m2m.MessageScreen
+function Keeper:screen(device)
+  local record, now, passed = self:record_of(device), clock.wall(), {}
+  return function(message)
+    local columns, problem = values.of({ message }, now)
+    return problem or path_limit.check(self.store.history, self.fleet.max_paths, record, columns, passed)
   end
 end
 
@@ -140,8 +162,8 @@ end
 function Keeper:take_batch(messages)
   local fleet, device = self.fleet, messages[1].device
   local record = self:record_of(device)
-  local columns, problem = values.of(messages, clock.wall())
-  problem = problem or self:check_paths(record, columns)
+  local columns, problem = values.of(messages, clock.wall(), not record.uses_batch)
+  problem = problem or path_limit.check(self.store.history, fleet.max_paths, record, columns)
   if problem then
     fleet.counts.over_limit = fleet.counts.over_limit + 1
     return nil, ("%s: %s"):format(device, problem), Intake.UNACCEPTABLE

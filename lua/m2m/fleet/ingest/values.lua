@@ -3,6 +3,7 @@
 local codec = require("m2m.core").bysant
 local limits = require "m2m.fleet.limits"
 local paths = require "m2m.tree.path"
+local text = require "m2m.base.text"
 
 local type = type
 
@@ -15,6 +16,7 @@ local values = {}
 ---@field values any[] as many as the times
 
 local LAST_TIME = 1e10 -- in the year 2286; a time in milliseconds is far past it
+local SHOWN_PATH = 120 -- bytes, which leave room for the cause in a reply
 
 ---@param time any
 ---@return number? time unless it is odd
@@ -45,19 +47,33 @@ local function read_times(stamps, now)
   return times, odd
 end
 
+---@param path string
+---@param list any[]
+---@param now number
+---@return m2m.FleetColumn
+local function untimed(path, list, now)
+  local times = {}
+  for row = 1, #list do times[row] = now end
+  return { path = path, times = times, values = list }
+end
+
 ---A timestamp that is odd, or that gives its time to nothing, is kept as a value.
 ---@param message m2m.Message
 ---@param now number
 ---@param into m2m.FleetColumn[]
-local function add_message(message, now, into)
+---@param has_bare_columns? boolean
+local function add_message(message, now, into, has_bare_columns)
   local body = message.body
   local time_key = body.timestamp ~= nil and "timestamp" or "timestamps"
   local stamp = body[time_key]
-  local rows, time = length_of(stamp), as_time(stamp)
+  local rows = length_of(stamp)
+  local time = as_time(rows == 1 and stamp[1] or stamp)
   local one_time, is_used, times, odd = { time or now }, false, nil, nil
   if rows > 0 then times, odd = read_times(stamp, now) end
   for key, value in pairs(body) do
-    if key ~= time_key then
+    if has_bare_columns and stamp == nil and length_of(value) > 0 then
+      into[#into + 1] = untimed(paths.join(message.path, key), value, now)
+    elseif key ~= time_key then
       local is_paired = times ~= nil and length_of(value) == rows
       is_used = is_used or is_paired or time ~= nil
       into[#into + 1] = {
@@ -66,11 +82,14 @@ local function add_message(message, now, into)
       }
     end
   end
-  if stamp ~= nil and not is_used then odd = { stamp } end
-  if not odd then return end
-  times = {}
-  for row = 1, #odd do times[row] = now end
-  into[#into + 1] = { path = paths.join(message.path, time_key), times = times, values = odd }
+  if stamp ~= nil and not is_used then odd = rows == 1 and stamp or { stamp } end
+  if odd then into[#into + 1] = untimed(paths.join(message.path, time_key), odd, now) end
+end
+
+---@param path string
+---@return string path short enough for a reason
+function values.shown(path)
+  return text.shorten(path, SHOWN_PATH)
 end
 
 ---@param value any
@@ -83,16 +102,18 @@ end
 
 ---@param messages m2m.Message[] as `body.read` leaves them
 ---@param now number the time of those that have none
+---@param has_bare_columns? boolean a list with no timestamp is several readings, as Mihini sends them
 ---@return m2m.FleetColumn[]?
 ---@return string? problem
-function values.of(messages, now)
+function values.of(messages, now, has_bare_columns)
   local columns = {}
-  for i = 1, #messages do add_message(messages[i], now, columns) end
+  for i = 1, #messages do add_message(messages[i], now, columns, has_bare_columns) end
   for i = 1, #columns do
     local list = columns[i].values
     for row = 1, #list do
       if type(list[row]) ~= "number" and not fits(list[row]) then
-        return nil, ("the value of '%s' is over %d bytes"):format(columns[i].path, limits.VALUE_SIZE)
+        local path = values.shown(columns[i].path)
+        return nil, ("the value of '%s' is over %d bytes"):format(path, limits.VALUE_SIZE)
       end
     end
   end

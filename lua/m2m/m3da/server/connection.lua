@@ -1,6 +1,7 @@
 -- One TCP connection or UDP peer of an M3DA server: it feeds a server's end, one envelope at a time.
 
 local Alarm = require "m2m.loop.alarm"
+local Deadlines = require "m2m.m3da.server.deadlines"
 local Sequence = require "m2m.m3da.wire.sequence"
 local ServerEnd = require "m2m.m3da.server.stack"
 local clock = require "m2m.loop.clock"
@@ -11,13 +12,14 @@ local task = require "m2m.loop.task"
 ---@class m2m.M3daConnection: m2m.Receiver
 ---@field device? string as the server has it on record
 ---@field peers? m2m.ServerPeers of its UDP address
+---@field deadlines m2m.ServerDeadlines
 ---@field private server m2m.M3daServer
 ---@field private stream? m2m.Stream|m2m.Conversation nil once closed
 ---@field private own m2m.ServerEnd
 ---@field private decoder? m2m.BysantDecoder on a stream
 ---@field private datagram? string the one to handle next
 ---@field private alarm m2m.Alarm
----@field private deadline? number for the envelope that is begun, or is owed to us
+---@field private is_probed? boolean TCP has been told to look for it sooner
 ---@field private knocks integer since the last envelope
 ---@field private knock_again? number when, since a datagram may have been lost
 ---@field private pending integer bytes that have come since the last whole envelope
@@ -30,6 +32,7 @@ Connection.__index = Connection
 local MAX_BACKLOG = 1 << 20
 -- Anyone may begin an envelope, so those that are larger than a batch of ours share one allowance.
 local ORDINARY_SIZE, LARGEST_AT_ONCE = 128 << 10, 16
+local CHECK_AT = 2 / 3 -- of the time that a device may stay quiet
 
 ---@param server m2m.M3daServer
 ---@param stream m2m.Stream|m2m.Conversation
@@ -42,6 +45,7 @@ function Connection.new(server, stream)
     self.knocks = 0
     server:register(self, device)
   end)
+  self.deadlines = Deadlines.new(settings.timeout, clock.now())
   self.alarm = Alarm.new(function() self:attend() end)
   stream.max_backlog = MAX_BACKLOG
   stream:start(self)
@@ -51,12 +55,12 @@ end
 
 ---@private
 ---@param now number
-function Connection:knock(now)
+---@param is_overdue? boolean
+function Connection:knock(now, is_overdue)
   if self.knock_again and now < self.knock_again and self.knocks > 0 then return end
   self.knock_again = nil
-  if self.knocks >= (self.decoder and 1 or Sequence.ATTEMPTS) or not self.own.session:should_knock() then
-    return
-  end
+  if self.knocks >= (self.decoder and 1 or Sequence.ATTEMPTS) then return end
+  if not self.own.session:should_knock(is_overdue) then return end
   self.stream:write(envelope.KNOCK)
   self.knocks, self.knock_again = self.knocks + 1, not self.decoder and now + Sequence.TIMEOUT or nil
 end
@@ -68,21 +72,39 @@ function Connection:drop(problem)
   self:close()
 end
 
----Does what is due between envelopes: resends, knocks and deadlines. A device may stay silent
----between sessions for as long as it likes, but more bytes of one envelope do not extend its time.
+---A device that knows of no keep-alive is knocked on before it is given up.
+---@private
+---@return number? deadline for any sign of life
+---@return number? check_at when to knock
+function Connection:quiet_until()
+  local store, keepalive, heard = self.server.store, self.own.session.keepalive, self.deadlines.heard
+  if not self.device then return nil end
+  if store.probe_after and not (keepalive or self.is_probed) then
+    local handle = self.decoder and self.stream.handle
+    self.is_probed = true
+    if handle and handle.keepalive then handle:keepalive(true, store.probe_after) end
+  end
+  local allowed = store:allowed_silence(keepalive)
+  if not allowed then return nil end
+  return heard + allowed, not keepalive and heard + allowed * CHECK_AT or nil
+end
+
+---Does what is due between envelopes: resends, knocks and deadlines.
 function Connection:attend()
   if self.busy or self.is_held or not self.stream then return end
   local now, sequence = clock.now(), self.own.sequence
   local expecting = self.own.session:is_owed() or self.decoder and not self.decoder:finish()
-  self.deadline = expecting and (self.deadline or now + self.server.settings.timeout) or nil
+  local deadline = self.deadlines:for_envelope(expecting, now)
+  local quiet_until, check_at = self:quiet_until()
   local resend, problem
   if sequence then resend, problem = sequence:poll(now) end
-  if problem or self.deadline and now >= self.deadline then
-    return self:drop(problem or "it did not go on in time")
-  end
+  if problem or deadline and now >= deadline then return self:drop(problem or "it did not go on in time") end
+  if quiet_until and now >= quiet_until then return self:drop "it has been quiet for too long" end
   if resend then self.stream:write(resend) end
-  self:knock(now)
-  local time = clock.earliest(self.deadline, self.knock_again)
+  local is_overdue = check_at and now >= check_at
+  self:knock(now, is_overdue)
+  local time = clock.earliest(deadline, self.knock_again)
+  if quiet_until then time = clock.earliest(time, not is_overdue and check_at or quiet_until) end
   self.alarm:set(clock.earliest(time, sequence and sequence:deadline()))
 end
 
@@ -106,7 +128,10 @@ end
 ---@param bytes? string
 ---@param hang_up? boolean
 function Connection:send(bytes, hang_up)
-  if bytes and self.stream then self.stream:write(bytes) end
+  if bytes and self.stream then
+    self.stream:write(bytes)
+    self.deadlines:note_sent(#bytes, clock.now())
+  end
   if hang_up then self:close(true) end
 end
 
@@ -136,8 +161,10 @@ function Connection:serve_one()
   self.datagram = nil
   if outer or problem then self:set_pending(0) end
   if outer then
-    self.deadline = self.device == nil and self.deadline or nil
     answer, hang_up = self.own:handle(outer, datagram)
+    self.deadlines:note_envelope(self.device ~= nil)
+  elseif problem and not self.device then
+    self.deadlines:note_envelope(false)
   end
   if type(answer) == "table" then
     self:send_once_stored(answer, hang_up)
@@ -179,6 +206,7 @@ end
 
 ---@param bytes string
 function Connection:on_data(bytes)
+  self.deadlines:note_received(self.decoder and #bytes or 0, clock.now())
   if not self.decoder then
     self.datagram = bytes
     return self:resume()
@@ -208,6 +236,7 @@ function Connection:close(drain)
   if not self.stream then return end
   self.stream:close(drain)
   self.stream, self.own.is_over = nil, true
+  self.own.session:close()
   self.alarm:set(nil)
   self:set_pending(0)
   self.server:forget(self)

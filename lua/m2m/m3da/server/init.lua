@@ -172,7 +172,7 @@ end
 function Server:detach(connection)
   if not connection.device then return end
   self.by_device[connection.device] = nil
-  self.store:note_parting(connection.device)
+  self.store:note_parting(connection.device, connection.deadlines.heard)
 end
 
 ---A device's newer connection replaces its older.

@@ -49,6 +49,9 @@ end
 local function ask(name, handler, subject, caller)
   local result, message, code = task.ask(name, handler, subject, caller)
   if result == nil and code ~= "failed" then log.limited("m3da: %s refused: %s", name, message) end
+  if result == false then
+    log.limited("m3da: %s returned false, which accepts the data; return nil and a reason to refuse", name)
+  end
   return result ~= nil, code
 end
 

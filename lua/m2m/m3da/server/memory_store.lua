@@ -1,11 +1,11 @@
 -- What a server remembers of each device, kept in memory: its nonces and provisioned key,
 -- which batches it has accepted, and the commands that are not yet answered.
 
+local Links = require "m2m.m3da.server.links"
 local Lock = require "m2m.loop.lock"
 local Receipts = require "m2m.m3da.server.receipts"
 local check = require "m2m.base.check"
 local envelope = require "m2m.m3da.wire.envelope"
-local twins = require "m2m.m3da.server.twins"
 
 ---@class m2m.StoredCommand
 ---@field ticket integer
@@ -13,9 +13,8 @@ local twins = require "m2m.m3da.server.twins"
 ---@field delivered? boolean the device has replied to the envelope that held it
 ---@field max_count? integer of commands in a reply that begins with it, after a longer one was refused
 
----@class m2m.DeviceRecord: m2m.BatchRecord
+---@class m2m.DeviceRecord: m2m.BatchRecord, m2m.LinkRecord
 ---@field commands m2m.StoredCommand[]
----@field recent_epoch? m2m.RecentEpoch
 ---@field nonces table<string, string> by chain
 ---@field key? string
 ---@field key_is_confirmed? boolean
@@ -26,12 +25,15 @@ local twins = require "m2m.m3da.server.twins"
 ---@field locks table<string, m2m.Lock> by device; here, since servers can share a store
 ---@field admit? fun(self: m2m.MemoryStore, device: string): m2m.Credentials?, integer? for a store
 ---that keeps the credentials too; it answers as `Gate.credentials_of` does
+---@field silent_after? number how long a device that promises nothing may stay quiet
+---@field probe_after? integer seconds of quiet after which TCP probes a device that states no keep-alive
+---@field screen? fun(self: m2m.MemoryStore, device: string): m2m.MessageScreen for a store with limits
 ---@field protected devices table<string, m2m.DeviceRecord>
 ---@field private count integer
 ---@field private sweep_at integer
 ---@field private visits integer
 ---@field private ticket? integer the last that was drawn
-local Store = check.merge(Receipts, {})
+local Store = check.merge(Receipts, Links)
 Store.__index = Store
 
 local MAX_COMMANDS, MAX_DEVICES = 1024, 100000
@@ -141,15 +143,6 @@ function Store.filed_receipts(_, record)
   return table.concat(record.pages)
 end
 
----Hears of each request that has a `batch`, on a connection. No store keeps this on its disk.
----@param device string
----@param epoch string
----@param count integer
----@return boolean has_twin
-function Store:note_request(device, epoch, count)
-  return twins.note(self.devices[device] or self:record_of(device), epoch, count)
-end
-
 ---@param in_use table<integer, any>
 ---@return integer ticket
 function Store:draw_ticket(in_use)
@@ -231,8 +224,8 @@ function Store.mark_sent() end
 ---@type fun(self: m2m.MemoryStore, device: string, connection: m2m.M3daConnection?)
 function Store.note_contact() end
 
----Hears that a device's connection has ended.
----@type fun(self: m2m.MemoryStore, device: string)
+---Hears that a device's connection has ended, and when it last spoke.
+---@type fun(self: m2m.MemoryStore, device: string, heard: number)
 function Store.note_parting() end
 
 Store.EXPECTED = check.expect("the `store` of another server", function(store)

@@ -8,10 +8,13 @@ local marks = require "m2m.m3da.wire.marks"
 ---@field twin? boolean
 ---@field has? boolean
 ---@field marks? string
+---@field refused? string
+---@field reason? string
 
 local remarks = {}
 
 local STRING_HEAD = 3 -- bytes, at most, before a string that fits a packet
+local PAIR_SIZE = 4
 
 ---@param header table
 ---@param name string
@@ -27,6 +30,18 @@ end
 
 ---@param header table
 ---@param said m2m.Remarks
+---@param room number
+---@return number room that is left
+local function put_refused(header, said, room)
+  local left = room - #"refused" - 1 - STRING_HEAD
+  if left < PAIR_SIZE then return room end
+  left = put(header, "reason", said.reason, left - PAIR_SIZE) + PAIR_SIZE
+  header.refused = said.refused:sub(1, left - left % PAIR_SIZE)
+  return left - #header.refused
+end
+
+---@param header table
+---@param said m2m.Remarks
 ---@param room number bytes
 ---@return number room that is left
 function remarks.add(header, said, room)
@@ -37,7 +52,7 @@ function remarks.add(header, said, room)
   if said.marks and header.has == said.has then
     room = put(header, "marks", marks.cut(said.marks, room - #"marks" - 1 - STRING_HEAD), room)
   end
-  return room
+  return said.refused and put_refused(header, said, room) or room
 end
 
 return remarks

@@ -3,6 +3,7 @@
 
 local body = require "m2m.m3da.wire.body"
 local envelope = require "m2m.m3da.wire.envelope"
+local keepalive = require "m2m.m3da.server.keepalive"
 local log = require "m2m.base.log"
 local remarks = require "m2m.m3da.server.remarks"
 
@@ -15,6 +16,8 @@ local remarks = require "m2m.m3da.server.remarks"
 
 ---@class m2m.ServerSession
 ---@field device? string known from its first envelope on
+---@field keepalive? integer the device's
+---@field private has_keepalive? boolean it has stated one here
 ---@field private options m2m.ServerSessionOptions
 ---@field private peer string
 ---@field private transport "stream"|"datagram"|"sms"
@@ -30,7 +33,7 @@ local remarks = require "m2m.m3da.server.remarks"
 local Session = {}
 Session.__index = Session
 
-local COMMAND_BYTES = 64 << 10
+local REMARK_BYTES = 800 -- a device with a `max_size` leaves only so much room for a header
 
 ---@param options m2m.ServerSessionOptions
 ---@param peer string
@@ -72,6 +75,7 @@ function Session:take_reply(status)
   if not commands then return false end
   if status == 200 or status == nil and not self.uses_batch then
     self.options.store:mark_delivered(commands)
+    if commands[1] then self.options.store:adapt_reply_size(self.device) end
   elseif status == 400 and commands[2] then
     self.options.store:split(commands)
   elseif status == 400 and commands[1] then
@@ -120,7 +124,8 @@ function Session:due_commands(device, used, signed)
   local has_packets = self.transport ~= "stream"
   local room = has_packets and envelope.room(self.options.max_packet, device, signed)
     or self.device_size or math.maxinteger
-  local commands = self.options.store:undelivered(device, math.min(room, COMMAND_BYTES) - used)
+  local store = self.options.store
+  local commands = store:undelivered(device, math.min(room, store:reply_size(device)) - used)
   self.device = device
   if not commands[1] or #commands[1].bytes <= room - used then return commands end
   if #commands[1].bytes <= room then return {} end
@@ -152,15 +157,38 @@ function Session:has_twin(batch)
 end
 
 ---@private
+---@param header table
+function Session:read_keepalive(header)
+  if header.m2m == nil and self.has_keepalive then return end
+  local store = self.options.store
+  local stored = store:keepalive(self.device)
+  self.keepalive = keepalive.read(header, stored, self.transport == "datagram")
+  self.has_keepalive = header.m2m ~= nil or nil
+  if self.keepalive ~= stored then store:set_keepalive(self.device, self.keepalive) end
+end
+
+---@private
+---@param opened m2m.Envelope that gets status 400
+---@param is_read boolean
+---@return string? refused
+---@return string? reason
+function Session:find_refused(opened, is_read)
+  local store = self.options.store
+  if envelope.is_signed(opened) then return nil end
+  local screen = store.screen and store:screen(self.device)
+  return require("m2m.m3da.server.refused").find(opened, self.options.limits, is_read, screen)
+end
+
+---@private
 ---@param header table of the reply
 ---@param said m2m.Remarks
 ---@param used integer bytes of its payload
 ---@param signed boolean
 ---@return integer used with the remarks, if they share a packet with the payload
 function Session:add_remarks(header, said, used, signed)
-  if not (said.m2m or said.twin or said.marks) then return used end
+  if not (said.m2m or said.twin or said.marks or said.refused) then return used end
   if self.transport == "stream" then
-    remarks.add(header, said, math.maxinteger)
+    remarks.add(header, said, self.device_size and REMARK_BYTES or math.maxinteger)
     return used
   end
   local room = envelope.room(self.options.max_packet, self.device, signed)
@@ -174,17 +202,23 @@ end
 ---@return m2m.Outgoing? reply nil if the envelope ends the session
 ---@return string? problem why it is refused
 function Session:answer(opened, device, authenticated)
-  if device ~= self.device then self.device, self.awaited, self.device_size = device, nil, nil end
+  if device ~= self.device then
+    self.device, self.awaited, self.device_size = device, nil, nil
+    self.uses_batch, self.keepalive, self.has_keepalive = nil, nil, nil
+  end
   local is_reply, batch = self:take_reply(opened.header.status), Session.batch_of(opened)
+  if batch then self.options.store:note_batch(device) end
   self.uses_batch = self.uses_batch or batch ~= nil
+  self:read_keepalive(opened.header)
   self.device_size = envelope.stated_size(opened) or self.device_size
   -- Mihini's reply has a null payload, and it waits for an answer even to that.
   if is_reply and opened.payload == "" and not batch then return nil end
   local has_twin = self:has_twin(batch)
-  local status, problem = body.read(opened, self.options.limits)
+  local status, problem = body.read(opened, self.options.limits, self.uses_batch)
   local payload, said = {}, {}
   if not status then status, payload, said = self:take_payload(opened, device, authenticated) end
   said.m2m, said.twin = Session.m2m_for(opened), said.twin or has_twin
+  if status == 400 and batch then said.refused, said.reason = self:find_refused(opened, not problem) end
   local header = { status = status, batch = batch }
   local used = self:add_remarks(header, said, #table.concat(payload), authenticated)
   if not problem then
@@ -204,6 +238,14 @@ function Session:answer(opened, device, authenticated)
   }, problem or said.problem
 end
 
+---Hears that the connection has ended. Commands that were on their way may have been too many for it.
+function Session:close()
+  if not (self.uses_batch and self.awaited) then return end
+  local size = 0
+  for _, command in ipairs(self.awaited) do size = size + #command.bytes end
+  self.options.store:adapt_reply_size(self.device, size)
+end
+
 ---Forgets the latest reply, which will not leave after all.
 function Session:retract()
   self.awaited, self.epoch, self.holding_back = nil, nil, true
@@ -214,10 +256,11 @@ function Session:is_owed()
   return not self.device or self.uses_batch == true and self.awaited ~= nil
 end
 
----@return boolean whether commands are waiting for a device that would understand a knock
-function Session:should_knock()
-  return self.uses_batch == true and not (self.holding_back or self.awaited)
-    and self.options.store:undelivered(self.device, 0)[1] ~= nil
+---@param is_overdue? boolean it has been quiet for most of the time that it may
+---@return boolean whether there is cause to knock, and the device would understand that
+function Session:should_knock(is_overdue)
+  if not self.uses_batch or self.awaited then return false end
+  return is_overdue or not self.holding_back and self.options.store:undelivered(self.device, 0)[1] ~= nil
 end
 
 return Session

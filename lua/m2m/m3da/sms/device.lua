@@ -55,7 +55,7 @@ function Carrier:receive(outer, number)
     verdict = { opened = self.post:trusts(number) and outer or nil }
   end
   if not verdict.opened then return self.post:follow(number, verdict, guard) end
-  local refusal, problem = body.read(verdict.opened, self.settings.limits)
+  local refusal, problem = body.read(verdict.opened, self.settings.limits, verdict.opened.header.m2m ~= nil)
   if refusal then return log.limited("m3da: dropped an SMS from %s: %s", number, problem) end
   self.settings.on_payload(verdict.opened, {
     protocol = "m3da", peer = "sms:" .. number, authenticated = guard ~= nil,

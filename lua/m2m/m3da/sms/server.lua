@@ -64,10 +64,12 @@ function Station:take(outer, number)
   local verdict = gate:open(outer, device)
   if not verdict.opened then return self.post:follow(number, verdict, gate.guard) end
   if not (verdict.authenticated or self.post:trusts(number)) then return nil end
-  local status, problem = body.read(verdict.opened, self.settings.limits)
+  local has_batch = Session.batch_of(verdict.opened) ~= nil
+  local status, problem = body.read(verdict.opened, self.settings.limits, has_batch)
   if status then return problem end
   self.settings.store:set_phone(device, number)
   self.settings.store:note_contact(device)
+  if has_batch then self.settings.store:note_batch(device) end
   local session = Session.new(self.settings, "sms:" .. number, "sms")
   status = session:take_payload(verdict.opened, device, verdict.authenticated == true)
   self:send_commands(device)
@@ -114,7 +116,10 @@ function Station:send_commands(device)
       for i, command in ipairs(commands) do payload[i] = command.bytes end
       self.settings.store:mark_sent(commands)
       if not (payload[1] and self.settings.store:settle()) then return end
-      local sent, problem = self.post:send(number, { header = {}, payload = table.concat(payload) }, guard)
+      -- With no `batch` to repeat, this tells our own device that a list of one is meant as a list.
+      local header = { m2m = self.settings.store:uses_batch(device) and 1 or nil }
+      local outgoing = { header = header, payload = table.concat(payload) }
+      local sent, problem = self.post:send(number, outgoing, guard)
       if not sent then return log.limited("m3da: cannot send commands to %s by SMS: %s", device, problem) end
       self.settings.store:mark_delivered(commands)
     end

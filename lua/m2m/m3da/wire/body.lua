@@ -1,5 +1,5 @@
--- Brings the bodies of received Messages into one form: vectors are expanded, a list of one is its
--- value, and nested maps become keys with dots.
+-- Brings the bodies of received Messages into one form: vectors are expanded, nested maps become
+-- keys with dots, and a list of one is its value, unless both ends are ours.
 
 local bysant = require "m2m.bysant"
 local envelope = require "m2m.m3da.wire.envelope"
@@ -14,6 +14,7 @@ local body = {}
 ---What is left of an envelope's limits, and what has gone wrong with it.
 ---@class m2m.Budget: m2m.KeyBudget
 ---@field values integer
+---@field keeps_lists? boolean
 
 ---@param value any
 ---@param budget m2m.Budget
@@ -27,7 +28,7 @@ local function simplify(value, budget)
   elseif kind == "map" then
     for key, member in pairs(value) do value[key] = simplify(member, budget) end
   end
-  if kind == "list" and #value == 1 then return simplify(value[1], budget) end
+  if kind == "list" and #value == 1 and not budget.keeps_lists then return simplify(value[1], budget) end
   return value
 end
 
@@ -35,9 +36,10 @@ end
 ---the same with its maps left as they are.
 ---@param opened m2m.Envelope
 ---@param limits m2m.M3daLimits
+---@param keeps_lists? boolean a list of one stays a list, as between two ends that use `batch`
 ---@return integer? status that refuses the envelope; nil if it is good
 ---@return string? problem
-function body.read(opened, limits)
+function body.read(opened, limits, keeps_lists)
   if envelope.is_signed(opened) then return 400, "it is signed, and no password is set" end
   if opened.header.smv ~= nil and not opened.shortcuts then return 451, "its shortcut map is unknown" end
   if #(opened.payload or "") > limits.max_size then
@@ -45,7 +47,7 @@ function body.read(opened, limits)
   end
   local left, problem = envelope.read_payload(opened, limits)
   if not left then return 400, problem end
-  local budget = { values = left, key_bytes = limits.max_size }
+  local budget = { values = left, key_bytes = limits.max_size, keeps_lists = keeps_lists }
   for _, message in ipairs(opened.messages) do
     problem = shortcuts.expand_message(message, opened.shortcuts)
     if problem then return 451, problem end
@@ -55,9 +57,10 @@ function body.read(opened, limits)
     message.path, message.nested = paths.canonical(message.path), nested
     message.body = flatten(nested, nil, {}, budget)
     if kind_of(message.body) == "list" then bysant.map(message.body) end
-    if budget.problem then return 400, budget.problem end
+    if budget.problem then break end
   end
-  opened.value_count = limits.max_values - budget.values
+  opened.value_count, opened.key_bytes = limits.max_values - budget.values, limits.max_size - budget.key_bytes
+  if budget.problem then return 400, budget.problem end
 end
 
 return body

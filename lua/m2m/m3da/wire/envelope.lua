@@ -40,6 +40,7 @@ envelope.COMMON_OPTIONS = check.merge(envelope.LIMIT_OPTIONS, {
 ---@field messages? m2m.Message[]
 ---@field responses? m2m.Response[]
 ---@field value_count? integer in its payload, with the vectors expanded
+---@field key_bytes? integer of its keys, with nested maps flattened
 ---@field shortcuts? m2m.ShortcutMap the one that it uses
 
 ---An envelope on its way out, through the layers that add to it.

@@ -13,6 +13,7 @@ local first = require("m2m.fleet.store.sqlite.database").first
 ---@field name string
 ---@field first_seen? integer
 ---@field last_seen? integer
+---@field is_silent? boolean
 ---@field ticket integer the last that was drawn
 ---@field credentials? m2m.StoredCredentials
 ---@field has_no_commands? boolean to deliver; if unset, it may have
@@ -29,7 +30,8 @@ Devices.__index = Devices
 local MAX_HELD = 50000
 
 local COLUMNS = [[id, name, first_seen, last_seen, ticket, epochs, nonce, sms_nonce, phone, key,
-  key_is_confirmed, kind, secret, auth, cipher, receipts, page_count, marks]]
+  key_is_confirmed, kind, secret, auth, cipher, receipts, page_count, marks, uses_batch, keepalive,
+  is_silent]]
 local FIND = ([[SELECT %s, promises, old_epochs FROM devices LEFT JOIN closed_batches ON device = id
   WHERE name = ?]]):format(COLUMNS)
 local ADD = "INSERT INTO devices (name, ticket) SELECT ?, ticket FROM floors RETURNING " .. COLUMNS
@@ -49,7 +51,8 @@ local function to_record(row)
     nonces = { nonce = row[7], ["SMS nonce"] = row[8] }, phone = row[9], key = row[10],
     key_is_confirmed = row[11] == 1 or nil,
     credentials = row[12] and { kind = row[12], secret = row[13], auth = row[14], cipher = row[15] },
-    receipts = row[16], page_count = row[17], marks = row[18], promises = row[19], old_epochs = row[20],
+    receipts = row[16], page_count = row[17], marks = row[18], uses_batch = row[19] == 1 or nil,
+    keepalive = row[20], is_silent = row[21] == 1 or nil, promises = row[22], old_epochs = row[23],
   }
 end
 
@@ -125,10 +128,11 @@ function Devices:flush()
   for record in pairs(self.changed) do
     self.database:write([[UPDATE devices SET first_seen = ?, last_seen = ?, ticket = ?, epochs = ?,
         nonce = ?, sms_nonce = ?, phone = ?, key = ?, key_is_confirmed = ?, receipts = ?, page_count = ?,
-        marks = ? WHERE id = ?]],
+        marks = ?, uses_batch = ?, keepalive = ?, is_silent = ? WHERE id = ?]],
       record.first_seen, record.last_seen, record.ticket, record.epochs, record.nonces.nonce,
       record.nonces["SMS nonce"], record.phone, record.key, record.key_is_confirmed and 1, record.receipts,
-      record.page_count, record.marks, record.id)
+      record.page_count, record.marks, record.uses_batch and 1, record.keepalive, record.is_silent and 1,
+      record.id)
   end
   self.changed = {}
   if self.held_count > MAX_HELD then self.held, self.held_count = {}, 0 end
@@ -175,6 +179,28 @@ function Devices:names(after, limit)
     self.database:read("SELECT name FROM devices WHERE name > ? ORDER BY name LIMIT ?", after, limit)
   for i, row in ipairs(names) do names[i] = row[1] end
   return names
+end
+
+---Synced.
+---@return integer? time of any device
+function Devices:latest_contact()
+  return first(self.database:read "SELECT max(last_seen) FROM devices")
+end
+
+---Synced.
+---@param all boolean or else only those that have promised a keep-alive
+---@param fn fun(name: string, last_seen: integer, keepalive: integer?, is_silent: boolean)
+function Devices:each_seen(all, fn)
+  local after = 0
+  repeat
+    local rows = self.database:read([[SELECT id, name, last_seen, keepalive, is_silent FROM devices
+      WHERE id > ? AND last_seen NOT NULL AND (? OR keepalive) ORDER BY id LIMIT 1000]],
+      after, all and 1 or 0)
+    for _, row in ipairs(rows) do
+      after = row[1]
+      fn(row[2], row[3], row[4], row[5] == 1)
+    end
+  until not rows[1]
 end
 
 return Devices

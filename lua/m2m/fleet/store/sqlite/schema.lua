@@ -59,7 +59,10 @@ schema.MIGRATIONS = {
         PRIMARY KEY (device, slot)) WITHOUT ROWID]],
     "CREATE TABLE closed_batches (device INTEGER PRIMARY KEY, promises BLOB, old_epochs BLOB)",
     "INSERT INTO closed_batches SELECT id, NULL, epochs FROM devices WHERE length(epochs) > 0",
-    "UPDATE devices SET epochs = NULL",
+    "ALTER TABLE devices ADD COLUMN uses_batch INTEGER",
+    "ALTER TABLE devices ADD COLUMN keepalive INTEGER",
+    "ALTER TABLE devices ADD COLUMN is_silent INTEGER",
+    "UPDATE devices SET uses_batch = length(epochs) > 0, epochs = NULL",
   },
 }
 

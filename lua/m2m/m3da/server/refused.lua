@@ -1,0 +1,88 @@
+-- Finds the records that cost a batch its status 400, so that its device need not search for them.
+-- It loads at the first refusal.
+
+local body = require "m2m.m3da.wire.body"
+local codec = require("m2m.core").bysant
+local columns = require "m2m.m3da.wire.columns"
+local records = require "m2m.uplink.records"
+local text = require "m2m.base.text"
+
+---Says why a store would refuse a Message, if those that it has passed so far were stored.
+---@alias m2m.MessageScreen fun(message: m2m.Message): string?
+
+local refused = {}
+
+local PAIR, LAST = ">I2I2", 0xffff
+local MAX_PAIRS, REASON_SIZE = 16384, 200
+local MAX_SEARCHED = 1 << 20 -- bytes of a payload that could not be read whole
+local GREATEST_DEPTH = 1000
+local MESSAGE_OPCODE = 0x60 + records.MESSAGE
+
+---Reads each Message alone. All of them share twice an envelope's limits, which bounds the work.
+---@param opened m2m.Envelope
+---@param limits m2m.M3daLimits
+---@return (m2m.Message|string)[] messages or in the place of one, why it cannot be read
+local function read_each(opened, limits)
+  local payload, list, position = opened.payload or "", {}, 1
+  local values, key_bytes = 2 * limits.max_values, 2 * limits.max_size
+  if #payload > math.min(MAX_SEARCHED, limits.max_size) then return list end
+  while position <= #payload and values > 0 and key_bytes > 0 do
+    local is_message = payload:byte(position) == MESSAGE_OPCODE
+    local _, following, code = codec.decode(payload, position, nil, GREATEST_DEPTH, MAX_SEARCHED)
+    if type(following) ~= "number" then
+      if is_message and code == "limit" then list[#list + 1] = "it is nested too deeply" end
+      break
+    end
+    if is_message then
+      ---@type m2m.Envelope
+      local alone = { header = {}, footer = {}, shortcuts = opened.shortcuts }
+      alone.payload = payload:sub(position, following - 1)
+      local status, problem = body.read(alone, limits, true)
+      if status == 451 then break end
+      list[#list + 1] = problem and (problem:gsub(" at byte %d+ of the payload$", "")) or alone.messages[1]
+      values, key_bytes = values - (alone.value_count or 0), key_bytes - (alone.key_bytes or 0)
+    end
+    position = following
+  end
+  return list
+end
+
+---@param message m2m.Message
+---@param screen m2m.MessageScreen
+---@return integer[] rows at fault; 0 stands for all
+---@return string? reason for the first
+local function find_rows(message, screen)
+  local problem = screen(message)
+  if not problem then return {} end
+  local rows, bad, reason = columns.to_rows({ message }, LAST), {}, nil
+  for row = 1, rows[2] and #rows or 0 do
+    local found = screen(rows[row])
+    if found then bad[#bad + 1], reason = row, reason or found end
+  end
+  return bad[1] and #bad < #rows and bad or { 0 }, reason or problem
+end
+
+---@param opened m2m.Envelope
+---@param limits m2m.M3daLimits
+---@param is_read boolean whether `body.read` has passed it
+---@param screen? m2m.MessageScreen
+---@return string? refused for that header; nil if no record is to blame
+---@return string? reason
+function refused.find(opened, limits, is_read, screen)
+  local list, first = {}, nil
+  for index, message in ipairs(is_read and opened.messages or read_each(opened, limits)) do
+    if index > LAST or #list >= MAX_PAIRS then break end
+    local rows, reason = {}, nil
+    if type(message) == "string" then
+      rows, reason = { 0 }, message
+    elseif screen then
+      rows, reason = find_rows(message, screen)
+    end
+    for _, row in ipairs(rows) do list[#list + 1] = PAIR:pack(index, row) end
+    first = first or reason
+  end
+  if not first then return nil end
+  return table.concat(list, "", 1, math.min(#list, MAX_PAIRS)), text.shorten(first, REASON_SIZE)
+end
+
+return refused
