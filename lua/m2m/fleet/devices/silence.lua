@@ -65,7 +65,10 @@ end
 function Silence:expect_by(device, deadline)
   self:cancel(device)
   if not self.timers then return end
-  if deadline <= clock.now() then return self:mark(device) end
+  if deadline <= clock.now() then
+    self:mark(device)
+    return
+  end
   local timer = loop.at(deadline, function()
     self:cancel(device)
     if not self.presence:has(device) then self:mark(device) end

@@ -105,7 +105,7 @@ function Intake:store_once(request)
   local standing = store:standing(device, batch, digest, request.may_be_late)
   if standing == "cancelled" then return 409 end
   if not digest then return 200, store:accept_count(device, batch) end
-  request.is_forgotten = standing == "forgotten"
+  if standing == "forgotten" then request.is_forgotten = true end
   if standing == "repeat" or request.is_forgotten and request.may_be_late then return 200 end
   -- Nothing tells this from a very late copy, except that a live device will send it again.
   if request.is_forgotten and request.may_be_stray then return 503 end

@@ -27,6 +27,9 @@ local marks = require "m2m.m3da.wire.marks"
 ---@class m2m.MemoryStore
 local Receipts = { PAGES = 8 }
 
+local unpack = string.unpack
+
+local ID = ">i8 I4" -- with the epoch as a number, which makes no garbage
 local EPOCH_SIZE, ID_SIZE, RECEIPT_SIZE = 8, 12, 24
 local PAGE_SIZE, EPOCHS, PROMISES = 8 * RECEIPT_SIZE, 8, 64
 local DIGEST = "c6 c4 c2" -- of the values, of the times, and how many times are early
@@ -48,7 +51,17 @@ end
 ---@param position? integer
 ---@return integer
 local function count_of(id, position)
-  return (string.unpack(">I4", id, (position or 1) + EPOCH_SIZE))
+  return (unpack(">I4", id, (position or 1) + EPOCH_SIZE))
+end
+
+---@param epochs? string
+---@param batch string
+---@return boolean whether it counts on in the latest epoch, as nearly every batch does
+local function is_next(epochs, batch)
+  if not epochs then return false end
+  local latest, highest = unpack(ID, epochs)
+  local epoch, count = unpack(ID, batch)
+  return epoch == latest and count > highest
 end
 
 ---@param record m2m.BatchRecord
@@ -63,6 +76,10 @@ end
 ---@param batch string
 local function raise_epoch(record, batch)
   local epochs = record.epochs or ""
+  if is_next(record.epochs, batch) then
+    record.epochs = #epochs == ID_SIZE and batch or batch .. epochs:sub(ID_SIZE + 1)
+    return
+  end
   local position = find(epochs, ID_SIZE, batch:sub(1, EPOCH_SIZE))
   if position and count_of(epochs, position) > count_of(batch) then
     batch = epochs:sub(position, position + ID_SIZE - 1)
@@ -108,12 +125,12 @@ function Receipts:standing(device, batch, content, may_be_late)
   local record = self:record_of(device)
   if record.promises and find(record.promises, ID_SIZE, batch) then return "cancelled" end
   if record.old_epochs and predates_receipts(record, batch, may_be_late) then return "repeat" end
-  local above = is_above(record, batch)
+  local above = is_next(record.epochs, batch) or is_above(record, batch)
   if above then return "new" end
   local receipts = (record.page_count and self:filed_receipts(record) or "") .. (record.receipts or "")
   local first = find(receipts, RECEIPT_SIZE, batch)
-  local position = content and first
-  while position do
+  local position = first
+  while content and position do
     if is_same_content(receipts:sub(position + ID_SIZE, position + RECEIPT_SIZE - 1), content) then
       return "repeat"
     end

@@ -17,7 +17,7 @@ local remarks = require "m2m.m3da.server.remarks"
 ---@class m2m.ServerSession
 ---@field device? string known from its first envelope on
 ---@field keepalive? integer the device's
----@field private has_keepalive? boolean it has stated one here
+---@field private has_keepalive? boolean that is settled, until it states another
 ---@field private options m2m.ServerSessionOptions
 ---@field private peer string
 ---@field private transport "stream"|"datagram"|"sms"
@@ -159,11 +159,10 @@ end
 ---@private
 ---@param header table
 function Session:read_keepalive(header)
-  if header.m2m == nil and self.has_keepalive then return end
   local store = self.options.store
   local stored = store:keepalive(self.device)
   self.keepalive = keepalive.read(header, stored, self.transport == "datagram")
-  self.has_keepalive = header.m2m ~= nil or nil
+  self.has_keepalive = header.m2m ~= nil or not self.keepalive
   if self.keepalive ~= stored then store:set_keepalive(self.device, self.keepalive) end
 end
 
@@ -207,9 +206,9 @@ function Session:answer(opened, device, authenticated)
     self.uses_batch, self.keepalive, self.has_keepalive = nil, nil, nil
   end
   local is_reply, batch = self:take_reply(opened.header.status), Session.batch_of(opened)
-  if batch then self.options.store:note_batch(device) end
+  if batch and not self.uses_batch then self.options.store:note_batch(device) end
   self.uses_batch = self.uses_batch or batch ~= nil
-  self:read_keepalive(opened.header)
+  if opened.header.m2m ~= nil or not self.has_keepalive then self:read_keepalive(opened.header) end
   self.device_size = envelope.stated_size(opened) or self.device_size
   -- Mihini's reply has a null payload, and it waits for an answer even to that.
   if is_reply and opened.payload == "" and not batch then return nil end
@@ -217,7 +216,8 @@ function Session:answer(opened, device, authenticated)
   local status, problem = body.read(opened, self.options.limits, self.uses_batch)
   local payload, said = {}, {}
   if not status then status, payload, said = self:take_payload(opened, device, authenticated) end
-  said.m2m, said.twin = Session.m2m_for(opened), said.twin or has_twin
+  if has_twin then said.twin = true end
+  if opened.header.m2m ~= nil then said.m2m = Session.m2m_for(opened) end
   if status == 400 and batch then said.refused, said.reason = self:find_refused(opened, not problem) end
   local header = { status = status, batch = batch }
   local used = self:add_remarks(header, said, #table.concat(payload), authenticated)
