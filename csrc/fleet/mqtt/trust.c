@@ -22,7 +22,7 @@ static void name_server(const SSL *ssl, int where, int result) {
     (void)result;
     if (where & SSL_CB_HANDSHAKE_START) {
         char *name = trust_of(ssl)->name;
-        SSL_set_tlsext_host_name((SSL *)ssl, *name ? name : NULL);
+        SSL_set_tlsext_host_name((SSL *)ssl, (*name ? name : NULL));
     }
 }
 

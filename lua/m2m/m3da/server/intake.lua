@@ -95,15 +95,31 @@ function Intake:store_messages(request, digest)
   return 200
 end
 
+---A device that has yet to hear from us may be from a backup, and have records that we have stored since.
+---@private
+---@param request m2m.IntakeRequest
+---@param keys? string[] of its marks
+---@return boolean whether it must ask before it sends those
+function Intake:must_ask_first(request, keys)
+  if request.opened.header.ask == nil or not keys then return false end
+  local kept = marks.unpack(self.store:marks(request.device)) or {}
+  for _, key in ipairs(keys) do
+    if kept[key] then return true end
+  end
+  return false
+end
+
 ---@private
 ---@param request m2m.IntakeRequest with a `batch`
+---@param keys? string[] of its marks
 ---@return integer status
 ---@return boolean? is_stored now, and not before
-function Intake:store_once(request)
+function Intake:store_once(request, keys)
   local store, device, batch, messages = self.store, request.device, request.batch, request.opened.messages
   local digest = messages[1] and store.digest(messages)
   local standing = store:standing(device, batch, digest, request.may_be_late)
   if standing == "cancelled" then return 409 end
+  if standing ~= "repeat" and self:must_ask_first(request, keys) then return 409 end
   if not digest then return 200, store:accept_count(device, batch) end
   if standing == "forgotten" then request.is_forgotten = true end
   if standing == "repeat" or request.is_forgotten and request.may_be_late then return 200 end
@@ -130,7 +146,7 @@ function Intake:store_with_marks(request)
   end
   if request.problem then return 400 end
   if not (map or request.opened.messages[1]) then return 200 end
-  local status, is_stored = self:store_once(request)
+  local status, is_stored = self:store_once(request, keys)
   if is_stored and map then self.store:set_marks(request.device, map, keys) end
   return status
 end
@@ -140,7 +156,7 @@ end
 ---@return integer status
 function Intake:serve(request)
   local status, asked = self:store_with_marks(request), request.opened.header.ask
-  if status ~= 200 or type(asked) ~= "string" then return status end
+  if status ~= 200 or type(asked) ~= "string" or request.opened.header.at then return status end
   local store, device = self.store, request.device
   request.has = asked ~= "" and not (envelope.read_batch(asked) and store:cancel_batch(device, asked)) or nil
   request.marks = store:marks(device)
