@@ -47,6 +47,8 @@ local Delivery = {}
 Delivery.__index = Delivery
 
 local LARGEST_PACKET = 24000 -- what 255 parts of a text SMS carry
+-- Before it sends more than this again, it finds out whether the server would let it send less.
+local WORTH_A_POLL = 2048
 -- What the headers `at` and `ask` take besides the marks, and what one mark takes with them.
 local AROUND_MARKS, USUAL_MARKS = 10, 20
 
@@ -178,7 +180,8 @@ function Delivery:note_loss(request, has_timed_out, now)
   self.timeouts = has_timed_out and self.timeouts + 1 or self.timeouts
   self.pace:note_loss(#request.bytes)
   self.source:doubt()
-  if self.kind ~= "plain" and self.losses:is_suspect(now) then self.polls_first = true end
+  local may_be_too_large = not self.kind and #request.bytes > WORTH_A_POLL
+  if may_be_too_large or self.kind ~= "plain" and self.losses:is_suspect(now) then self.polls_first = true end
 end
 
 ---@private

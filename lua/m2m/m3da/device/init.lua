@@ -8,7 +8,7 @@ local envelope = require "m2m.m3da.wire.envelope"
 local shortcuts = require "m2m.m3da.wire.shortcuts"
 local suite = require "m2m.m3da.security.suite"
 
----@class m2m.M3daUplinkOptions: m2m.UplinkOptions, m2m.M3daLimits, m2m.Credentials
+---@class m2m.M3daUplinkOptions: m2m.UplinkOptions, m2m.M3daLimitOptions, m2m.Credentials
 ---@field server string
 ---@field server_id? string
 ---@field timeout? number

@@ -17,7 +17,7 @@ local shortcuts = require "m2m.m3da.wire.shortcuts"
 local suite = require "m2m.m3da.security.suite"
 local transports = require "m2m.net.transport"
 
----@class m2m.M3daServerOptions: m2m.M3daLimits
+---@class m2m.M3daServerOptions: m2m.M3daLimitOptions
 ---@field on_message? fun(message: m2m.Message, caller: m2m.Caller): any, string?
 ---@field on_batch? fun(messages: m2m.Message[], caller: m2m.Caller): any, string?
 ---@field timeout? number

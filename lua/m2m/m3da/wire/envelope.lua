@@ -61,6 +61,11 @@ envelope.COMMON_OPTIONS = check.merge(envelope.LIMIT_OPTIONS, {
 ---@field status? integer that refuses it
 ---@field hang_up? boolean
 
+---@class m2m.M3daLimitOptions
+---@field max_size? integer
+---@field max_depth? integer
+---@field max_values? integer
+
 ---@class m2m.M3daLimits
 ---@field max_size integer of an envelope's payload
 ---@field max_depth integer
