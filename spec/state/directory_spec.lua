@@ -33,6 +33,21 @@ describe("the state directory", function()
     end
   end)
 
+  it("names a lock file that it cannot use, and not itself", function()
+    assert(uv.fs_mkdir(directory.chosen .. "/lock", 448))
+    assert.matches("^cannot use the lock file .*/lock: ", support.fails("storage", state.durable()))
+  end)
+
+  it("says when its lock file is another user's", function()
+    local lock = directory.chosen .. "/lock"
+    uv.fs_close(assert(uv.fs_open(lock, "w", 384)))
+    if not uv.fs_chown(lock, 4321, 4321) then return pending "it cannot give a file away" end
+    local _, _, err = process.start {
+      "setpriv", "--bounding-set=-dac_override", process.M2M, "run", support.file("a.lua", SCRIPT), "--state", directory.chosen,
+    }:wait()
+    assert.matches(lock .. ": it belongs to another user (uid 4321)", err, 1, true)
+  end)
+
   it("refuses a second agent", function()
     local database = assert(state.durable())
     local status, _, err = process.m2m("run", support.file("a.lua", ""), "--state", directory.chosen):wait()

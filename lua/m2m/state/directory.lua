@@ -75,7 +75,12 @@ function directory.lock(name)
   if error_name == "EAGAIN" then
     return nil, ("the state directory %s is in use by another agent"):format(path), "locked"
   end
-  return nil, ("cannot use the state directory %s: %s"):format(path, words), "storage"
+  local file = uv.fs_lstat(path .. "/" .. name)
+  if not file then return nil, ("cannot use the state directory %s: %s"):format(path, words), "storage" end
+  if error_name == "EACCES" and file.uid ~= uv.getuid() then
+    words = ("it belongs to another user (uid %d)"):format(file.uid)
+  end
+  return nil, ("cannot use the lock file %s/%s: %s"):format(path, name, words), "storage"
 end
 
 ---Takes the directory for this agent's state, unless it holds it already. Pair it with `release`.
