@@ -1,4 +1,4 @@
--- A disk that can lose power or fill up, for a child process: see disk.c.
+-- A disk that can lose power, fail to sync or fill up, for a child process: see disk.c.
 
 local support = require "spec.support"
 local uv = require "luv"
@@ -29,6 +29,10 @@ end
 
 function Disk:syncs()
   return (uv.fs_stat(self.folder .. "/syncs") or { size = 0 }).size
+end
+
+function Disk:fail_syncs(count)
+  shell("truncate -s %d %s/failing", count, self.folder)
 end
 
 function Disk:set_full(is_full)
