@@ -15,6 +15,7 @@ local files = require "m2m.state.files"
 local inspect = require "m2m.agent.control.inspect"
 local loop = require "m2m.loop"
 local m2m = require "m2m"
+local purge = require "m2m.state.purge"
 local records = require "m2m.agent.update.record"
 local remote = require "m2m.cli.remote"
 local soundness = require "m2m.state.soundness"
@@ -85,6 +86,7 @@ end
 --- Whatever the check at the start lets through, or a salvage keeps, must leave.
 local function check_rows(edits, options)
   fill(edits)
+  if database:value(soundness.checksum_query()) then assert(purge.rows(database)) end
   if assert(database:run(soundness.query()))[1] then assert(database:transaction(soundness.removals())) end
   if database:value(soundness.query()) then return end
   m2m.tree { number = { value = 1, max = 9, persist = true }, any = { value = "", persist = true } }

@@ -134,10 +134,10 @@ describe("M3DA past a limit", function()
   it("remembers the commands that finished last, however early they began", function()
     local outbox = assert(Outbox.open("journal", false, { delays = {}, sync_within = 5 }))
     local journal, commands = Journal.new(outbox), {}
-    for ticket = 1, 300 do commands[ticket] = { ticket = ticket, hash = "h" } end
+    for ticket = 1, 4500 do commands[ticket] = { ticket = ticket, hash = "h" } end
     assert(journal:start(commands))
-    for ticket = 300, 1, -1 do assert(outbox:append("", "r", nil, journal:finishing(commands[ticket], "r"))) end
-    assert.same({ { response = "r" }, false }, { journal:find(commands[256]), journal:find(commands[257]) })
+    for ticket = 4500, 1, -1 do assert(outbox:append("", "r", nil, journal:finishing(commands[ticket], "r"))) end
+    assert.same({ { response = "r" }, false }, { journal:find(commands[4096]), journal:find(commands[4096 + 257]) })
     outbox:close()
   end)
 end)

@@ -221,14 +221,14 @@ describe("an uplink", function()
     assert.same({ request.responses, 1 }, { server:take_envelope().responses, #calls })
   end)
 
-  it("remembers its last 256 commands", function()
+  it("runs none of the 1,024 commands that can wait again, when all of them come again", function()
     local commands = {}
-    for ticket = 1, 300 do commands[ticket] = { path = "b.purge", ticket = ticket } end
+    for ticket = 1, 1024 do commands[ticket] = { path = "b.purge", ticket = ticket } end
     open()
     reply(first_request(), 200, commands)
-    reply(server:take_envelope(), 200, { commands[45], commands[44] })
+    reply(server:take_envelope(), 200, commands)
     server:take_envelope()
-    assert.equal(301, #calls)
+    assert.equal(1024, #calls)
   end)
 
   it("answers ReadNode with a Message for each branch, then the Response", function()

@@ -102,7 +102,7 @@ describe("a damaged state file", function()
     ["UPDATE queues SET id = 9 WHERE id = 1"] = false,
     ["UPDATE outboxes SET dropped = 'many'"] = false,
     ["ALTER TABLE records RENAME COLUMN clock TO clocj"] = false,
-    ["INSERT INTO commands VALUES (1, 1, -7, x'00', NULL)"] = false,
+    ["INSERT INTO commands VALUES (1, 1, -7, x'00', NULL, NULL)"] = false,
     ["DROP TABLE commands"] = false,
     ["PRAGMA user_version = 0"] = false,
     ["PRAGMA user_version = -2"] = false,

@@ -4,6 +4,7 @@ local Database = require "m2m.state.database"
 local Owner = require "m2m.loop.owner"
 local Reserve = require "m2m.state.reserve"
 local directory = require "m2m.state.directory"
+local log = require "m2m.base.log"
 local schema = require "m2m.state.schema"
 local soundness = require "m2m.state.soundness"
 local uv = require "luv"
@@ -16,6 +17,7 @@ local shared, users = nil, 0
 -- SQLite has no code of its own for these. On a file that claims a format of ours, they mean damage.
 local WRONG_SCHEMA = {
   ": no such column", ": no such table", ": table %S+ already exists$", ": unsupported file format$",
+  ": duplicate column name",
 }
 
 ---SQLite takes an empty file for a new one, and deletes the log beside it.
@@ -47,6 +49,13 @@ end
 local function examine_rows(database)
   local name, message, code = database:value(soundness.query())
   if name then return nil, ("a row of %s makes no sense"):format(name), "corrupt" end
+  if message then return nil, message, code end
+  local is_damaged, warnings
+  is_damaged, message, code = database:value(soundness.checksum_query())
+  if is_damaged then warnings, message, code = require("m2m.state.purge").rows(database) end
+  for _, warning in ipairs(warnings or {}) do log.warn("%s", warning) end
+  -- Each row is checked again as it is read, so a disk with no room to delete them is no reason to stop.
+  if code == "disk_full" then return true end
   return not message, message, code
 end
 
@@ -94,6 +103,23 @@ local function open_or_salvage(folder)
   return open(path)
 end
 
+---@param folder string
+---@return m2m.Database?
+---@return string? message
+---@return string? code
+local function recover_and_open(folder)
+  local path = folder .. "/" .. state.FILE
+  local was_killed = (uv.fs_stat(path .. "-wal") or { size = 0 }).size > 0
+  local lost = was_killed and require "m2m.state.wal.recovery"(path) or 0
+  local database, message, code = open_or_salvage(folder)
+  if not database then return nil, message, code end
+  database.reserve = Reserve.new(database, folder)
+  -- A sync may have failed before the kill, so nothing new may rest on that log.
+  if was_killed and database.log:checkpoint "RESTART" == "disk_full" then database.reserve:make_room() end
+  if lost > 0 then require("m2m.state.purge").count(database, lost) end
+  return database
+end
+
 ---Pair each of these two with `release`.
 ---@return m2m.Database? database of its own, that writes nothing
 ---@return string? message
@@ -110,12 +136,11 @@ function state.durable()
   if not shared then
     local folder, message, code = directory.acquire()
     if not folder then return nil, message, code end
-    shared, message, code = open_or_salvage(folder)
+    shared, message, code = recover_and_open(folder)
     if not shared then
       directory.release()
       return nil, message, code
     end
-    shared.reserve = Reserve.new(shared, folder)
   end
   users = users + 1
   return shared

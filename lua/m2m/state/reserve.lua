@@ -8,13 +8,14 @@ local uv = require "luv"
 ---@class m2m.Reserve
 ---@field private database m2m.Database
 ---@field private folder string
+---@field disk_size number bytes
+---@field private size integer bytes
 ---@field private is_held boolean
 ---@field private growth integer bytes of records that may be in the log alone
 local Reserve = { NAME = "reserve" }
 Reserve.__index = Reserve
 
-local SIZE, BLOCK = 256 << 10, 16 << 10
-local MAX_GROWTH = SIZE // 2
+local LEAST_SIZE, MOST_SIZE, DISK_SHARE, BLOCK = 128 << 10, 256 << 10, 8, 16 << 10
 local ROW_OVERHEAD = 32
 local OWNER_ONLY = tonumber("600", 8)
 -- Two pages are left for the splitting of others.
@@ -33,11 +34,11 @@ end
 ---@return boolean is_held
 function Reserve:take()
   local path = self.folder .. "/" .. Reserve.NAME
-  self.is_held = (uv.fs_stat(path) or {}).size == SIZE
-  local file = not self.is_held and self:free_space() >= 2 * SIZE and uv.fs_open(path, "w", OWNER_ONLY)
+  self.is_held = (uv.fs_stat(path) or { size = 0 }).size >= self.size
+  local file = not self.is_held and self:free_space() >= 2 * self.size and uv.fs_open(path, "w", OWNER_ONLY)
   if not file then return self.is_held end
   self.is_held = true
-  for _ = 1, SIZE // BLOCK do
+  for _ = 1, self.size // BLOCK do
     self.is_held = self.is_held and uv.fs_write(file, random.bytes(BLOCK)) == BLOCK
   end
   uv.fs_close(file)
@@ -50,17 +51,21 @@ end
 ---@return m2m.Reserve
 function Reserve.new(database, folder)
   local self = setmetatable({ database = database, folder = folder, growth = 0 }, Reserve)
+  local disk = uv.fs_statfs(folder)
+  self.disk_size = disk and disk.blocks > 0 and disk.blocks * 1.0 * disk.bsize or math.huge
+  self.size = self.disk_size < DISK_SHARE * MOST_SIZE and LEAST_SIZE or MOST_SIZE
   self:take()
+  database.log:fit()
   return self
 end
 
 ---@private
 function Reserve:empty_log()
   self.growth = 0
-  self.database:run "PRAGMA wal_checkpoint(RESTART)"
+  self.database.log:checkpoint "RESTART"
 end
 
----SQLite empties its log by itself too, and as a rule that is often enough.
+---The log is emptied when it is long too, and as a rule that is often enough.
 ---@private
 function Reserve:measure_growth()
   local pages, file = self.database:value "PRAGMA page_count", uv.fs_stat(self.database.path)
@@ -84,11 +89,12 @@ end
 ---@param size integer
 ---@return boolean has_room
 function Reserve:admits(size)
+  local max_growth = self.size // 2
   size = size + ROW_OVERHEAD
-  if self.growth + size > MAX_GROWTH then self:measure_growth() end
-  if self.growth + size > MAX_GROWTH then self:empty_log() end
+  if self.growth + size > max_growth then self:measure_growth() end
+  if self.growth + size > max_growth then self:empty_log() end
   self.growth = self.growth + size
-  local is_roomy = size <= MAX_GROWTH or self:free_space() >= 2 * size
+  local is_roomy = size <= max_growth or self:free_space() >= 2 * size
   if is_roomy and (self.is_held or self:take()) then return true end
   return (self.database:value(SPARE) or 0) >= size
 end

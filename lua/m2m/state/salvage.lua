@@ -4,6 +4,7 @@
 local Database = require "m2m.state.database"
 local files = require "m2m.state.files"
 local log = require "m2m.base.log"
+local purge = require "m2m.state.purge"
 local schema = require "m2m.state.schema"
 local soundness = require "m2m.state.soundness"
 local state = require "m2m.state"
@@ -12,6 +13,12 @@ local uv = require "luv"
 local ROWS_PER_COMMIT, BYTES_PER_COMMIT = 1000, 256 << 10
 local LARGEST_KEY, PAGE = 1 << 48, Database.PAGE
 local LIKELY_QUEUES, MOST_QUEUES = 64, 4096
+
+local SCHEMA = "SELECT group_concat(name || rootpage || coalesce(sql, '')) FROM sqlite_master"
+-- The tables that have no `id`, and how to read each from its end.
+local KEYED = {
+  records = "queue DESC, sequence DESC", secrets = "outbox DESC, name DESC", leaves = "path DESC",
+}
 
 -- Records that have lost their queue get one that no policy holds. They go to the only outbox, and
 -- where there were several, to one of their own, since they must not reach the wrong server.
@@ -113,17 +120,12 @@ local function copy_tables(source, target, format)
   for _, entry in ipairs(names or {}) do
     local name = entry[1]
     local into = writer(target, name)
-    if name == "records" then
-      copy_records(source, target, format, into.add)
-    elseif name == "secrets" or name == "leaves" then
-      local query = ("SELECT * FROM %s LIMIT 1 OFFSET ?"):format(name)
-      for offset = 0, math.maxinteger do
-        local row = (source:run(query, offset) or {})[1]
-        if not row then break end
-        into.add(row)
-      end
-    else
-      read_around_damage(source, ("SELECT * FROM %s WHERE"):format(name), "id", 1, into.add)
+    local all = "SELECT * FROM " .. name
+    -- A scan is not misled by a damaged key, as a search is. But it ends at the first damaged page.
+    if not source:each(all .. " NOT INDEXED", into.add) then
+      source:each(all .. (KEYED[name] and " ORDER BY " .. KEYED[name] or " ORDER BY id DESC"), into.add)
+      if name == "records" then copy_records(source, target, format, into.add) end
+      if not KEYED[name] then read_around_damage(source, all .. " WHERE", "id", 1, into.add) end
     end
     into.finish()
   end
@@ -158,7 +160,22 @@ local function open_damaged(path, scratch)
 end
 
 ---@param path string
----@return any built
+---@param target m2m.Database
+---@param format integer
+local function copy_under_sound_schema(path, target, format)
+  local scratch = path .. ".transplant"
+  remove(scratch)
+  state.create(scratch)
+  local source = require "m2m.state.transplant"(path, format, scratch)
+  if source then
+    copy_tables(source, target, format)
+    source:close(true)
+  end
+  remove(scratch)
+end
+
+---@param path string
+---@return string[]? warnings about the rows that it has left out
 ---@return string? message
 ---@return string? code
 local function build(path)
@@ -173,8 +190,14 @@ local function build(path)
   if format and format < 1 then format = schema.FORMAT end
   format = format and format <= schema.FORMAT and format
   built, message, code = target:prepare(format or schema.FORMAT)
+  if built and not (format and source:value(SCHEMA) == target:value(SCHEMA)) then
+    copy_under_sound_schema(path, target, format or schema.FORMAT)
+  end
   if built and format then copy_tables(source, target, format) end
   if built then built, message, code = target:prepare(schema.FORMAT) end
+  local warnings
+  if built then warnings, message, code = purge.rows(target) end
+  built = warnings
   if built then built, message, code = target:transaction(soundness.removals()) end
   if built then built, message, code = target:transaction(ADOPTIONS) end
   if source then source:close(true) end
@@ -184,7 +207,7 @@ local function build(path)
   -- The log stays behind if the disk had no room to empty it.
   if built then uv.fs_rename(draft .. "-wal", path .. ".new-wal") end
   remove(draft)
-  return built, message, code or "storage"
+  return built and warnings, message, code or "storage"
 end
 
 ---@param folder string
@@ -203,10 +226,9 @@ end
 ---@return string? code
 return function(folder, problem)
   local path, keep = folder .. "/" .. state.FILE, choose_keep(folder)
-  if not uv.fs_stat(path .. ".new") then
-    local built, message, code = build(path)
-    if not built then return nil, ("%s is damaged, and not replaced: %s"):format(path, message), code end
-  end
+  local warnings, message, code = {}, nil, nil
+  if not uv.fs_stat(path .. ".new") then warnings, message, code = build(path) end
+  if not warnings then return nil, ("%s is damaged, and not replaced: %s"):format(path, message), code end
   if uv.fs_stat(path) then
     files.make_folder(keep)
     uv.fs_unlink(path .. "-shm")
@@ -223,5 +245,6 @@ return function(folder, problem)
   if database then database:close() end
   log.error("the state file was damaged (%s); it is kept in %s, and %d records could be read from it",
     problem, keep, count or 0)
+  for _, warning in ipairs(warnings) do log.warn("%s", warning) end
   return true
 end

@@ -40,9 +40,39 @@ schema.MIGRATIONS = {
   },
   {
     "ALTER TABLE records ADD COLUMN run INTEGER",
+    -- Rows that were there before get no checksum, since a full disk has no room to write them all again.
+    "ALTER TABLE records ADD COLUMN batch BLOB",
+    "ALTER TABLE records ADD COLUMN checksum INTEGER",
+    "ALTER TABLE outboxes ADD COLUMN sequence INTEGER",
+    "ALTER TABLE outboxes ADD COLUMN gone INTEGER",
+    "ALTER TABLE outboxes ADD COLUMN checksum INTEGER",
+    "ALTER TABLE set_aside ADD COLUMN checksum INTEGER",
+    "ALTER TABLE commands ADD COLUMN checksum INTEGER",
+    "ALTER TABLE clocks ADD COLUMN checksum INTEGER",
+    "ALTER TABLE leaves ADD COLUMN checksum INTEGER",
+    "ALTER TABLE secrets ADD COLUMN checksum INTEGER",
+    "UPDATE secrets SET checksum = checksum(outbox, name, value)",
   },
 }
 
 schema.FORMAT = #schema.MIGRATIONS
+
+---By table, what the column `checksum` of each row holds.
+schema.CHECKSUMS = {
+  outboxes = "checksum(batch, bounds, dropped, refused, sequence, gone)",
+  records = "checksum(queue, sequence, bytes, clock, run, batch)",
+  set_aside = "checksum(outbox, bytes, clock)",
+  commands = "checksum(outbox, ticket, hash, response)",
+  clocks = "checksum(boot, believed, correction)",
+  secrets = "checksum(outbox, name, value)",
+  leaves = "checksum(path, value)",
+}
+
+---@param name string of a table
+---@return string sql that is true of a row which is as we wrote it, or is older than checksums
+function schema.intact(name)
+  local is_old = name == "records" and "run IS NULL" or "1"
+  return ("coalesce(checksum = %s, %s)"):format(schema.CHECKSUMS[name], is_old)
+end
 
 return schema

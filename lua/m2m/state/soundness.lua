@@ -1,6 +1,8 @@
 -- What a row of the agent's database must be like. SQLite checks only its own structures, so damage
 -- can leave a well-formed row with values that we never wrote.
 
+local schema = require "m2m.state.schema"
+
 local soundness = {}
 
 -- Numbers are far enough from the limits that no sum of them overflows.
@@ -11,11 +13,12 @@ local KINDS = {
   ticket = "typeof($) = 'integer' AND $ BETWEEN 0 AND 0xffffffff",
 }
 
--- Every column of the latest format. One with a question mark may be null.
+-- Every column of the latest format but `checksum`. One with a question mark may be null.
 local COLUMNS = {
-  outboxes = "id:number name:bytes batch:bytes? bounds:any dropped:number refused:number",
+  outboxes = "id:number name:bytes batch:bytes? bounds:any dropped:number refused:number "
+    .. "sequence:number? gone:number?",
   queues = "id:number outbox:number policy:bytes released:number since:number?",
-  records = "queue:number sequence:positive bytes:bytes clock:number? run:number?",
+  records = "queue:number sequence:positive bytes:bytes clock:number? run:number? batch:bytes?",
   clocks = "id:number outbox:number boot:bytes believed:number correction:number?",
   set_aside = "id:number outbox:number bytes:bytes reason:bytes time:number clock:number?",
   commands = "id:number outbox:number ticket:ticket hash:bytes response:bytes?",
@@ -44,6 +47,15 @@ function soundness.query()
   local parts = {}
   for name in pairs(COLUMNS) do
     parts[#parts + 1] = ("SELECT '%s' %s%s"):format(name, unsound(name), ORPHANS[name] or "")
+  end
+  return table.concat(parts, " UNION ALL ") .. " LIMIT 1"
+end
+
+---@return string query that gives a row if any checksum is wrong
+function soundness.checksum_query()
+  local parts = {}
+  for name in pairs(schema.CHECKSUMS) do
+    parts[#parts + 1] = ("SELECT 1 FROM %s WHERE NOT %s"):format(name, schema.intact(name))
   end
   return table.concat(parts, " UNION ALL ") .. " LIMIT 1"
 end

@@ -195,10 +195,11 @@ end
 ---@param must_fit? boolean
 ---@param belief? integer
 ---@param along? table[]
+---@param is_awaited? boolean
 ---@return true?
 ---@return string? message
 ---@return string? code
-function Uplink:store(policy, bytes, must_fit, belief, along)
+function Uplink:store(policy, bytes, must_fit, belief, along, is_awaited)
   if self.closed then return nil, "the uplink is closed", "closed" end
   local limit = must_fit and self:room(policy) or MAX_RECORD
   if #bytes > limit then
@@ -208,7 +209,7 @@ function Uplink:store(policy, bytes, must_fit, belief, along)
     self.is_new_id = false
     Secrets.new(self.outbox):set("id", self.options.id)
   end
-  return self.outbox:append(policy, bytes, belief, along)
+  return self.outbox:append(policy, bytes, belief, along, is_awaited)
 end
 
 ---@private
@@ -225,10 +226,11 @@ end
 ---@param path string
 ---@param body table<string, any>
 ---@param options m2m.PushOptions
+---@param is_awaited? boolean the caller does
 ---@return true?
 ---@return string? message
 ---@return string? code
-function Uplink:record(path, body, options)
+function Uplink:record(path, body, options, is_awaited)
   local record = check.merge(body)
   if record.timestamps == nil and record.timestamp == nil then record.timestamp = clock.wall() end
   if options.precision then require("m2m.uplink.precision").apply(record, options.precision) end
@@ -238,7 +240,8 @@ function Uplink:record(path, body, options)
   if problem or not bytes then return check.misuse("uplink:push: %s", problem) end
   local belief
   if not self.closed and timestamps.are_early(record) then belief = self.outbox.clocks:current() end
-  local stored, message, code = self:store(options.policy or "default", bytes, options.must_fit, belief)
+  local stored, message, code =
+    self:store(options.policy or "default", bytes, options.must_fit, belief, nil, is_awaited)
   if stored and ticket then self.commands:await(ticket, options.on_response) end
   return stored, message, code
 end
@@ -254,8 +257,9 @@ function Uplink:push(path, body, options)
   check.argument("uplink:push", "body", body, check.table)
   options = check.options("uplink:push", options, PUSH)
   self:check_policy("uplink:push", options.policy)
-  local stored, message, code = self:record(path, body, options)
-  if stored and self.options.durability == "full" then return self.outbox.database:await_sync() end
+  local is_awaited = self.options.durability == "full"
+  local stored, message, code = self:record(path, body, options, is_awaited)
+  if stored and is_awaited then return self.outbox.database:await_sync() end
   return stored, message, code
 end
 

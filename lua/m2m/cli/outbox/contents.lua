@@ -16,6 +16,7 @@ local uv = require "luv"
 ---@class m2m.OutboxContents
 ---@field private database m2m.Database
 ---@field private args table
+---@field private format integer
 ---@field private outboxes [integer, string, integer, integer][] id, name, dropped and refused
 local Contents = {}
 Contents.__index = Contents
@@ -33,11 +34,32 @@ local SET_ASIDE =
   "SELECT reason, count(*), sum(length(bytes)) FROM set_aside WHERE outbox = ? GROUP BY reason"
 -- In short pages, since a long read keeps the agent from emptying its log.
 local WAITING_PAGE = [[
-  SELECT sequence, bytes, correction FROM records LEFT JOIN clocks ON clocks.id = clock
+  SELECT sequence, bytes, (SELECT correction FROM clocks WHERE id = clock), NULL, NULL, %s FROM records
   WHERE queue = ? AND sequence > ? ORDER BY sequence LIMIT 32]]
 local SET_ASIDE_PAGE = [[
-  SELECT set_aside.id, bytes, correction, reason, time FROM set_aside LEFT JOIN clocks ON clocks.id = clock
-  WHERE set_aside.outbox = ? AND set_aside.id > ? ORDER BY set_aside.id LIMIT 32]]
+  SELECT id, bytes, (SELECT correction FROM clocks WHERE clocks.id = clock), reason, time, %s FROM set_aside
+  WHERE outbox = ? AND id > ? ORDER BY id LIMIT 32]]
+local FIRST_WITH_CHECKSUMS = 3
+
+-- These hide the tables of format 1, for this connection alone, behind the columns that came after.
+local VIEWS_OF_FORMAT_1 = {
+  "outboxes AS SELECT id, name, 0 AS dropped, 0 AS refused FROM main.outboxes",
+  "queues AS SELECT id, id AS outbox, 'default' AS policy, 0 AS released, NULL AS since FROM main.outboxes",
+  "records AS SELECT outbox AS queue, sequence, bytes, NULL AS clock FROM main.records",
+  "set_aside AS SELECT *, NULL AS clock FROM main.set_aside",
+  "clocks AS SELECT NULL AS id, NULL AS correction WHERE 0",
+}
+
+---@param database m2m.Database
+---@return any done
+---@return string? message
+local function view_format_1(database)
+  local done, message = database:run "PRAGMA temp_store = MEMORY"
+  for _, view in ipairs(VIEWS_OF_FORMAT_1) do
+    if done then done, message = database:run("CREATE TEMP VIEW " .. view) end
+  end
+  return done, message
+end
 
 ---@param folder string
 ---@param args table
@@ -50,7 +72,8 @@ function Contents.open(folder, args)
   local database, problem = Database.connect(path, true)
   local format, rows
   if database then format, problem = database:format() end
-  if format and format < schema.FORMAT then problem = path .. " has an older format: run its agent once" end
+  if format == 0 then problem = ("there is no outbox in %s"):format(folder) end
+  if format == 1 then problem = select(2, view_format_1(database)) end
   if not problem then rows, problem = database:run(OUTBOXES) end
   if problem then return nil, problem end
   local outboxes = {}
@@ -58,7 +81,7 @@ function Contents.open(folder, args)
   if args.name and not outboxes[1] then
     return nil, ("there is no outbox '%s' in %s"):format(args.name, folder)
   end
-  return setmetatable({ database = database, args = args, outboxes = outboxes }, Contents)
+  return setmetatable({ database = database, args = args, outboxes = outboxes, format = format }, Contents)
 end
 
 ---@param record table
@@ -131,13 +154,14 @@ end
 ---@param policy? string nil for those that were set aside
 ---@return string? problem
 function Contents:export_pages(query, owner, outbox, policy)
-  local after = 0
+  local after, intact = 0, schema.intact(policy and "records" or "set_aside")
+  query = query:format(self.format >= FIRST_WITH_CHECKSUMS and intact or "1")
   repeat
     local rows, problem = self.database:run(query, owner, after)
     if not rows then return problem end
     for _, row in ipairs(rows) do
-      local record = describe(row[2], row[3])
-      record.outbox, record.state = outbox, policy and "waiting" or "set_aside"
+      local record = row[6] == 1 and describe(row[2], row[3]) or { state = "damaged", hex = text.hex(row[2]) }
+      record.outbox, record.state = outbox, record.state or policy and "waiting" or "set_aside"
       record.policy, record.reason, record.time = policy ~= Outbox.REPLIES and policy or nil, row[4], row[5]
       say_json(record, KEYS)
       after = row[1]

@@ -63,7 +63,7 @@ function outbox.run(args)
   end
   local folder, problem = remote.find(args)
   local contents
-  if folder and args.action == "show" then have_agent_save(folder) end
+  if folder and (args.action == "show" or args.action == "export") then have_agent_save(folder) end
   if folder then contents, problem = require("m2m.cli.outbox.contents").open(folder, args) end
   if not contents then return terminal.fail(problem) end
   local is_change = args.action == "retry" or args.action == "drop"

@@ -6,10 +6,16 @@
 ---@field bytes string
 ---@field clock? integer the belief that it was stamped under, before the clock was set
 ---@field run? integer
+---@field is_damaged? boolean
+
+---@class m2m.StoredRecords
+---@field has_damage? boolean
+---@field [integer] m2m.StoredRecord
 
 ---@class m2m.Batch
 ---@field id? string
 ---@field is_synced? boolean its id and bounds are known to be on the disk
+---@field needs_sync? boolean its server may not know it again
 ---@field [integer] m2m.Span in the order of its records
 local Batch = {}
 Batch.__index = Batch
@@ -79,7 +85,7 @@ function Batch:end_in(queue)
   return queue.done
 end
 
----@return m2m.StoredRecord[]? records
+---@return m2m.StoredRecords? records
 ---@return string? message
 ---@return string? code
 function Batch:read()
@@ -90,6 +96,7 @@ function Batch:read()
     for _, row in ipairs(rows) do
       records[#records + 1] =
         { queue = span.queue, sequence = row[1], bytes = row[2], clock = row[3], run = row[4] }
+      if row[5] == 0 then records[#records].is_damaged, records.has_damage = true, true end
     end
   end
   return records

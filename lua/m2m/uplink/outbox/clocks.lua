@@ -18,6 +18,10 @@ Clocks.EARLIEST = 1735689600
 
 local JITTER = 2
 
+local ADD = [[
+  INSERT INTO clocks (outbox, boot, believed, checksum) VALUES (?1, ?2, ?3, checksum(?2, ?3, NULL))]]
+local CORRECT = "UPDATE clocks SET correction = ?1, checksum = checksum(boot, believed, ?1) WHERE id = ?2"
+
 ---@return integer time at which the machine started, by its clock as it is now
 local function boot_time()
   return clock.wall() - math.floor(clock.uptime())
@@ -55,8 +59,8 @@ function Clocks:current()
   for id, earlier in pairs(self.believed) do
     if math.abs(believed - earlier) <= JITTER then return id end
   end
-  local id = self.database:write("INSERT INTO clocks (outbox, boot, believed) VALUES (?, ?, ?)",
-    self.outbox, self.boot, believed) and self.database:value "SELECT last_insert_rowid()"
+  local id = self.database:write(ADD, self.outbox, self.boot, believed)
+    and self.database:value "SELECT last_insert_rowid()"
   if id then self.believed[id] = believed end
   return id
 end
@@ -69,7 +73,7 @@ function Clocks:learn()
   local actual = boot_time()
   for id, believed in pairs(self.believed) do
     self.corrections[id], self.believed[id] = actual - believed, nil
-    self.database:write("UPDATE clocks SET correction = ? WHERE id = ?", actual - believed, id)
+    self.database:write(CORRECT, actual - believed, id)
   end
   self.database:sync()
   return false

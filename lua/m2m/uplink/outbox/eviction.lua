@@ -67,7 +67,7 @@ local function drop(outbox, spans)
   for i, span in ipairs(spans) do
     statements[i], count = span.queue:deleting(span.after, span.last), count + span.count
   end
-  local saved, message = outbox:save(statements, count)
+  local saved, message = outbox:save(statements, count, count)
   if not saved then return nil, message end
   for _, span in ipairs(spans) do
     local queue = span.queue

@@ -6,8 +6,10 @@ local Clocks = require "m2m.uplink.outbox.clocks"
 local Future = require "m2m.loop.future"
 local Queue = require "m2m.uplink.outbox.queue"
 local SetAside = require "m2m.uplink.outbox.set_aside"
+local Timer = require "m2m.state.timer"
+local admit = require "m2m.uplink.outbox.admission"
 local clock = require "m2m.loop.clock"
-local log = require "m2m.base.log"
+local commits = require "m2m.uplink.outbox.commits"
 local random = require "m2m.loop.random"
 local records = require "m2m.uplink.records"
 local state = require "m2m.state"
@@ -19,6 +21,13 @@ local state = require "m2m.state"
 ---@field max_size integer
 ---@field drops_oldest boolean or else it refuses the newest
 ---@field delays table<string, number> by policy, how long it holds records; one with none does not
+
+---The pushes that wait for a sync.
+---@class m2m.Unconfirmed
+---@field count integer
+---@field problem? string once that has failed
+---@field code? string
+---@field firsts table<m2m.RecordQueue, integer> the sequence number of the first in each queue
 
 ---Sequence numbers rise across all of its queues.
 ---@class m2m.Outbox
@@ -41,27 +50,35 @@ local state = require "m2m.state"
 ---@field private epoch string begins each id, and itself begins with the run
 ---@field private ids integer how many have been drawn in it
 ---@field private clock_offset number of the wall clock from the monotonic one, when the run began
----@field private sequence integer
----@field private saved_refused integer
+---@field sequence integer
+---@field first_sequence integer as the tally had it at the start
+---@field saved_refused integer
 ---@field open_batch? m2m.Batch
----@field private is_behind? boolean the disk has not heard of all that has happened
+---@field draft? m2m.Draft
+---@field is_flowing? boolean a server has accepted records since it was opened
+---@field unconfirmed? m2m.Unconfirmed
+---@field secrets? m2m.Secrets
+---@field private timer? m2m.UpkeepTimer
+---@field has_tally? boolean
+---@field has_undeleted? boolean records that have left
+---@field private is_closed? boolean
+---@field is_behind? boolean the disk has not heard of all that has happened
 local Outbox = {}
 Outbox.__index = Outbox
 
 ---The queue of answers to the server. It has a limit of its own, and is never dropped from.
 Outbox.REPLIES = ""
 
-local MAX_REPLIES = 8 << 20
 local ASIDE_DIVISOR = 4
 -- The wall clock has whole seconds.
 local LEAST_JUMP = 2
+local QUIET = 2 -- seconds
 
-local LOAD = "SELECT id, batch, bounds, dropped, refused FROM outboxes WHERE name = ?"
-local SAVE = "UPDATE outboxes SET batch = ?, bounds = ?, dropped = ?, refused = ? WHERE id = ?"
-local INSERT = "INSERT INTO records VALUES (?, ?, ?, ?, ?)"
+local LOAD = "SELECT id, batch, bounds, dropped, refused, sequence, gone FROM outboxes WHERE name = ?"
 
 ---@private
 function Outbox:begin_run()
+  if self.draft then self:save() end
   self.epoch, self.ids, self.clock_offset = random.bytes(8), 0, clock.wall() - clock.now()
   self.run, self.is_in_doubt = (">i4"):unpack(self.epoch), self:total "count" > 0
 end
@@ -74,6 +91,7 @@ end
 
 ---@return string id of 12 bytes, for a batch or for a request with none: an epoch and a count
 function Outbox:new_id()
+  if self.draft and not self.open_batch then self:save() end
   self.ids = self.ids + 1
   return records.BATCH_ID:pack(self.epoch, self.ids & 0xffffffff)
 end
@@ -94,6 +112,10 @@ function Outbox:load()
   self.id, batch_id, bounds, self.dropped, self.refused = table.unpack(rows[1], 1, 5)
   self.queues, message, code = Queue.load_all(database, self.id)
   if self.queues then self.aside, message, code = SetAside.load(database, self.id) end
+  if self.aside and not batch_id and not rows[1][7] and self:total "count" > 0 then
+    self.draft = require("m2m.uplink.outbox.draft").load(self)
+    if self.draft then batch_id, bounds = self.draft.id, self.draft:bounds() end
+  end
   if self.aside and batch_id then
     self.open_batch, message, code = Batch.restore(batch_id, tostring(bounds), self.queues)
   end
@@ -103,6 +125,7 @@ function Outbox:load()
   self.clocks = Clocks.load(database, self.id)
   -- Numbers are used again once their records are gone, so a stale mark must not outlive them.
   self.is_behind, self.saved_refused = batch_id and not self.open_batch, self.refused
+  commits.check_tally(self, rows[1][6], rows[1][7])
   self:begin_run()
   return true
 end
@@ -141,34 +164,33 @@ function Outbox:total(figure)
   return sum
 end
 
----Stores the open batch and the counters, and deletes what has left.
----@param statements? table[] to run first, in the same transaction
----@param dropping? integer how many records they drop
----@return true?
----@return string? message
----@return string? code
-function Outbox:save(statements, dropping)
-  local batch, dropped = self.open_batch, self.dropped + (dropping or 0)
-  statements = statements or {}
-  for _, queue in pairs(self.queues) do
-    if queue.deleted < queue.done then statements[#statements + 1] = queue:deleting(0, queue.done) end
-  end
-  statements[#statements + 1] =
-    table.pack(SAVE, batch and batch.id, batch and batch:bounds(), dropped, self.refused, self.id)
-  local saved, message, code = self.database:transaction(statements)
-  self.is_behind = not saved
-  if not saved then return nil, message, code end
-  self.dropped, self.saved_refused = dropped, self.refused
-  for _, queue in pairs(self.queues) do queue.deleted = queue.done end
-  return true
+Outbox.save = commits.save
+
+---@param batch m2m.Batch becomes the open one, with an id that a kill cannot take from it
+function Outbox:open_as_next(batch)
+  self.open_batch = batch
+  local is_drafted = self.draft and not self.is_behind and self.draft:matches(batch)
+  batch.id = is_drafted and self.draft.id or self:new_id()
+  if not is_drafted then self:save() end
 end
 
 ---Puts the open batch's id and bounds on the disk, so that its records never leave under another id.
 ---@return string? problem
 function Outbox:sync_batch()
   local _, problem = true, nil
+  if self.open_batch then self.open_batch.needs_sync = true end
   if self.is_behind then _, problem = self:save() end
   return problem or select(2, self.database:sync())
+end
+
+---@param problem? string why the database could not be synced
+---@param code? string
+function Outbox:on_sync(problem, code)
+  local unconfirmed = self.unconfirmed
+  self.unconfirmed = nil
+  if not (unconfirmed and problem) then return end
+  unconfirmed.problem, unconfirmed.code = problem, code
+  require("m2m.uplink.outbox.losses").withdraw(self, unconfirmed)
 end
 
 ---Wakes those that wait for records to leave.
@@ -177,76 +199,20 @@ function Outbox:note_progress()
   self.progress = Future.new()
 end
 
----@private
----@param queue m2m.RecordQueue
----@param size integer
----@return boolean has_room
-function Outbox:make_room(queue, size)
-  local replies, settings = self.queues[Outbox.REPLIES], self.settings
-  if queue == replies then return replies.size + size <= MAX_REPLIES end
-  local excess = self:total "size" - (replies and replies.size or 0) + size - settings.max_size
-  if excess <= 0 then return true end
-  local is_made = settings.drops_oldest and size <= settings.max_size
-    and require("m2m.uplink.outbox.eviction").oldest(self, excess)
-  log.limited("the outbox '%s' is full, and %s", self.name, is_made and "drops its oldest" or "refuses more")
-  return is_made and true or false
-end
-
----@private
----@param queue m2m.RecordQueue
----@param length integer
----@return any admitted
----@return string? message
----@return string? code
-function Outbox:admit(queue, length)
-  local reserve = queue.policy ~= Outbox.REPLIES and self.database.reserve
-  if self.is_behind then self:save() end
-  if not self:make_room(queue, length + Queue.OVERHEAD) then
-    local limit = queue.policy == Outbox.REPLIES and MAX_REPLIES or self.settings.max_size
-    return nil, ("the outbox is full: its limit is %d bytes"):format(limit), "full"
-  elseif reserve and not reserve:admits(length) then
-    return nil, self.database.path .. ": the disk is full", "disk_full"
-  end
-  if queue.id then return true end
-  return queue:register()
-end
-
----@private
----@param queue m2m.RecordQueue
----@param bytes string
----@param belief? integer
----@param along? table[]
----@return true?
----@return string? message
----@return string? code
-function Outbox:insert(queue, bytes, belief, along)
-  local since = self.settings.delays[queue.policy] and not queue.since and clock.wall()
-  local sequence = self.sequence + 1
-  local run = self.run
-  if not (along or since) then return self.database:write(INSERT, queue.id, sequence, bytes, belief, run) end
-  local statements = { { INSERT, queue.id, sequence, bytes, belief, run, n = 6 }, table.unpack(along or {}) }
-  if since then
-    statements[#statements + 1] =
-      { "UPDATE queues SET released = ?, since = ? WHERE id = ?", queue.released, since, queue.id }
-  end
-  local stored, message, code = self.database:transaction(statements)
-  if stored and since then queue.since = since end
-  return stored, message, code
-end
-
 ---@param policy string
 ---@param bytes string
 ---@param belief? integer from `clocks`, if it was stamped before the clock was set
 ---@param along? table[] statements for the same transaction
+---@param is_awaited? boolean the caller waits for the next sync. If that fails, the record never leaves.
 ---@return true?
 ---@return string? message
 ---@return string? code
-function Outbox:append(policy, bytes, belief, along)
+function Outbox:append(policy, bytes, belief, along, is_awaited)
   local queue = self.queues[policy] or Queue.new(self.database, self.id, policy)
   self.queues[policy] = queue
   self:check_run()
-  local stored, message, code = self:admit(queue, #bytes)
-  if stored then stored, message, code = self:insert(queue, bytes, belief, along) end
+  local stored, message, code = admit(self, queue, #bytes)
+  if stored then stored, message, code = commits.insert(self, queue, bytes, belief, along) end
   if not stored then
     self.refused = self.refused + 1
     return nil, message, code
@@ -254,8 +220,16 @@ function Outbox:append(policy, bytes, belief, along)
   self.sequence = self.sequence + 1
   queue.last, queue.count, queue.size = self.sequence, queue.count + 1, queue.size + #bytes + Queue.OVERHEAD
   if not self.settings.delays[policy] then queue:release() end
+  if is_awaited then
+    local waiting = self.unconfirmed or { count = 0, firsts = {} }
+    waiting.count, waiting.firsts[queue] = waiting.count + 1, waiting.firsts[queue] or queue.last
+    self.unconfirmed = waiting
+  end
   self.database:sync_within(self.settings.sync_within)
+  local waiting = is_awaited and self.unconfirmed
   if self.on_change then self.on_change(queue) end
+  -- A driver that sends at once has already had it synced.
+  if waiting and waiting.problem then return nil, waiting.problem, waiting.code end
   return true
 end
 
@@ -284,7 +258,10 @@ function Outbox:accept(spans)
     span.queue:subtract(span)
     self.accepted = self.accepted + span.count
   end
-  if spans then self:save() else self:dissolve() end
+  local is_urgent = spans or self.open_batch.needs_sync or self.is_behind
+  if not spans then self.open_batch, self.draft = nil, nil end
+  self.is_flowing, self.has_undeleted = true, true
+  if is_urgent then self:save() else self:catch_up_soon() end
   self:note_progress()
 end
 
@@ -301,13 +278,14 @@ end
 ---@return string? message
 ---@return string? code
 function Outbox:set_aside(reason, spans)
-  local batch, aside, statements = spans or self.open_batch, self.aside, {}
+  local batch, aside, statements, count = spans or self.open_batch, self.aside, {}, 0
   for _, span in ipairs(batch) do
+    count = count + span.count
     statements[#statements + 1] = aside:adding(span, reason)
     statements[#statements + 1] = span.queue:deleting(span.after, span.last)
   end
   self.open_batch = nil
-  local moved, message, code = self:save(statements)
+  local moved, message, code = self:save(statements, 0, count)
   if not moved then return nil, message, code end
   for _, span in ipairs(batch) do
     span.queue:subtract(span)
@@ -323,12 +301,27 @@ end
 
 ---Stores what only memory knows. A refusal is no reason to write, so its count is among that.
 function Outbox:catch_up()
+  if self.is_closed then return end
   self.clocks:learn()
-  if self.is_behind or self.refused ~= self.saved_refused then self:save() end
+  if self.secrets then self.secrets:catch_up() end
+  local is_stale = self.is_behind or self.has_undeleted or self.draft and not self.open_batch
+  if is_stale or self.refused ~= self.saved_refused then self:save() end
+end
+
+---Catches up once this has not been called for a moment.
+function Outbox:catch_up_soon()
+  if self.is_closed then return end
+  self.timer = self.timer or Timer.new(Outbox.catch_up, self)
+  self.timer:start(QUIET)
 end
 
 function Outbox:close()
+  if self.unconfirmed then self.database:sync() end
+  -- Only a tally that has the last number shows the loss of the last records.
+  if self.sequence > self.first_sequence and self.has_tally then self.is_behind = true end
   self:catch_up()
+  self.is_closed = true
+  if self.timer then self.timer:close() end
   self.database.in_use[self.name] = nil
   state.release(self.database)
 end

@@ -23,7 +23,11 @@ function ACTIONS.save(outbox)
 end
 
 function ACTIONS.retry(outbox)
-  local function requeue(removal, bytes, belief) return outbox:append("now", bytes, belief, { removal }) end
+  local function requeue(removal, bytes, belief)
+    if bytes then return outbox:append("now", bytes, belief, { removal }) end
+    require("m2m.base.log").warn "a damaged record is dropped from those that were set aside"
+    return outbox:save({ removal }, 1)
+  end
   local total = outbox.aside.count
   for count = 0, total - 1 do
     local done, problem = outbox.aside:take_oldest(requeue)

@@ -32,12 +32,28 @@ end
 ---@param max_count integer
 ---@param max_size number
 ---@return m2m.Batch?
----@return m2m.StoredRecord[]|string records or the message
+---@return m2m.StoredRecords|string records or the message
 local function choose(queues, max_count, max_size)
   local batch, message = Batch.choose(queues, max_count, max_size)
   local records
   if batch then records, message = batch:read() end
   if not (records and records[1]) then return nil, message or "its records are missing" end
+  return batch, records
+end
+
+---@param outbox m2m.Outbox
+---@param shape m2m.BatchShape
+---@return m2m.Batch?
+---@return m2m.StoredRecords|string records or the message
+local function cut(outbox, shape)
+  local queues, settings, max_size = due_queues(outbox), outbox.settings, shape.max_size
+  -- An open batch is not dropped, so it must leave room for newer records.
+  if settings.drops_oldest then max_size = math.min(max_size, settings.max_size // 2) end
+  local batch, records = choose(queues, shape.max_count, max_size)
+  if type(records) == "table" and shape.fit and not records.has_damage then
+    local count = shape.fit(records)
+    if count < #records then batch, records = choose(queues, count, max_size) end
+  end
   return batch, records
 end
 
@@ -47,21 +63,21 @@ end
 ---@param shape m2m.BatchShape
 ---@return m2m.StoredRecord[]? records
 ---@return string? message
-return function(outbox, shape)
-  if outbox.open_batch then
-    local records, message = outbox.open_batch:read()
-    return records, message
+local function next_batch(outbox, shape)
+  -- A push that is going to fail must not have left.
+  if outbox.unconfirmed and not outbox.open_batch then outbox.database:sync() end
+  if not outbox:has_due() then return nil, "the disk has failed the records that were due" end
+  local batch = outbox.open_batch
+  local records, message
+  if batch then records, message = batch:read() else batch, records = cut(outbox, shape) end
+  if not batch or type(records) ~= "table" then return nil, message or tostring(records) end
+  if records.has_damage then
+    message = require("m2m.uplink.outbox.losses").drop_damaged(outbox, records)
+    if message then return nil, message end
+    return next_batch(outbox, shape)
   end
-  local queues, settings, max_size = due_queues(outbox), outbox.settings, shape.max_size
-  -- An open batch is not dropped, so it must leave room for newer records.
-  if settings.drops_oldest then max_size = math.min(max_size, settings.max_size // 2) end
-  local batch, records = choose(queues, shape.max_count, max_size)
-  if type(records) == "table" and shape.fit then
-    local count = shape.fit(records)
-    if count < #records then batch, records = choose(queues, count, max_size) end
-  end
-  if not batch or type(records) == "string" then return nil, tostring(records) end
-  batch.id, outbox.open_batch = outbox:new_id(), batch
-  outbox:save()
+  if not outbox.open_batch then outbox:open_as_next(batch) end
   return records
 end
+
+return next_batch

@@ -1,5 +1,7 @@
 -- The records of one sending policy in an outbox, in order. They are held until they are released.
 
+local schema = require "m2m.state.schema"
+
 ---@class m2m.RecordQueue
 ---@field policy string
 ---@field id? integer nil until its first record
@@ -9,7 +11,7 @@
 ---@field last integer the highest sequence number that it has had
 ---@field released integer records up to this number may leave
 ---@field done integer records up to this number have left
----@field deleted integer as `done`, but on the disk; it falls behind while that is full
+---@field deleted integer as `done`, but on the disk; it falls behind until the next commit
 ---@field since? integer the POSIX time at which the first of those that are held was stored
 ---@field private database m2m.Database
 ---@field private outbox integer
@@ -32,9 +34,9 @@ local LOAD = [[
 local SIZES = [[
   SELECT sequence, length(bytes) FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?
   ORDER BY sequence LIMIT ?]]
-local READ = [[
-  SELECT sequence, bytes, clock, run FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?
-  ORDER BY sequence]]
+local READ = ([[
+  SELECT sequence, bytes, clock, run, %s FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?
+  ORDER BY sequence]]):format(schema.intact "records")
 local DELETE = "DELETE FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?"
 
 ---@param database m2m.Database
@@ -95,7 +97,7 @@ function Queue:sizes(after, last, max_count)
 end
 
 ---@param span m2m.Span
----@return [integer, string, integer?, integer?][]? rows the sequence, bytes, clock and run of each record
+---@return any[][]? rows the sequence, bytes, clock and run of each record, and 0 if it is damaged
 ---@return string? message
 ---@return string? code
 function Queue:read(span)

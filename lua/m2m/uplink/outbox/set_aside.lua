@@ -2,6 +2,7 @@
 
 local Queue = require "m2m.uplink.outbox.queue"
 local clock = require "m2m.loop.clock"
+local schema = require "m2m.state.schema"
 
 ---@class m2m.SetAside
 ---@field count integer
@@ -12,10 +13,12 @@ local SetAside = {}
 SetAside.__index = SetAside
 
 local ADD = [[
-  INSERT INTO set_aside (outbox, bytes, reason, time, clock)
-  SELECT ?, bytes, ?, ?, clock FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?]]
+  INSERT INTO set_aside (outbox, bytes, reason, time, clock, checksum)
+  SELECT ?1, bytes, ?2, ?3, clock, checksum(?1, bytes, clock) FROM records
+  WHERE queue = ?4 AND sequence > ?5 AND sequence <= ?6]]
 local DELETE = "DELETE FROM set_aside WHERE id = ?"
-local OLDEST = "SELECT id, bytes, clock FROM set_aside WHERE outbox = ? ORDER BY id LIMIT 1"
+local OLDEST = ("SELECT id, bytes, clock, %s FROM set_aside WHERE outbox = ? ORDER BY id LIMIT 1")
+  :format(schema.intact "set_aside")
 
 ---@param database m2m.Database
 ---@param outbox integer
@@ -43,15 +46,15 @@ function SetAside:note(span)
   self.count, self.size = self.count + span.count, self.size + span.size
 end
 
----@param dispose fun(removal: table, bytes: string, clock: integer?): true?, string?, string? must
----run the statement that removes the record, or fail
+---@param dispose fun(removal: table, bytes: string?, clock: integer?): true?, string?, string? must
+---run the statement that removes the record, or fail. A damaged one comes with no bytes.
 ---@return true?
 ---@return string? message
 ---@return string? code
 function SetAside:take_oldest(dispose)
   local rows, message, code = self.database:run(OLDEST, self.outbox)
   local row, done = rows and rows[1], nil
-  if row then done, message, code = dispose({ DELETE, row[1] }, row[2], row[3]) end
+  if row then done, message, code = dispose({ DELETE, row[1] }, row[4] == 1 and row[2] or nil, row[3]) end
   if done then self.count, self.size = self.count - 1, self.size - #row[2] - Queue.OVERHEAD end
   return done, message, code
 end
