@@ -58,6 +58,10 @@ releases.describe_both_ways("the command", "of %s, on an agent of %s,", function
   end)
 
   it("shows, exports, retries and drops records", function()
+    if agent == releases.current then
+      -- It reads the state itself, and a release cannot know a later format.
+      return assert.matches("written by a newer m2m", select(3, command:start("outbox", "--state", device.state):wait()))
+    end
     device:evaluate "push(1, 2, 'night') assert(uplink:push('wide', { a = 1, b = 2, c = 3, d = 4, e = 5, f = 6 }))"
     support.eventually(function() return device:evaluate "uplink:stats().set_aside" == "1" end)
     for _, action in ipairs { "show", "export" } do

@@ -93,8 +93,9 @@ function Sender:next_batch(limit)
   if not stored then return nil, problem end
   self.batch = stored
   local batch = { id = outbox.open_batch.id, records = self:records_of(stored) }
-  if limit and limit.wants_marks then batch.marks = require("m2m.uplink.outbox.marks").of(stored) end
-  if not batch.marks then self:sync_batch() end
+  local marks = limit and limit.wants_marks and require "m2m.uplink.outbox.marks"
+  batch.marks = marks and marks.of(stored) or nil
+  if not (marks and marks.will_last(outbox, stored)) then self:sync_batch() end
   return batch
 end
 

@@ -14,7 +14,7 @@ local marks = {}
 ---@alias m2m.Marks table<string, string>
 
 -- A device that restarts at each reading has many runs in one batch, and its server keeps only a few marks.
-local RUNS_PER_QUEUE = 4
+local RUNS_PER_QUEUE, MOST_QUEUES = 4, 8
 local ROWS_AT_ONCE = 1000
 
 local RECORD = "SELECT run, bytes FROM records WHERE queue = ? AND sequence = ?"
@@ -41,6 +41,18 @@ function marks.of(records)
     end
   end
   return found
+end
+
+---@param outbox m2m.Outbox
+---@param records m2m.StoredRecord[] of a batch
+---@return boolean whether the server will still have its marks at the next sync, if they are all that knows
+function marks.will_last(outbox, records)
+  local queues = 0
+  for _ in pairs(outbox.queues) do queues = queues + 1 end
+  for _, record in ipairs(records) do
+    if record.run ~= outbox.run then return false end
+  end
+  return queues <= MOST_QUEUES
 end
 
 ---@param outbox m2m.Outbox
@@ -114,7 +126,7 @@ end
 function marks.apply(outbox, kept, has_batch)
   local reach, problem = find_reach(outbox, kept)
   if not reach then return nil, problem end
-  local batch, spans = outbox.open_batch, {}
+  local batch, spans, accepted = outbox.open_batch, {}, outbox.accepted
   if batch and has_batch and is_reached(batch, reach) then
     outbox:accept()
   elseif batch and has_batch then
@@ -128,6 +140,11 @@ function marks.apply(outbox, kept, has_batch)
     if span.count > 0 then spans[#spans + 1] = span end
   end
   if spans[1] then outbox:accept(spans) end
+  -- The server keeps few marks, so those of an earlier run must not be needed a second time.
+  if outbox.accepted > accepted then
+    outbox:catch_up()
+    outbox.database:sync()
+  end
   return true
 end
 

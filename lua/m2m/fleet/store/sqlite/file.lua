@@ -106,8 +106,10 @@ function File:prepare()
   -- A new file gets its tables before it gets a log, so its header always says whose it is.
   if format < schema.FORMAT then self:must(migration.run(self.writer, schema, format, schema.FORMAT)) end
   for _, setting in ipairs(SETTINGS) do self:must(self.writer:run("PRAGMA " .. setting)) end
-  -- A server that was killed may have left a commit that it had not synced, and we will act on it.
+  -- A server that was killed may have left a commit that it had not synced, and we will act on it. If its
+  -- sync had failed, another would prove nothing, so the commit is written anew.
   self:must(self.writer:run "SELECT 1 FROM floors")
+  self.writer:run "PRAGMA wal_checkpoint(FULL)"
   self:must(self.writer:sync())
   files.sync_folder(path:match "^.*/")
   self.reader = self:must(sqlite.open(path, true))
