@@ -112,7 +112,7 @@ describe("a tree on the bus", function()
     end
     mount()
     local watcher = tree:watch("app.a.level", function(value) heard[#heard + 1] = value end)
-    support.eventually(function() return exposure.subscribers.count == 1 end)
+    support.eventually(function() return exposure.subscribers and exposure.subscribers.count == 1 end)
     support.idle()
     app:set("a.level", 1)
     await(1)
@@ -123,7 +123,7 @@ describe("a tree on the bus", function()
     await(2)
     app_client:close()
     start_app()
-    support.eventually(function() return support.advance(0.5) or exposure.subscribers.count == 1 end)
+    support.eventually(function() return support.advance(0.5) or exposure.subscribers and exposure.subscribers.count == 1 end)
     app:set("a.level", 3)
     await(3)
     assert.same({ 1, 2 }, { heard[1], heard[2] })
@@ -277,7 +277,8 @@ describe("a tree on the bus", function()
   end)
 
   it("starts no watch once it is closed, though one was waiting for room", function()
-    local subscribers = exposure.subscribers
+    local subscribers = require("m2m.mmp.tree.subscribers").new(exposure.tree, exposure.client)
+    exposure.subscribers = subscribers
     for i = 1, 1024 do subscribers:add({ name = "gone" .. i, host = "h", priority = "1" }, "a") end
     local adding = m2m.spawn(subscribers.add, subscribers, { name = "late", host = "h", priority = "1" }, "a")
     exposure:close()

@@ -2,9 +2,21 @@
 -- Each end is loaded on first use, since a device needs only one.
 
 local Owner = require "m2m.loop.owner"
-local codec = require "m2m.m3da.wire.codec"
 
-local m3da = { encode = codec.encode, decode = codec.decode }
+local m3da = {}
+
+---@param parts m2m.Envelope
+---@return string bytes
+function m3da.encode(parts)
+  return require("m2m.m3da.wire.codec").encode(parts)
+end
+
+---@param bytes string
+---@param options? m2m.M3daLimitOptions
+---@return any ... as the codec's
+function m3da.decode(bytes, options)
+  return require("m2m.m3da.wire.codec").decode(bytes, options)
+end
 
 ---@param tree m2m.Tree
 ---@param options m2m.M3daUplinkOptions

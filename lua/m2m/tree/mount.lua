@@ -23,6 +23,7 @@ local types = require "m2m.tree.types"
 ---@field unit? string
 
 ---@class m2m.Mount
+---@field loops? m2m.LoopGuard set by mmp.mount
 ---@field kind "mount"
 ---@field path string
 ---@field handler m2m.MountHandler

@@ -44,7 +44,7 @@
 ---@class m2m.BatchLimit
 ---@field size number bytes that the link takes at once
 ---@field measure fun(records: string[]): integer bytes that these would take
----@field wants_marks? boolean a batch that has them may be left unsynced, unless the driver calls `sync_batch`
+---@field wants_marks? boolean a batch that has them may be left unsynced, until `sync_batch`
 
 ---The uplink, as its driver sees it. No method waits.
 ---@class m2m.UplinkSource

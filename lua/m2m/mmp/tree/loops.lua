@@ -13,6 +13,7 @@ local Future = require "m2m.loop.future"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
+local packet = require "m2m.mmp.wire.packet"
 local random = require "m2m.loop.random"
 local spawn = require "m2m.loop.spawn"
 
@@ -29,7 +30,7 @@ local spawn = require "m2m.loop.spawn"
 ---@field private rounds integer since the last answer
 ---@field private round? m2m.Future gives whether reads are going round
 ---@field private answered m2m.Future
-local LoopGuard = { PROBE = "m2m.loop", MAX_HOPS = 32 }
+local LoopGuard = {}
 LoopGuard.__index = LoopGuard
 
 local MAX_ROUNDS, ROUND_TIME, TIME_TO_ANSWER = 16, 0.01, 0.5
@@ -104,8 +105,8 @@ function LoopGuard:probe(hops, sender)
       return false
     end
   end
-  if #hops == LoopGuard.MAX_HOPS then return true end
-  local _, _, code = self.remote:ask(LoopGuard.PROBE, self.hop, table.unpack(hops))
+  if #hops == packet.MAX_HOPS then return true end
+  local _, _, code = self.remote:ask(packet.PROBE, self.hop, table.unpack(hops))
   return code == "not_found" or code == "too_large"
 end
 

@@ -32,6 +32,7 @@ local packet = {
   ADDRESSES = { schemes = { "tcp", "unix" }, port = 4096, takes_alike = true },
   SONAR_AFTER = 30, SONAR_SPACING = 1, SILENCE_LIMIT = 90,
   MAX_NAME = 255,
+  PROBE = "m2m.loop", MAX_HOPS = 32, -- our own endpoint, which finds loops of mounts
   VERSION = check.integer(1, 2), MAX_SIZE = { 1500, 4096 },
 }
 

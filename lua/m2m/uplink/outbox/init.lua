@@ -1,7 +1,6 @@
 -- A durable store of records that leave in batches. It knows nothing of what they hold.
 -- One batch is open at a time, and stays the same, across restarts too, until it is settled.
 
-local Batch = require "m2m.uplink.outbox.batch"
 local Clocks = require "m2m.uplink.outbox.clocks"
 local Future = require "m2m.loop.future"
 local Queue = require "m2m.uplink.outbox.queue"
@@ -117,6 +116,7 @@ function Outbox:load()
     if self.draft then batch_id, bounds = self.draft.id, self.draft:bounds() end
   end
   if self.aside and batch_id then
+    local Batch = require "m2m.uplink.outbox.batch"
     self.open_batch, message, code = Batch.restore(batch_id, tostring(bounds), self.queues)
   end
   if message then return nil, message, code end
