@@ -1,6 +1,7 @@
 -- Applies a server's Message to the tree: as a command, or as writes.
 
 local bysant = require "m2m.bysant"
+local lists = require "m2m.uplink.lists"
 local paths = require "m2m.tree.path"
 
 local commands = {}
@@ -44,20 +45,22 @@ local function add_argument(args, name, value)
   end
 end
 
----A key can complete the path of a command as well as that of a variable.
+---A key can complete the path of a command as well as that of a variable, unless a write is meant.
 ---@param tree m2m.Tree
 ---@param base string
 ---@param map table
 ---@param actions table<string, m2m.Action> by path
-local function gather(tree, base, map, actions)
+---@param is_write boolean
+local function gather(tree, base, map, actions, is_write)
   for key, value in pairs(map) do
     local path = paths.join(base, type(key) == "string" and paths.canonical(key) or key)
-    local command = paths.is_valid(path) and command_over(tree, path)
+    local command = not is_write and paths.is_valid(path) and command_over(tree, path)
+    if not command then value = lists.unwrap(value) end -- a leaf holds no list
     if command then
       actions[command] = actions[command] or { path = command, args = {} }
       add_argument(actions[command].args, paths.below(command, path), value)
     elseif bysant.type(value) == "map" and next(value) ~= nil then
-      gather(tree, path, value, actions)
+      gather(tree, path, value, actions, is_write)
     else
       actions[path] = { path = path, value = value }
     end
@@ -65,11 +68,11 @@ local function gather(tree, base, map, actions)
 end
 
 ---@param tree m2m.Tree
----@param message m2m.Message
+---@param message m2m.IncomingMessage
 ---@return m2m.Action[] actions in order of path
 local function plan(tree, message)
   local by_path, actions = {}, {}
-  gather(tree, message.path, message.nested, by_path)
+  gather(tree, message.path, message.nested, by_path, message.kind == "write")
   for _, action in pairs(by_path) do actions[#actions + 1] = action end
   table.sort(actions, function(a, b) return a.path < b.path end)
   return actions
@@ -110,28 +113,39 @@ local function perform(tree, actions, caller)
   return result, message, code
 end
 
+---@param message m2m.IncomingMessage
+---@param node? m2m.Node at its path
+---@return boolean whether it is one call, at its own path
+local function is_call(message, node)
+  if message.kind == "run" or message.kind == "write" then return message.kind == "run" end
+  local kind = node and node.kind
+  if next(message.body) == nil then return kind ~= "branch" or message.kind == "either" end
+  if kind == "leaf" then return node.options.command ~= nil end
+  return kind == "mount" and node.handler.call ~= nil and not node.handler.set
+end
+
 ---May wait.
 ---@param tree m2m.Tree
----@param message m2m.Message as `body.read` leaves it
+---@param message m2m.IncomingMessage
 ---@param caller m2m.Caller
 ---@param report fun(path: string, body: table): true?, string? queues a Message for the server
 ---@return any result nil on failure
 ---@return string? message
 function commands.apply(tree, message, caller, report)
-  local node = tree:find(message.path)
-  if message.path == "@sys.commands.ReadNode" and not tree.nodes[message.path] then
+  local path, may_call = message.path, message.kind ~= "write"
+  local node = tree:find(path)
+  if may_call and path == "@sys.commands.ReadNode" and not tree.nodes[path] then
     return require "m2m.uplink.read_node"(tree, arguments_of(message.nested), caller, report)
   end
-  local handler = node and node.kind == "mount" and node.handler
-  if next(message.body) == nil and not (node and node.kind == "branch")
-    or node and node.kind == "leaf" and node.options.command
-    or handler and handler.call and not handler.set then
-    return tree:call(message.path, arguments_of(message.nested), caller)
-  end
+  if is_call(message, node) then return tree:call(path, arguments_of(message.nested), caller) end
+  if message.kind == "either" and not node then return nil, path .. " does not exist" end
+  -- The limits on keys have not been applied to a map inside a list of one.
+  local is_within_limits, excess = lists.flatten(message.nested)
+  if not is_within_limits then return nil, excess end
   local result, problem, code = perform(tree, plan(tree, message), caller)
   -- A mount cannot say beforehand which of its paths are commands.
-  if code == "not_found" and handler and handler.call then
-    return tree:call(message.path, arguments_of(message.nested), caller)
+  if code == "not_found" and may_call and node and node.kind == "mount" and node.handler.call then
+    return tree:call(path, arguments_of(message.nested), caller)
   end
   return result, problem
 end

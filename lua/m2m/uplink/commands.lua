@@ -17,6 +17,12 @@ local task = require "m2m.loop.task"
 ---@alias m2m.ResponseHandler fun(result: string|true|nil, message: string?, code: string?)
 ---@alias m2m.StoreReply fun(bytes: string, along: table[]?): true?, string?, string?
 
+---@class m2m.Payload
+---@field kinds? table<integer, m2m.CommandKind> of its Messages, where their sender says
+
+---@class m2m.IncomingMessage
+---@field kind? m2m.CommandKind
+
 ---@class m2m.Commands
 ---@field private name string the driver's
 ---@field private tree m2m.Tree
@@ -143,10 +149,12 @@ local function canonical(value)
   return string.pack(">c1s4", "{", table.concat(parts))
 end
 
+---Journals hold this hash, so it must never change, nor depend on whether the link keeps a list of one.
 ---@param message m2m.IncomingMessage
 ---@return m2m.CommandId
 local function identify(message)
-  local hash = need("m2m.sys.crypto").digest("sha256", canonical { message.path, message.body })
+  local body = require("m2m.uplink.lists").flatten(message.nested) or message.body
+  local hash = need("m2m.sys.crypto").digest("sha256", canonical { message.path, body })
   return { ticket = message.ticket, hash = hash:sub(1, 16) }
 end
 
@@ -200,6 +208,7 @@ end
 ---@param caller m2m.Caller
 ---@return boolean is_taken false if the commands cannot be marked as started, so none has run
 function Commands:receive(payload, caller)
+  for i, kind in pairs(payload.kinds or {}) do payload.messages[i].kind = kind end
   local problem = self:start(payload.messages, caller)
   if problem then log.limited("%s: cannot take the server's commands: %s", self.name, problem) end
   for _, response in ipairs(payload.responses) do self:resolve(response.ticket, records.outcome(response)) end

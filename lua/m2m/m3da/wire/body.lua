@@ -11,6 +11,9 @@ local vectors = require "m2m.m3da.wire.vectors"
 
 local body = {}
 
+---@class m2m.Envelope
+---@field kinds? table<integer, m2m.CommandKind> of its Messages
+
 ---What is left of an envelope's limits, and what has gone wrong with it.
 ---@class m2m.Budget: m2m.KeyBudget
 ---@field values integer
@@ -58,6 +61,9 @@ function body.read(opened, limits, keeps_lists)
     message.body = flatten(nested, nil, {}, budget)
     if kind_of(message.body) == "list" then bysant.map(message.body) end
     if budget.problem then break end
+  end
+  if type(opened.header.kinds) == "string" then
+    opened.kinds = require("m2m.m3da.wire.kinds").unpack(opened.header.kinds, #opened.messages)
   end
   opened.value_count, opened.key_bytes = limits.max_values - budget.values, limits.max_size - budget.key_bytes
   if budget.problem then return 400, budget.problem end
