@@ -28,12 +28,39 @@ describe("an M3DA server", function()
     return device:take_envelope()
   end
 
-  it("gives no command the ticket of one that is unanswered, when tickets wrap", function()
+  it("draws each ticket anew, and gives no command that of one which is unanswered", function()
     listen()
-    server.store.ticket = 0
-    local never = server:send("dev", "p")
-    server.store.ticket = 0x7fffffff
-    assert.same({ 1, 2 }, { never.ticket, server:send("dev", "p").ticket })
+    local random, draws = require "m2m.loop.random", { 0, 1 << 30, 1 << 30, 1 << 29 }
+    local below = random.below
+    support.after_test(function() random.below = below end)
+    function random.below() return table.remove(draws, 1) end
+    assert.same({ 1 << 30, 1 << 29 }, { server:send("dev", "p").ticket, server:send("dev", "p").ticket })
+  end)
+
+  it("sends a command once to a device that has never used batch, and keeps its status", function()
+    listen()
+    local command = assert(server:send("dev", "@sys.commands.Reboot", { 30 }))
+    assert.equal(1, #report().messages)
+    device = raw.connect(server.address)
+    assert.same({}, report().messages)
+    device:send_envelope { responses = { { ticket = command.ticket, status = 7, data = "busy" } } }
+    assert.equal("status 7: busy", support.fails("refused", command:wait()))
+  end)
+
+  it("keeps a command for such a device if the connection ends before the reply can leave", function()
+    local is_released
+    listen { on_message = function()
+      got[1] = true
+      repeat m2m.sleep(0.01) until is_released
+    end }
+    device:send_envelope { header = { id = "dev" }, messages = { { path = "p", body = { n = 1 } } } }
+    support.eventually(function() return got[1] end)
+    device = raw.connect(server.address)
+    report()
+    assert(server:send("dev", "go"))
+    is_released = true
+    support.run_for(0.05)
+    assert.equal(1, #report().messages)
   end)
 
   it("hands over each message, then replies with the batch and a Response for each ticket", function()
@@ -114,9 +141,9 @@ describe("an M3DA server", function()
     listen()
     local command = assert(server:send("dev", "b.purge", { seconds = 5 }))
     local expected = { { path = "b.purge", ticket = command.ticket, body = { seconds = 5 } } }
-    assert.same(expected, report().messages)
+    assert.same(expected, report(batch(1)).messages)
     device = raw.connect(server.address)
-    assert.same(expected, report().messages)
+    assert.same(expected, report(batch(2)).messages)
     device:send_envelope { header = { id = "dev", status = 200 } }
     assert.is_true(device:is_silent())
     support.fails("timeout", command:wait(0))

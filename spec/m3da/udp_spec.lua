@@ -110,6 +110,7 @@ describe("a server over UDP", function()
 
   it("sends its commands five times, drops a pid out of turn meanwhile, and keeps them after", function()
     local command = server:send("dev", "go")
+    server.store:note_batch "dev"
     local reply = device:ask(datagram(4), server.address)
     device:send(datagram(9, { status = 200 }), server.address)
     for _ = 2, 5 do

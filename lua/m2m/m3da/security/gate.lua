@@ -22,6 +22,9 @@ local Gate = {}
 Gate.__index = Gate
 
 local CREDENTIALS = check.merge(suite.OPTIONS, { phone = check.text, unsigned = check.boolean })
+local NO_KEY = "the device has not been provisioned"
+-- Mihini asks for a key only while it has none.
+local STALE_KEY = NO_KEY .. ", or was reset, yet it signs; if it goes on, delete the key on the device"
 
 ---@param options m2m.GateOptions
 ---@param chain "nonce"|"SMS nonce"
@@ -116,7 +119,7 @@ function Gate:open(outer, device)
   if outer.header.autoreg_salt ~= nil or outer.footer.autoreg_mac ~= nil then
     return self:provision(outer, credentials)
   end
-  if not ready then return { problem = "the device has not been provisioned", status = 403 } end
+  if not ready then return { problem = outer.footer.mac and STALE_KEY or NO_KEY, status = 403 } end
   if not self.guard then return { opened = outer } end
   local verdict = self.guard:open(outer)
   if verdict.opened and credentials.registration_password then self.options.store:confirm_key(device) end

@@ -245,7 +245,7 @@ function Server:send(device, path, body)
   paths.check("server:send", path, true)
   if body ~= nil then check.argument("server:send", "body", body, check.table) end
   if self.closed then return nil, "the server is closed", "closed" end
-  local ticket = self.store:draw_ticket(self.outcomes)
+  local ticket = self.store:draw_ticket(device, self.outcomes)
   local bytes, problem = envelope.encode_message { path = path, ticket = ticket, body = body }
   problem = problem or body and records.find_problem(body)
   if problem then check.misuse("server:send: %s", problem) end

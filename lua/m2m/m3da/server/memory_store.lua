@@ -5,12 +5,13 @@ local Links = require "m2m.m3da.server.links"
 local Lock = require "m2m.loop.lock"
 local Receipts = require "m2m.m3da.server.receipts"
 local check = require "m2m.base.check"
-local envelope = require "m2m.m3da.wire.envelope"
+local random = require "m2m.loop.random"
 
 ---@class m2m.StoredCommand
 ---@field ticket integer
 ---@field bytes string the Message
----@field delivered? boolean the device has replied to the envelope that held it
+---@field kind? m2m.CommandKind
+---@field delivered? boolean it is not to be sent again
 ---@field max_count? integer of commands in a reply that begins with it, after a longer one was refused
 
 ---@class m2m.DeviceRecord: m2m.BatchRecord, m2m.LinkRecord
@@ -32,11 +33,12 @@ local envelope = require "m2m.m3da.wire.envelope"
 ---@field private count integer
 ---@field private sweep_at integer
 ---@field private visits integer
----@field private ticket? integer the last that was drawn
 local Store = check.merge(Receipts, Links)
 Store.__index = Store
 
 local MAX_COMMANDS, MAX_DEVICES = 1024, 100000
+-- From here up to 2^31 - 1, which every peer can hold, tickets all take the same room in a Message.
+local LEAST_TICKET = 1 << 28
 -- A device remembers 256 commands, so it still knows all of a reply that has to be sent again.
 Store.COMMANDS_PER_REPLY = 128
 
@@ -143,11 +145,34 @@ function Store.filed_receipts(_, record)
   return table.concat(record.pages)
 end
 
+---A Response names only its ticket. A count or a clock would give the same one again after a restore or a
+---snapshot, so each comes from the kernel.
+---@param is_taken fun(ticket: integer): boolean
+---@return integer ticket
+function Store.random_ticket(is_taken)
+  local ticket
+  repeat ticket = random.below(1 << 31) until ticket >= LEAST_TICKET and not is_taken(ticket)
+  return ticket
+end
+
+---@private
+---@param device string
+---@param ticket integer
+---@return integer? position of its command in the device's queue
+function Store:find_command(device, ticket)
+  local record = self.devices[device]
+  for i, command in ipairs(record and record.commands or {}) do
+    if command.ticket == ticket then return i end
+  end
+end
+
+---@param device string
 ---@param in_use table<integer, any>
 ---@return integer ticket
-function Store:draw_ticket(in_use)
-  self.ticket = envelope.next_ticket(self.ticket, in_use)
-  return self.ticket
+function Store:draw_ticket(device, in_use)
+  return Store.random_ticket(function(ticket)
+    return in_use[ticket] ~= nil or self:find_command(device, ticket) ~= nil
+  end)
 end
 
 ---When the queue is full, the oldest command makes room if it was delivered and never answered.
@@ -183,6 +208,11 @@ function Store.mark_delivered(_, commands)
   for _, command in ipairs(commands) do command.delivered = true end
 end
 
+---@param commands m2m.StoredCommand[] that are known not to have been taken
+function Store.mark_undelivered(_, commands)
+  for _, command in ipairs(commands) do command.delivered = nil end
+end
+
 ---@param commands m2m.StoredCommand[] that were refused together, and will go half as many at a time
 function Store.split(_, commands)
   for _, command in ipairs(commands) do command.max_count = #commands // 2 end
@@ -192,10 +222,8 @@ end
 ---@param ticket integer
 ---@return m2m.StoredCommand? command that had the ticket
 function Store:remove_command(device, ticket)
-  local record = self.devices[device]
-  for i, command in ipairs(record and record.commands or {}) do
-    if command.ticket == ticket then return table.remove(record.commands, i) end
-  end
+  local position = self:find_command(device, ticket)
+  return position and table.remove(self.devices[device].commands, position)
 end
 
 -- The rest is for a durable store, which has this one as its base, to fill in.

@@ -2,6 +2,7 @@
 -- It has no I/O. The server sends data only inside a reply, so requests never cross.
 
 local body = require "m2m.m3da.wire.body"
+local dispatch = require "m2m.m3da.server.dispatch"
 local envelope = require "m2m.m3da.wire.envelope"
 local keepalive = require "m2m.m3da.server.keepalive"
 local log = require "m2m.base.log"
@@ -30,6 +31,7 @@ local remarks = require "m2m.m3da.server.remarks"
 ---@field private device_size? integer the `max_size` that it has stated
 ---@field private has_stated? boolean our own
 ---@field private holding_back? boolean after a failed reply, commands wait for the next request
+---@field private is_closed? boolean so no reply will leave
 local Session = {}
 Session.__index = Session
 
@@ -56,13 +58,6 @@ function Session.m2m_for(opened)
   return opened.header.m2m ~= nil and 1 or nil
 end
 
----@private
----@param command m2m.StoredCommand
----@param reason string
-function Session:fail(command, reason)
-  self.options.on_response(self.device, { ticket = command.ticket, status = 400, data = reason })
-end
-
 ---Mihini gives no status for our commands, so any envelope of its that follows shows that they came.
 ---Our own device does give one, and that counts whatever else is wrong with the envelope.
 ---@private
@@ -76,10 +71,8 @@ function Session:take_reply(status)
   if status == 200 or status == nil and not self.uses_batch then
     self.options.store:mark_delivered(commands)
     if commands[1] then self.options.store:adapt_reply_size(self.device) end
-  elseif status == 400 and commands[2] then
-    self.options.store:split(commands)
-  elseif status == 400 and commands[1] then
-    self:fail(commands[1], "the device could not read it")
+  elseif status ~= nil then
+    dispatch.take_refusal(self.options, self.device, commands, status)
   end
   return is_reply
 end
@@ -93,7 +86,7 @@ end
 ---@return m2m.IntakeRequest request with what the reply should say
 function Session:take_payload(opened, device, authenticated)
   local responses, room = {}, self.device_size or math.huge
-  for _, response in ipairs(opened.responses) do self.options.on_response(device, response) end
+  for _, response in ipairs(opened.responses) do dispatch.take_response(self.options, device, response) end
   for _, message in ipairs(opened.messages) do
     message.device, message.nested = device, nil
     if message.ticket ~= 0 then
@@ -124,13 +117,7 @@ function Session:due_commands(device, used, signed)
   local has_packets = self.transport ~= "stream"
   local room = has_packets and envelope.room(self.options.max_packet, device, signed)
     or self.device_size or math.maxinteger
-  local store = self.options.store
-  local commands = store:undelivered(device, math.min(room, store:reply_size(device)) - used)
-  self.device = device
-  if not commands[1] or #commands[1].bytes <= room - used then return commands end
-  if #commands[1].bytes <= room then return {} end
-  self:fail(commands[1], has_packets and "it does not fit a packet" or "it is over the device's max_size")
-  return self:due_commands(device, used, signed)
+  return dispatch.due(self.options, device, room, used, has_packets)
 end
 
 ---A late copy of an old datagram looks like a new session. The device drops the reply to it, and
@@ -225,9 +212,10 @@ function Session:answer(opened, device, authenticated)
     -- A batch that failed comes again under the same count.
     local is_late = status == 409 or self.doubted and status ~= 200
       or status == 200 and self:is_late_copy(batch)
-    local commands = (self.holding_back or is_late) and {} or self:due_commands(device, used, authenticated)
-    for _, command in ipairs(commands) do payload[#payload + 1] = command.bytes end
-    self.options.store:mark_sent(commands)
+    local is_header_full = self.device_size and said.refused
+    local must_wait = self.holding_back or self.is_closed or is_late or is_header_full
+    local commands = must_wait and {} or self:due_commands(device, used, authenticated)
+    dispatch.add(self.options.store, device, commands, header, payload)
     self.awaited = payload[1] and commands or nil
   end
   if batch and self.transport == "stream" and not self.has_stated then
@@ -240,6 +228,7 @@ end
 
 ---Hears that the connection has ended. Commands that were on their way may have been too many for it.
 function Session:close()
+  self.is_closed = true
   if not (self.uses_batch and self.awaited) then return end
   local size = 0
   for _, command in ipairs(self.awaited) do size = size + #command.bytes end

@@ -6,6 +6,7 @@ local Lock = require "m2m.loop.lock"
 local Post = require "m2m.m3da.sms.envelopes"
 local Session = require "m2m.m3da.server.session"
 local body = require "m2m.m3da.wire.body"
+local dispatch = require "m2m.m3da.server.dispatch"
 local envelope = require "m2m.m3da.wire.envelope"
 local log = require "m2m.base.log"
 local task = require "m2m.loop.task"
@@ -103,7 +104,7 @@ end
 ---Sends a device's waiting commands, if its number is known. Those that cannot leave stay queued.
 ---@param device string
 function Station:send_commands(device)
-  local lock = self.outgoing[device]
+  local lock, store = self.outgoing[device], self.settings.store
   if lock[2] then return end
   task.start("m3da", function()
     local turn <close> = lock:queue()
@@ -113,15 +114,17 @@ function Station:send_commands(device)
     while number do
       local session = Session.new(self.settings, "sms:" .. number, "sms")
       local commands, payload = session:due_commands(device, 0, guard ~= nil), {}
-      for i, command in ipairs(commands) do payload[i] = command.bytes end
-      self.settings.store:mark_sent(commands)
-      if not (payload[1] and self.settings.store:settle()) then return end
       -- With no `batch` to repeat, this tells our own device that a list of one is meant as a list.
-      local header = { m2m = self.settings.store:uses_batch(device) and 1 or nil }
+      local header = { m2m = store:uses_batch(device) and 1 or nil }
+      dispatch.add(store, device, commands, header, payload)
+      if not (payload[1] and store:settle()) then return end
       local outgoing = { header = header, payload = table.concat(payload) }
       local sent, problem = self.post:send(number, outgoing, guard)
-      if not sent then return log.limited("m3da: cannot send commands to %s by SMS: %s", device, problem) end
-      self.settings.store:mark_delivered(commands)
+      if not sent then
+        store:mark_undelivered(commands)
+        return log.limited("m3da: cannot send commands to %s by SMS: %s", device, problem)
+      end
+      store:mark_delivered(commands)
     end
   end)
 end
