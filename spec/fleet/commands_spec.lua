@@ -51,17 +51,74 @@ describe("a fleet's commands", function()
     assert.equal("gone", ended(assert(fleet:send("dev", "go"))).result)
   end)
 
-  it("are sent again with the same ticket until received, and no ticket is used twice", function()
+  it("are sent again with the same ticket until received, to a device that uses batch", function()
+    local function poll(count) return fleets.post(fleet, "dev", {}, string.pack(">c8I4", "an epoch", count)).messages end
     assert(fleet:send("dev", "a"))
-    local ticket = fleets.post(fleet, "dev", {}).messages[1].ticket
+    local ticket = poll(1)[1].ticket
     restart()
-    assert(fleet:send("dev", "b"))
-    local messages = fleets.post(fleet, "dev", {}).messages
-    assert.same({ ticket, ticket + 1 }, { messages[1].ticket, messages[2].ticket })
-    assert(fleet:remove_device "dev")
+    local command = assert(fleet:send("dev", "b"))
+    local messages = poll(2)
+    assert.same({ ticket, "a", "b" }, { messages[1].ticket, messages[1].path, messages[2].path })
+    assert.matches("may have run", assert(fleet:cancel(command.id)).reason)
+    assert.same({ messages[1] }, poll(3))
+  end)
+
+  it("are sent once to a device that has never used batch, across a restart too", function()
+    local command = assert(fleet:send("dev", "@sys.commands.Reboot", { 30 }, { ttl = 60 }))
+    assert.equal(1, #fleets.post(fleet, "dev", {}).messages)
+    assert.same({}, fleets.post(fleet, "dev", {}).messages)
     restart()
-    assert(fleet:send("dev", "c"))
-    assert.equal(ticket + 2, fleets.post(fleet, "dev", {}).messages[1].ticket)
+    assert.same({}, fleets.post(fleet, "dev", {}).messages)
+    assert.equal("sent", fleet:command(command.id).state)
+    support.advance(62)
+    assert.matches("it may have run", ended(command).reason)
+  end)
+
+  it("go again to such a device if it says that it has not taken them", function()
+    assert(fleet:send("dev", "a"))
+    local reply, peer = fleets.post(fleet, "dev", {})
+    peer:send_envelope { header = { status = 503 }, payload = "" }
+    support.idle()
+    assert.same(reply.messages, fleets.post(fleet, "dev", {}).messages)
+  end)
+
+  it("keep a status of the device's own in the reason", function()
+    local command = assert(fleet:send("dev", "go"))
+    local reply, peer = fleets.post(fleet, "dev", {})
+    peer:send_envelope { responses = { { ticket = reply.messages[1].ticket, status = 7, data = "jammed" } } }
+    assert.equal("status 7: jammed", ended(command).reason)
+  end)
+
+  it("take no Response that is meant for one made after the backup, whatever the clock says", function()
+    local backup = support.folder() .. "/backup.db"
+    local queued = assert(fleet:send("dev", "before"))
+    assert(fleet.store.database.file.reader:run(("VACUUM INTO '%s'"):format(backup)))
+    assert(fleet:send("dev", "valve", { open = false }))
+    local lost = fleets.post(fleet, "dev", {}).messages
+    fleet:close()
+    support.set_wall(1800000000)
+    fleet = fleets.open { db = backup }
+    local new = assert(fleet:send("dev", "valve", { open = false }))
+    local peer = require("spec.support.raw").connect(fleet.addresses[1])
+    peer:send_envelope { header = { id = "dev" }, responses = {
+      { ticket = lost[1].ticket, status = 0 }, { ticket = lost[2].ticket, status = 0 },
+    } }
+    local messages = peer:take_envelope().messages
+    assert.same({ "done", "sent" }, { fleet:command(queued.id).state, fleet:command(new.id).state })
+    assert.same({ 1, "valve" }, { #messages, messages[1].path })
+    assert.not_equal(lost[2].ticket, messages[1].ticket)
+  end)
+
+  it("leave, and are listed, in the order that they were made", function()
+    for n = 1, 20 do m2m.spawn(fleet.send, fleet, "dev", "a", { n = n }) end
+    local sent, listed, after = {}, {}, nil
+    for i, message in ipairs(fleets.post(fleet, "dev", {}).messages) do sent[i] = message.body.n end
+    repeat
+      local page
+      page, after = fleet:commands("dev", { limit = 7, after = after })
+      for _, command in ipairs(page) do table.insert(listed, 1, command.body.n) end
+    until not after
+    assert.same({ support.range(1, 20), support.range(1, 20) }, { sent, listed })
   end)
 
   it("run though they repeat one that was made after the backup that is now restored", function()
@@ -110,11 +167,16 @@ describe("a fleet's commands", function()
     assert.equal("sent", fleet:command(command.id).state)
   end)
 
-  it("can be cancelled until they leave", function()
+  it("can be cancelled until they end, and a late Response still counts", function()
     local first, second = assert(fleet:send("dev", "a")), assert(fleet:send("dev", "b"))
     assert.equal("cancelled", assert(fleet:cancel(first.id)).reason)
-    local messages = fleets.post(fleet, "dev", {}).messages
-    assert.same({ 1, "b" }, { #messages, messages[1].path })
+    local reply, peer = fleets.post(fleet, "dev", {})
+    assert.same({ 1, "b" }, { #reply.messages, reply.messages[1].path })
+    assert.equal("cancelled after it had left; it may have run", assert(fleet:cancel(second.id)).reason)
+    support.fails("conflict", fleet:cancel(second.id))
+    peer:send_envelope { responses = { { ticket = reply.messages[1].ticket, status = 0 } } }
+    peer:take_envelope()
+    assert.equal("done", fleet:command(second.id).state)
     support.fails("conflict", fleet:cancel(second.id))
     support.fails("not_found", fleet:cancel(99))
   end)

@@ -46,6 +46,26 @@ describe("the MQTT bridge's commands", function()
     assert.same({ "ON", 70.5 }, { tree:get "boiler.mode", tree:get "boiler.setpoint" })
   end)
 
+  it("are refused if `set` names a command, or `command` what is none", function()
+    for _, case in ipairs {
+      { "m2m/devices/b/set/boiler/purge", "3", "boiler.purge is a command" },
+      { "m2m/devices/b/set/boiler/purge/seconds", "3", "boiler.purge.seconds does not exist" },
+      { COMMAND, '{"path": "boiler.purge.x", "body": {"seconds": 3}}', "boiler.purge.x does not exist" },
+      { COMMAND, '{"path": "boiler"}', "'boiler' is a branch" },
+    } do
+      broker:publish(case[1], case[2])
+      listener:expect(OUTCOME, { state = "failed", reason = case[3] })
+    end
+    assert.same({}, purges)
+  end)
+
+  it("write on `command` too, with a body or a value", function()
+    broker:publish(COMMAND, '{"path": "boiler", "body": {"setpoint": 70}}')
+    broker:publish(COMMAND, '{"path": "boiler.mode", "value": "ON", "key": "last"}')
+    listener:expect(OUTCOME, { key = "last", state = "done" })
+    assert.same({ "ON", 70 }, { tree:get "boiler.mode", tree:get "boiler.setpoint" })
+  end)
+
   it("run in the order that they were published", function()
     local lines = {}
     for n = 1, 60 do lines[n] = ('{"path": "boiler.purge", "body": {"seconds": %d}}'):format(n) end

@@ -2,6 +2,7 @@
 -- Each of those may wait, returns once its change is synced, and fails with nil, a message and one of
 -- "invalid", "not_found", "conflict", "limit", "storage" and "closed".
 
+local ClockGuard = require "m2m.fleet.clock_guard"
 local Keeper = require "m2m.fleet.ingest"
 local Presence = require "m2m.fleet.devices.presence"
 local Rollout = require "m2m.fleet.updates.rollout"
@@ -46,6 +47,7 @@ local values = require "m2m.fleet.ingest.values"
 ---@field package presence m2m.FleetPresence
 ---@field package silence m2m.FleetSilence
 ---@field package rollout m2m.Rollout
+---@field package clock_guard m2m.ClockGuard
 ---@field package counts table<string, integer>
 ---@field package common_credentials? m2m.StoredCredentials
 ---@field package allow_unknown boolean
@@ -56,9 +58,6 @@ local values = require "m2m.fleet.ingest.values"
 ---@field private timers m2m.Interval[]
 local Fleet = { __name = "m2m.fleet" }
 Fleet.__index = Fleet
-
-local LAST_TICKET = 0x7fffffff
-local YEAR_2020 = 1577836800
 
 local COUNT = check.integer(1, 10000000)
 local OPTIONS = {
@@ -166,30 +165,20 @@ function Fleet:ensure_record(id)
   return self.store.devices:edit(id)
 end
 
----A device takes a ticket that it has seen for a repeat. So tickets keep up with the clock, and a
----database that is restored from a backup does not draw the same ones again.
----@param last integer
----@return integer
-local function next_ticket(last)
-  local seconds = clock.wall() - YEAR_2020
-  return seconds > last and seconds < LAST_TICKET - (1 << 24) and seconds or last + 1
-end
-
----Stores a command under the device's next ticket, and tells the device once that is synced.
+---Stores a command under a new ticket, and tells the device once that is synced.
 ---@package
 ---@param device string
 ---@param path string
 ---@param body? table
----@param command {key: string?, expires: number?, of_update: boolean?}
+---@param command {key: string?, kind: m2m.CommandKind?, expires: number?, of_update: boolean?}
 ---@return integer? id nil if the store is failing
 function Fleet:enqueue(device, path, body, command)
-  local record = self.store.devices:edit(device)
-  if record.ticket >= LAST_TICKET then refusal.raise("limit", "'%s' has used up its tickets", device) end
-  record.ticket, record.has_no_commands = next_ticket(record.ticket), nil
-  command.ticket, command.created = record.ticket, clock.wall()
-  command.message = envelope.encode_message { path = path, ticket = record.ticket, body = body }
+  local record, commands = self.store.devices:edit(device), self.store.commands
+  local ticket = Keeper.random_ticket(function(drawn) return commands:has_ticket(record.id, drawn) end)
+  record.has_no_commands, command.ticket, command.created = nil, ticket, clock.wall()
+  command.message = envelope.encode_message { path = path, ticket = ticket, body = body }
   self.store:after_commit(function() self.server:hurry(device) end)
-  return self.store.commands:add(record.id, command)
+  return commands:add(record.id, command)
 end
 
 ---@package
@@ -207,6 +196,7 @@ function Fleet:close()
   self.closed = true
   for _, timer in ipairs(self.timers) do timer:cancel() end
   if self.silence then self.silence:close() end
+  if self.server then self.clock_guard:save() end
   self.store:commit()
   if self.rollout then self.rollout:drop_all() end
   if self.server then self.server:close() end
@@ -231,6 +221,7 @@ end
 ---@return m2m.Fleet
 function Fleet:start(options)
   self.common_credentials = options.credentials and credentials.to_stored(options.credentials)
+  self.clock_guard = ClockGuard.new(self.store, function() upkeep.offer_commands(self) end)
   self.keeper, self.rollout = Keeper.new(self, options.silent_after), Rollout.new(self)
   self.presence = Presence.new(function(device) self:announce_parting(device) end)
   self.silence = Silence.new(self.store, self.presence,
@@ -248,6 +239,7 @@ function Fleet:start(options)
   })
   if not server then refusal.raise(code, "%s", message) end
   self.server, self.addresses, self.timers = server, server.addresses, upkeep.start(self, options.retention)
+  self.clock_guard:check()
   return self
 end
 

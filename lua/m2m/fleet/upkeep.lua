@@ -1,7 +1,6 @@
 -- The fleet's chores: expiring commands, retention, and clearing removed devices away. Each works in
 -- short slices, with a commit and a turn of the loop between them.
 
-local clock = require "m2m.loop.clock"
 local timers = require "m2m.loop.timers"
 
 local upkeep = {}
@@ -21,7 +20,8 @@ end
 ---@param fleet m2m.Fleet
 local function expire_commands(fleet)
   repeat
-    local overdue = fleet.store.commands:overdue(clock.wall(), COMMANDS_PER_SLICE)
+    local now = fleet.clock_guard:trusted_time()
+    local overdue = now and fleet.store.commands:overdue(now, COMMANDS_PER_SLICE) or {}
     for _, command in ipairs(overdue) do
       fleet:finish_command(command.id, "expired", command.has_left
         and "the device never answered; it may have run" or "the device did not come in time")
@@ -41,8 +41,22 @@ end
 ---@param fleet m2m.Fleet
 ---@param retention number
 local function sweep(fleet, retention)
-  local before, from = clock.wall() - retention, 0
+  local now = fleet.clock_guard:trusted_time()
+  if not now then return end
+  local before, from = now - retention, 0
   repeat from = fleet.store.history:expire(before, from, SLICE) until not (from and rest(fleet))
+end
+
+---After a jump of the clock, commands that seemed overdue may be due again.
+---@param fleet m2m.Fleet
+function upkeep.offer_commands(fleet)
+  fleet.store:after_commit(function()
+    for _, device in ipairs(fleet.store.commands:waiting_devices()) do
+      local record = fleet.store.devices:find(device)
+      if record then record.has_no_commands = nil end
+      fleet.server:hurry(device)
+    end
+  end)
 end
 
 ---@param fleet m2m.Fleet
@@ -52,6 +66,7 @@ function upkeep.start(fleet, retention)
   return {
     timers.every(1, function()
       fleet.store:probe()
+      fleet.clock_guard:check()
       fleet.rollout:attend()
       expire_commands(fleet)
     end),

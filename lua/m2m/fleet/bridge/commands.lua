@@ -73,8 +73,8 @@ function Commands:queue(target, message)
   if message.retained then return nil, "a retained command is never run", "retained", key end
   if not wanted then return nil, problem, "invalid", key end
   if not self:admit() then return nil, ("over %d commands a second"):format(PER_SECOND), "limit", key end
-  local command, reason, code =
-    self.fleet:send(target.device, wanted.path, wanted.body, { ttl = wanted.ttl, key = key })
+  local options = { ttl = wanted.ttl, key = key, kind = wanted.kind }
+  local command, reason, code = self.fleet:send(target.device, wanted.path, wanted.body, options)
   return command, reason, code, key
 end
 

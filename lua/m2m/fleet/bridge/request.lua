@@ -2,19 +2,21 @@
 
 local bysant = require "m2m.bysant"
 local check = require "m2m.base.check"
+local forms = require "m2m.fleet.commands.forms"
 local json = require "m2m.json"
 
 local request = { MAX_SIZE = 64 << 10 }
 
----@class m2m.mqtt.Request
----@field path string
----@field body? table
+---@class m2m.mqtt.Request: m2m.WantedCommand
 ---@field ttl? number
 ---@field key? string
 
+local OBJECT = check.expect("an object", function(value) return bysant.type(value) == "map" end)
 local MEMBERS = {
   path = check.string,
-  body = check.expect("an object", function(value) return bysant.type(value) == "map" end),
+  value = check.any,
+  args = OBJECT,
+  body = check.expect(forms.BODY_WANTED, OBJECT.test),
   ttl = check.period,
   key = check.text,
 }
@@ -34,14 +36,16 @@ local function parse_command(payload)
       local shown = name:sub(1, 40)
       return nil, ("unknown member '%s'%s"):format(shown, check.suggestion(shown, MEMBERS)), key
     end
-    if value == bysant.null then
+    if value == bysant.null and name ~= "value" then
       command[name] = nil
     elseif not expectation.test(value) then
       return nil, ("'%s' must be %s"):format(name, expectation.wanted), key
     end
   end
   if not command.path then return nil, "a command needs a 'path'", key end
-  return command
+  local wanted, conflict = forms.read(command)
+  if not wanted then return nil, conflict, key end
+  return check.merge(wanted, { kind = wanted.kind or "either", ttl = command.ttl, key = key })
 end
 
 ---What is not JSON, such as `ON` or `007`, is a string, unless it starts as JSON does.
@@ -54,8 +58,7 @@ local function parse_write(path, payload)
   local value, problem = json.decode(payload)
   if value == nil and payload:find '^%s*[%[{"]' then return nil, problem end
   if value == nil then value = payload end
-  local branch, key = path:match "^(.*)%.(.*)$"
-  return { path = branch or "", body = bysant.map { [key or path] = value } }
+  return forms.write(path, value)
 end
 
 ---@param target m2m.mqtt.Target

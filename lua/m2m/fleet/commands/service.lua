@@ -14,12 +14,14 @@ local refusal = require "m2m.fleet.refusal"
 local Fleet = {}
 
 local DEFAULT_TTL, MAX_TTL = 7 * 86400, 3650 * 86400
+local OPPOSITES = { write = "run", run = "write" }
+local CANCELLED = { queued = "cancelled", sent = "cancelled after it had left; it may have run" }
 
 local PATH = check.expect("levels of letters, digits, _ and -, with dots between", function(path)
   return path == "" or paths.is_valid(path)
 end)
 local SEND = {
-  key = envelope.DEVICE_ID,
+  key = envelope.DEVICE_ID, kind = check.one_of("write", "run", "either"),
   ttl = check.expect("a number of seconds above 0, and at most ten years", function(ttl)
     return type(ttl) == "number" and ttl > 0 and ttl <= MAX_TTL
   end),
@@ -66,19 +68,24 @@ end
 ---@param id string
 ---@param path string
 ---@param body? table
----@param options? {ttl?: number, key?: string} a repeat with the same key gives the first command
+---@param options? {ttl?: number, key?: string, kind?: m2m.CommandKind} a repeat of a key gives the first
 ---@return m2m.FleetCommand
 function Fleet:send(id, path, body, options)
   options = refusal.options(options, SEND)
   local bytes = check_message(path, body)
   local record, commands = self:ensure_record(id), self.store.commands
-  local command = options.key and commands:find_by_key(record.id, options.key)
+  local command, kind
+  if options.key then command, kind = commands:find_by_key(record.id, options.key) end
   if command then
     check_repeat(command, bytes)
+    if OPPOSITES[kind] and OPPOSITES[kind] == options.kind then
+      refusal.raise("conflict", "command %d has that key, and is a %s", command.id, kind)
+    end
   else
     make_room(self, record)
     local expires = clock.wall() + math.ceil(options.ttl or DEFAULT_TTL)
-    local command_id = self:enqueue(id, path, body, { key = options.key, expires = expires })
+    local command_id =
+      self:enqueue(id, path, body, { key = options.key, kind = options.kind, expires = expires })
     command = commands:find(command_id)
     self:announce_command(command_id)
   end
@@ -110,16 +117,19 @@ function Fleet:commands(id, options)
   return commands, after and tostring(after)
 end
 
----Only a command that is still queued can be cancelled. It has then failed, with the reason "cancelled".
+---Fails a command that has not ended, so that it is sent no more. A late Response still tells what happened.
 ---@param id integer
 ---@return m2m.FleetCommand
 function Fleet:cancel(id)
   local command = self.store.commands:find(refusal.unless("id", id, paging.ID))
-  local is_queued = command and command.state == "queued"
-  if is_queued then self:finish_command(id, "failed", "cancelled") end
+  local reason = command and CANCELLED[command.state]
+  if reason then
+    self:finish_command(id, "failed", reason)
+    self.store.commands:mark_cancelled(id)
+  end
   self.store:sync()
-  if is_queued then return self:command(id) end
-  return refusal.raise("conflict", "command %d is not queued, but %s", id, must_exist(command, id).state)
+  if reason then return self:command(id) end
+  return refusal.raise("conflict", "command %d has already ended, as %s", id, must_exist(command, id).state)
 end
 
 return Fleet

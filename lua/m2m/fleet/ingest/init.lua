@@ -185,6 +185,7 @@ end
 function Keeper:undelivered(device, max_size)
   local record = self.store.devices:find(device)
   if not record or record.has_no_commands then return {} end
+  self.fleet.clock_guard:check() -- so that what a wrong clock hides now is offered once it is right
   local due =
     self.store.commands:undelivered(record.id, clock.wall(), MemoryStore.COMMANDS_PER_REPLY, max_size)
   record.has_no_commands = not due[1]
@@ -207,11 +208,21 @@ function Keeper:mark_delivered(commands)
 end
 
 ---@param commands m2m.StoredCommand[]
+function Keeper:mark_undelivered(commands)
+  for _, command in ipairs(commands) do
+    local device = self.store.commands:mark_undelivered(command.id)
+    local record = device and self.store.devices:find(device)
+    if record then record.has_no_commands = nil end
+  end
+end
+
+---@param commands m2m.StoredCommand[]
 function Keeper:split(commands)
   for _, command in ipairs(commands) do self.store.commands:limit_company(command.id, #commands // 2) end
 end
 
----A Response that comes after its command has expired still tells what happened.
+---A Response that comes after its command has expired or been cancelled still tells what happened. So does
+---one to a command that is queued: it left after the backup that this database is from.
 ---@param device string
 ---@param ticket integer
 ---@param response m2m.Response

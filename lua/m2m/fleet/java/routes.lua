@@ -83,13 +83,21 @@ local function group(settings)
   return messages
 end
 
+---That server's users have no other way to run a command than by settings below a level `commands`.
+---@param path string
+---@return m2m.CommandKind?
+local function kind_at(path)
+  return not (path .. "."):find "%.commands%." and "write" or nil
+end
+
 ---@param fleet m2m.Fleet
 ---@param call m2m.HttpCall
 local function write_data(fleet, call)
   local messages, problem = group(call.body.settings)
   if not messages then return nil, problem, "invalid" end
   for i, message in ipairs(messages) do
-    local command, cause, code = fleet:send(call.id, message.path, message.body, {})
+    local options = { kind = kind_at(message.path) }
+    local command, cause, code = fleet:send(call.id, message.path, message.body, options)
     if not command then
       return nil, ("%s; %d of %d paths were queued"):format(cause, i - 1, #messages), code
     end

@@ -5,20 +5,20 @@ local clock = require "m2m.loop.clock"
 
 ---@class m2m.UpdateDeadlines
 ---@field private updates m2m.StoredUpdates
----@field private sampled_at number by the monotonic clock
----@field private sample number what the wall clock showed then
----@field private passed? number a time that the wall clock has been past for an hour
+---@field private clock_guard m2m.ClockGuard
+---@field private search_at number when the next search starts, by the monotonic clock
 ---@field private after integer the update up to which none is in progress
 local Deadlines = {}
 Deadlines.__index = Deadlines
 
-local DAYS, AN_HOUR = 30, 3600
+local DAYS, SEARCH_PERIOD = 30, 60
 local SLICE = 200 -- targets
 
 ---@param updates m2m.StoredUpdates
+---@param clock_guard m2m.ClockGuard
 ---@return m2m.UpdateDeadlines
-function Deadlines.new(updates)
-  local self = { updates = updates, sampled_at = clock.now(), sample = clock.wall(), after = 0 }
+function Deadlines.new(updates, clock_guard)
+  local self = { updates = updates, clock_guard = clock_guard, search_at = clock.now(), after = 0 }
   return setmetatable(self, Deadlines)
 end
 
@@ -30,16 +30,13 @@ local function explain(target)
   return ("the transfer did not end within %d days"):format(DAYS)
 end
 
----It goes by two readings of the wall clock, an hour apart, so a clock that is briefly wrong ends nothing.
 ---@return m2m.TargetChange[] changes a slice of those that are due
 function Deadlines:overdue()
-  if clock.now() - self.sampled_at >= AN_HOUR then
-    self.passed, self.after = math.min(self.sample, clock.wall()), 0
-    self.sampled_at, self.sample = clock.now(), clock.wall()
-  end
-  local update = self.passed and self.updates:next_older(self.after, self.passed - DAYS * 24 * AN_HOUR)
+  local now = clock.now() >= self.search_at and self.clock_guard:trusted_time()
+  if not now then return {} end
+  local update = self.updates:next_older(self.after, now - DAYS * 86400)
   if not update then
-    self.passed = nil
+    self.search_at, self.after = clock.now() + SEARCH_PERIOD, 0
     return {}
   end
   local changes = {}

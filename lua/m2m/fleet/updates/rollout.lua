@@ -48,7 +48,7 @@ function Rollout.new(fleet)
   for device in pairs(updates:on_trial(reports.NO_OUTCOME)) do inquiries:add(device) end
   return setmetatable({
     fleet = fleet, store = fleet.store, awaiting = awaiting, line = Queue.new(),
-    enqueue = enqueue, inquiries = inquiries, deadlines = Deadlines.new(updates),
+    enqueue = enqueue, inquiries = inquiries, deadlines = Deadlines.new(updates, fleet.clock_guard),
     couriers = {}, active = 0, packages = setmetatable({}, { __mode = "v" }),
   }, Rollout)
 end

@@ -4,7 +4,7 @@ import { Failure } from "./api.js";
 import { element, setText } from "./dom.js";
 import { isMap, parse } from "./json.js";
 
-/** @typedef {{path: string, body: object}} Message */
+/** @typedef {{path: string, value: unknown} | {path: string, args: object}} Message */
 
 /** @param {string} text */
 function parseTyped(text) {
@@ -22,9 +22,7 @@ function parseTyped(text) {
  */
 function write(path, text) {
   const isJson = /^\s*(["[{]|(true|false|null|-?(0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?)\s*$)/.test(text);
-  const dot = path.lastIndexOf(".");
-  const body = { [path.slice(dot + 1)]: isJson ? parseTyped(text) : text };
-  return { path: path.slice(0, Math.max(dot, 0)), body };
+  return { path, value: isJson ? parseTyped(text) : text };
 }
 
 /**
@@ -33,9 +31,9 @@ function write(path, text) {
  * @returns {Message}
  */
 function run(path, text) {
-  const body = parseTyped(text.trim() || "{}");
-  if (!isMap(body)) throw new Failure('Arguments must be a JSON object, such as {"seconds": 3}.');
-  return { path, body };
+  const args = parseTyped(text.trim() || "{}");
+  if (!isMap(args)) throw new Failure('Arguments must be a JSON object, such as {"seconds": 3}.');
+  return { path, args };
 }
 
 const MODES = [

@@ -55,7 +55,7 @@ function commandRow({ path, body, created }, onCancel) {
     show(command) {
       setBadge(state, command.state);
       setText(detail, detailOf(command));
-      cancel.hidden = command.state !== "queued";
+      cancel.hidden = command.state !== "queued" && command.state !== "sent";
     },
   };
 }

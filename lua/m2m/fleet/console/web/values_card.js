@@ -40,7 +40,7 @@ export function valuesCard(device, signal, send) {
     hidden: true,
   });
   const ask = button("Ask the device",
-    () => send({ path: "@sys.commands.ReadNode", body: { 1: "" } }, outcome));
+    () => send({ path: "@sys.commands.ReadNode", args: { 1: "" } }, outcome));
   /** @type {Map<string, Reading>} */
   let readings = new Map();
   /** @type {string | undefined} */

@@ -22,6 +22,7 @@ local first = require("m2m.fleet.store.sqlite.database").first
 ---@field created integer
 ---@field expires? number
 ---@field key? string
+---@field kind? m2m.CommandKind
 ---@field of_update? boolean it carries part of an update, so people are not shown it
 
 ---@class m2m.StoredCommands
@@ -32,11 +33,12 @@ Commands.__index = Commands
 local STATES = { [0] = "queued", "sent", "sent", "done", "failed", "expired" }
 local STAGES = { queued = { 0, 0 }, sent = { 1, 2 }, done = { 3, 3 }, failed = { 4, 4 }, expired = { 5, 5 } }
 
-local SELECT = [[SELECT commands.id, name, stage, outcome, created, updated, expires, message, commands.key
+local SELECT = [[SELECT commands.id, name, stage, outcome, created, updated, expires, message, commands.key,
+    commands.kind
   FROM commands CROSS JOIN devices ON devices.id = device WHERE name IS NOT NULL AND NOT of_update AND ]]
 local BY_ID, BY_KEY = SELECT .. "commands.id = ?", SELECT .. "device = ? AND commands.key = ?"
-local PAGE = SELECT .. [[device = ? AND commands.ticket < ? AND +stage BETWEEN ? AND ?
-  ORDER BY commands.ticket DESC LIMIT ?]]
+local PAGE = SELECT .. [[device = ? AND commands.id < ? AND +stage BETWEEN ? AND ?
+  ORDER BY commands.id DESC LIMIT ?]]
 
 ---@param database m2m.FleetDatabase
 ---@return m2m.StoredCommands
@@ -46,7 +48,6 @@ end
 
 ---@param row? any[]
 ---@return m2m.FleetCommand?
----@return integer? ticket
 local function to_command(row)
   if not row then return nil end
   local message, state = envelope.decode_message(row[8]), STATES[row[3]]
@@ -54,7 +55,7 @@ local function to_command(row)
     id = row[1], device = row[2], path = message.path, body = message.body, state = state,
     [state == "done" and "result" or "reason"] = row[4], created = row[5], updated = row[6], expires = row[7],
     key = row[9],
-  }, message.ticket
+  }
 end
 
 ---@param device integer
@@ -62,32 +63,41 @@ end
 ---@return integer? id
 function Commands:add(device, command)
   return first(self.database:write([[INSERT INTO commands
-      (device, ticket, stage, of_update, key, created, updated, expires, message)
-    VALUES (?1, ?2, 0, ?3, ?4, ?5, ?5, ?6, ?7) RETURNING id]],
+      (device, ticket, stage, of_update, key, created, updated, expires, message, kind)
+    VALUES (?1, ?2, 0, ?3, ?4, ?5, ?5, ?6, ?7, ?8) RETURNING id]],
     device, command.ticket, command.of_update and 1 or 0, command.key, command.created, command.expires,
-    command.message))
+    command.message, command.kind))
+end
+
+---@param device integer
+---@param ticket integer
+---@return boolean
+function Commands:has_ticket(device, ticket)
+  return #self.database:peek("SELECT 1 FROM commands WHERE device = ? AND ticket = ?", device, ticket) > 0
 end
 
 ---@param id? integer
 ---@return m2m.FleetCommand?
 function Commands:find(id)
-  return (to_command(self.database:peek(BY_ID, id)[1]))
+  return to_command(self.database:peek(BY_ID, id)[1])
 end
 
 ---@param device integer
 ---@param key string
 ---@return m2m.FleetCommand?
+---@return m2m.CommandKind? kind
 function Commands:find_by_key(device, key)
-  return (to_command(self.database:peek(BY_KEY, device, key)[1]))
+  local row = self.database:peek(BY_KEY, device, key)[1]
+  return to_command(row), row and row[10]
 end
 
 ---@param device integer
 ---@param ticket integer
----@return integer? id if it has left, or is about to, and has had no Response
+---@return integer? id if it has had no Response
 ---@return boolean? of_update
 function Commands:find_unanswered(device, ticket)
   local row = self.database:peek([[SELECT id, of_update FROM commands WHERE device = ? AND ticket = ?
-    AND stage NOT IN (3, 4)]], device, ticket)[1]
+    AND (stage NOT IN (3, 4) OR is_cancelled)]], device, ticket)[1]
   return row and row[1], row and row[2] == 1
 end
 
@@ -107,14 +117,15 @@ end
 ---@return m2m.StoredCommand[] commands in order, each with `id`, and `is_new` unless it has left before
 function Commands:undelivered(device, now, max_count, max_size)
   local database, due, size = self.database, {}, 0
-  local rows = database:peek([[SELECT id, ticket, stage, max_count, length(message) FROM commands
+  local rows = database:peek([[SELECT id, ticket, stage, max_count, length(message), kind FROM commands
       INDEXED BY commands_to_deliver WHERE device = ?1 AND stage < 2 AND coalesce(expires >= ?2, 1)
-    ORDER BY ticket LIMIT ?3]], device, now, max_size > 0 and max_count or 1)
+    ORDER BY id LIMIT ?3]], device, now, max_size > 0 and max_count or 1)
   for i, row in ipairs(rows) do
     size = size + row[5]
     if i > 1 and (size > max_size or i > (rows[1][4] or max_count)) then break end
     local bytes = first(database:peek("SELECT message FROM commands WHERE id = ?", row[1]))
-    due[#due + 1] = bytes and { id = row[1], ticket = row[2], is_new = row[3] == 0, bytes = bytes }
+    due[#due + 1] = bytes
+      and { id = row[1], ticket = row[2], is_new = row[3] == 0, kind = row[6], bytes = bytes }
   end
   return due
 end
@@ -131,6 +142,18 @@ function Commands:mark_delivered(id)
 end
 
 ---@param id integer
+---@return string? device whose command is to be sent again, if it counted as delivered
+function Commands:mark_undelivered(id)
+  return first(self.database:write([[UPDATE commands SET stage = 1 WHERE id = ? AND stage = 2
+    RETURNING (SELECT name FROM devices WHERE devices.id = device)]], id))
+end
+
+---@param id integer of a command that has ended, and whose Response still counts
+function Commands:mark_cancelled(id)
+  self.database:write("UPDATE commands SET is_cancelled = 1 WHERE id = ?", id)
+end
+
+---@param id integer
 ---@param max_count integer of commands in a reply that begins with it
 function Commands:limit_company(id, max_count)
   self.database:write("UPDATE commands SET max_count = ? WHERE id = ?", max_count, id)
@@ -141,7 +164,8 @@ end
 ---@param outcome? string the result or the reason
 ---@param now integer
 function Commands:finish(id, state, outcome, now)
-  self.database:write("UPDATE commands SET stage = ?, outcome = ?, updated = ? WHERE id = ?",
+  self.database:write(
+    "UPDATE commands SET stage = ?, outcome = ?, updated = ?, is_cancelled = NULL WHERE id = ?",
     STAGES[state][1], outcome, now, id)
 end
 
@@ -155,6 +179,16 @@ function Commands:overdue(now, limit)
     found[i] = { id = row[1], has_left = row[2] > 0 }
   end
   return found
+end
+
+---@return string[] devices that have yet to receive a command
+function Commands:waiting_devices()
+  local names = {}
+  for i, row in ipairs(self.database:peek [[SELECT name FROM devices WHERE name IS NOT NULL
+    AND id IN (SELECT device FROM commands INDEXED BY commands_to_deliver WHERE stage < 2)]]) do
+    names[i] = row[1]
+  end
+  return names
 end
 
 ---@param id integer
@@ -187,7 +221,7 @@ end
 ---@param id integer
 ---@return m2m.FleetCommand?
 function Commands:read(id)
-  return (to_command(self.database:read(BY_ID, id)[1]))
+  return to_command(self.database:read(BY_ID, id)[1])
 end
 
 ---Synced.
@@ -198,10 +232,10 @@ end
 ---@return m2m.FleetCommand[] commands the newest first
 ---@return integer? after if more follow
 function Commands:page(device, state, after, limit)
-  local stages, commands, ticket = STAGES[state] or { 0, 5 }, {}, nil
+  local stages, commands = STAGES[state] or { 0, 5 }, {}
   local rows = self.database:read(PAGE, device, after or math.maxinteger, stages[1], stages[2], limit + 1)
-  for i = 1, math.min(#rows, limit) do commands[i], ticket = to_command(rows[i]) end
-  return commands, (rows.is_cut or #rows > limit) and ticket or nil
+  for i = 1, math.min(#rows, limit) do commands[i] = to_command(rows[i]) end
+  return commands, (rows.is_cut or #rows > limit) and commands[#commands].id or nil
 end
 
 ---Synced.
@@ -210,6 +244,12 @@ end
 function Commands:count_waiting(device)
   return first(self.database:read(
     "SELECT count(*) FROM commands WHERE device = ? AND of_update = 0 AND stage < 2", device))
+end
+
+---Synced.
+---@return integer? time of the newest command's last change
+function Commands:latest_change()
+  return first(self.database:read "SELECT updated FROM commands ORDER BY id DESC LIMIT 1")
 end
 
 return Commands

@@ -14,7 +14,6 @@ local first = require("m2m.fleet.store.sqlite.database").first
 ---@field first_seen? integer
 ---@field last_seen? integer
 ---@field is_silent? boolean
----@field ticket integer the last that was drawn
 ---@field credentials? m2m.StoredCredentials
 ---@field has_no_commands? boolean to deliver; if unset, it may have
 
@@ -29,12 +28,12 @@ Devices.__index = Devices
 
 local MAX_HELD = 50000
 
-local COLUMNS = [[id, name, first_seen, last_seen, ticket, epochs, nonce, sms_nonce, phone, key,
+local COLUMNS = [[id, name, first_seen, last_seen, epochs, nonce, sms_nonce, phone, key,
   key_is_confirmed, kind, secret, auth, cipher, receipts, page_count, marks, uses_batch, keepalive,
   is_silent]]
 local FIND = ([[SELECT %s, promises, old_epochs FROM devices LEFT JOIN closed_batches ON device = id
   WHERE name = ?]]):format(COLUMNS)
-local ADD = "INSERT INTO devices (name, ticket) SELECT ?, ticket FROM floors RETURNING " .. COLUMNS
+local ADD = "INSERT INTO devices (name, ticket) VALUES (?, 0) RETURNING " .. COLUMNS
 local FILED = "SELECT receipts FROM receipt_pages WHERE device = ? ORDER BY page"
 
 ---@param database m2m.FleetDatabase
@@ -47,12 +46,12 @@ end
 ---@return m2m.FleetRecord
 local function to_record(row)
   return {
-    id = row[1], name = row[2], first_seen = row[3], last_seen = row[4], ticket = row[5], epochs = row[6],
-    nonces = { nonce = row[7], ["SMS nonce"] = row[8] }, phone = row[9], key = row[10],
-    key_is_confirmed = row[11] == 1 or nil,
-    credentials = row[12] and { kind = row[12], secret = row[13], auth = row[14], cipher = row[15] },
-    receipts = row[16], page_count = row[17], marks = row[18], uses_batch = row[19] == 1 or nil,
-    keepalive = row[20], is_silent = row[21] == 1 or nil, promises = row[22], old_epochs = row[23],
+    id = row[1], name = row[2], first_seen = row[3], last_seen = row[4], epochs = row[5],
+    nonces = { nonce = row[6], ["SMS nonce"] = row[7] }, phone = row[8], key = row[9],
+    key_is_confirmed = row[10] == 1 or nil,
+    credentials = row[11] and { kind = row[11], secret = row[12], auth = row[13], cipher = row[14] },
+    receipts = row[15], page_count = row[16], marks = row[17], uses_batch = row[18] == 1 or nil,
+    keepalive = row[19], is_silent = row[20] == 1 or nil, promises = row[21], old_epochs = row[22],
   }
 end
 
@@ -81,7 +80,7 @@ function Devices:edit(name)
   local record = self:find(name)
   if not record then
     self.total = self:count() + 1
-    record = self:hold(self.database:write(ADD, name)[1] or { 0, name, nil, nil, 0 })
+    record = self:hold(self.database:write(ADD, name)[1] or { 0, name })
   end
   self.database:join()
   self.changed[record] = true
@@ -126,10 +125,10 @@ end
 
 function Devices:flush()
   for record in pairs(self.changed) do
-    self.database:write([[UPDATE devices SET first_seen = ?, last_seen = ?, ticket = ?, epochs = ?,
+    self.database:write([[UPDATE devices SET first_seen = ?, last_seen = ?, epochs = ?,
         nonce = ?, sms_nonce = ?, phone = ?, key = ?, key_is_confirmed = ?, receipts = ?, page_count = ?,
         marks = ?, uses_batch = ?, keepalive = ?, is_silent = ? WHERE id = ?]],
-      record.first_seen, record.last_seen, record.ticket, record.epochs, record.nonces.nonce,
+      record.first_seen, record.last_seen, record.epochs, record.nonces.nonce,
       record.nonces["SMS nonce"], record.phone, record.key, record.key_is_confirmed and 1, record.receipts,
       record.page_count, record.marks, record.uses_batch and 1, record.keepalive, record.is_silent and 1,
       record.id)
@@ -146,7 +145,6 @@ end
 ---@param record m2m.FleetRecord
 function Devices:remove(record)
   self.held[record.name], self.changed[record], self.total = nil, nil, self:count() - 1
-  self.database:write("UPDATE floors SET ticket = max(ticket, ?)", record.ticket)
   self.database:write("REPLACE INTO devices (id, ticket) VALUES (?, 0)", record.id)
 end
 

@@ -63,6 +63,12 @@ schema.MIGRATIONS = {
     "ALTER TABLE devices ADD COLUMN keepalive INTEGER",
     "ALTER TABLE devices ADD COLUMN is_silent INTEGER",
     "UPDATE devices SET uses_batch = length(epochs) > 0, epochs = NULL",
+    -- Tickets are random, so a device's commands go by id. `ticket` in `devices` and `floors` is unused.
+    "DROP INDEX commands_to_deliver",
+    "CREATE INDEX commands_to_deliver ON commands (device) WHERE stage < 2",
+    "CREATE INDEX commands_by_device ON commands (device)",
+    "ALTER TABLE commands ADD COLUMN kind BLOB",
+    "ALTER TABLE commands ADD COLUMN is_cancelled INTEGER",
   },
 }
 
