@@ -59,14 +59,14 @@ describe("a request over MQTT", function()
       ['"70"'] = "70", ['""'] = "", ["9007199254740993"] = 9007199254740993, null = bysant.null,
     } do
       local wanted = parse("d/set/a/b/c", payload)
-      assert.same({ path = "a.b", body = { c = value } }, wanted)
+      assert.same({ path = "a.b", kind = "write", body = { c = value } }, wanted)
       assert.equal(math.type(value), math.type(wanted.body.c))
     end
-    assert.same({ path = "", body = { top = 1 } }, parse("d/set/top", "1"))
+    assert.same({ path = "", kind = "write", body = { top = 1 } }, parse("d/set/top", "1"))
   end)
 
   it("takes null for a member that is left out", function()
-    assert.same({ path = "a" }, parse("d/command", '{"path": "a", "body": null, "ttl": null, "key": null}'))
+    assert.same({ path = "a", kind = "either" }, parse("d/command", '{"path": "a", "body": null, "ttl": null, "key": null}'))
   end)
 
   it("is refused with its cause", function()

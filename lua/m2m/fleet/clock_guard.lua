@@ -24,7 +24,7 @@ local EFFECT = "no history is deleted, and overdue commands and updates wait"
 ---@return m2m.ClockGuard
 function ClockGuard.new(store, on_jump)
   local saved, left = (store.notes:bookmark(BOOKMARK) or ""):match "^(%-?%d+) (%d+)$"
-  local now, hold = clock.now(), math.min(tonumber(left or "0"), HOLD)
+  local now, hold = clock.now(), math.min(left and tonumber(left) or 0, HOLD)
   local wall = saved and tonumber(saved) or store.devices:latest_contact() or store.commands:latest_change()
   if hold > 0 then log.warn("fleet: the clock jumped before this start; for %d s more, %s", hold, EFFECT) end
   return setmetatable({

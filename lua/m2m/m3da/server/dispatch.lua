@@ -67,9 +67,11 @@ end
 ---@param status any
 function dispatch.take_refusal(options, device, commands, status)
   options.store:mark_undelivered(commands)
-  if status ~= 400 or not commands[1] then return end
-  if commands[2] then return options.store:split(commands) end
-  fail(options, device, commands[1], "the device could not read it")
+  if status == 400 and commands[2] then
+    options.store:split(commands)
+  elseif status == 400 and commands[1] then
+    fail(options, device, commands[1], "the device could not read it")
+  end
 end
 
 ---An outcome is only text, so a status of the device's own choosing becomes part of that.
