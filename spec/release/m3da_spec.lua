@@ -44,6 +44,18 @@ releases.describe_both_ways("M3DA", "a device of %s and a server of %s", functio
       end)
     end
 
+    if server == releases.current then
+      it("carry a full reply of commands that say their kind, over " .. scheme, function()
+        local fleet, ids = server:fleet { listen = scheme .. "://127.0.0.1:0" }, {}
+        fleet:call("PUT", "devices/dev/credentials", { password = "secret" })
+        for n = 1, 128 do ids[n] = fleet:call("POST", "devices/dev/commands", { path = "b.setpoint", value = n % 90 }).id end
+        local run = fleet:call("POST", "devices/dev/commands", { path = "do.add", args = { a = 2, b = 3 } })
+        Device.new(fleet.m3da, 'password = "secret", max_size = 4096'):start(agent)
+        assert.same({ "done", '{"sum":5}' }, fleet:outcome(run.id))
+        assert.same({ { "done" }, { "done" } }, { fleet:outcome(ids[1]), fleet:outcome(ids[128]) })
+      end)
+    end
+
     it("carry a command to a device that is idle, over " .. scheme, function()
       local fleet = server:fleet { listen = scheme .. "://127.0.0.1:0" }
       Device.new(fleet.m3da):start(agent):deliver "push(1, 1)"
