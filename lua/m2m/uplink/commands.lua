@@ -17,12 +17,6 @@ local task = require "m2m.loop.task"
 ---@alias m2m.ResponseHandler fun(result: string|true|nil, message: string?, code: string?)
 ---@alias m2m.StoreReply fun(bytes: string, along: table[]?): true?, string?, string?
 
----@class m2m.Payload
----@field kinds? table<integer, m2m.CommandKind> of its Messages, where their sender says
-
----@class m2m.IncomingMessage
----@field kind? m2m.CommandKind
-
 ---@class m2m.Commands
 ---@field private name string the driver's
 ---@field private tree m2m.Tree

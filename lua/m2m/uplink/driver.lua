@@ -75,7 +75,9 @@
 ---@class m2m.Payload
 ---@field messages m2m.IncomingMessage[]
 ---@field responses m2m.Response[] to the device's own Messages
+---@field kinds? table<integer, m2m.CommandKind> of its Messages, where their sender says
 
 ---@class m2m.IncomingMessage: m2m.Message
 ---@field body table with nested maps turned into keys with dots, as `records.flatten` does
 ---@field nested table the same, with its maps left as they are
+---@field kind? m2m.CommandKind the uplink sets it, from `kinds`
