@@ -14,6 +14,7 @@ local first = require("m2m.fleet.store.sqlite.database").first
 ---@field first_seen? integer
 ---@field last_seen? integer
 ---@field is_silent? boolean
+---@field history_size? integer bytes, as history.lua counts them
 ---@field credentials? m2m.StoredCredentials
 ---@field has_no_commands? boolean to deliver; if unset, it may have
 
@@ -30,7 +31,7 @@ local MAX_HELD = 50000
 
 local COLUMNS = [[id, name, first_seen, last_seen, epochs, nonce, sms_nonce, phone, key,
   key_is_confirmed, kind, secret, auth, cipher, receipts, page_count, marks, uses_batch, keepalive,
-  is_silent]]
+  is_silent, history_size]]
 local FIND = ([[SELECT %s, promises, old_epochs FROM devices LEFT JOIN closed_batches ON device = id
   WHERE name = ?]]):format(COLUMNS)
 local ADD = "INSERT INTO devices (name, ticket) VALUES (?, 0) RETURNING " .. COLUMNS
@@ -51,7 +52,8 @@ local function to_record(row)
     key_is_confirmed = row[10] == 1 or nil,
     credentials = row[11] and { kind = row[11], secret = row[12], auth = row[13], cipher = row[14] },
     receipts = row[15], page_count = row[16], marks = row[17], uses_batch = row[18] == 1 or nil,
-    keepalive = row[19], is_silent = row[20] == 1 or nil, promises = row[21], old_epochs = row[22],
+    keepalive = row[19], is_silent = row[20] == 1 or nil, history_size = row[21],
+    promises = row[22], old_epochs = row[23],
   }
 end
 
@@ -127,11 +129,11 @@ function Devices:flush()
   for record in pairs(self.changed) do
     self.database:write([[UPDATE devices SET first_seen = ?, last_seen = ?, epochs = ?,
         nonce = ?, sms_nonce = ?, phone = ?, key = ?, key_is_confirmed = ?, receipts = ?, page_count = ?,
-        marks = ?, uses_batch = ?, keepalive = ?, is_silent = ? WHERE id = ?]],
+        marks = ?, uses_batch = ?, keepalive = ?, is_silent = ?, history_size = ? WHERE id = ?]],
       record.first_seen, record.last_seen, record.epochs, record.nonces.nonce,
       record.nonces["SMS nonce"], record.phone, record.key, record.key_is_confirmed and 1, record.receipts,
       record.page_count, record.marks, record.uses_batch and 1, record.keepalive, record.is_silent and 1,
-      record.id)
+      record.history_size, record.id)
   end
   self.changed = {}
   if self.held_count > MAX_HELD then self.held, self.held_count = {}, 0 end

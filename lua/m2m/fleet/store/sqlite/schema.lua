@@ -69,6 +69,12 @@ schema.MIGRATIONS = {
     "CREATE INDEX commands_by_device ON commands (device)",
     "ALTER TABLE commands ADD COLUMN kind BLOB",
     "ALTER TABLE commands ADD COLUMN is_cancelled INTEGER",
+    -- history.lua says what counts.
+    "ALTER TABLE devices ADD COLUMN history_size INTEGER",
+    [[UPDATE devices SET history_size = (SELECT sum(32 + 2 * length(path) + (
+        SELECT coalesce(sum(32 + CASE typeof(value) WHEN 'blob' THEN length(value)
+          WHEN 'null' THEN (SELECT length(bytes) FROM large_values WHERE id = arrival) ELSE 0 END), 0)
+        FROM history WHERE history.series = series.id)) FROM series WHERE device = devices.id)]],
   },
 }
 
