@@ -56,7 +56,7 @@ function dispatch.add(store, device, commands, header, payload)
   if not commands[1] then return end
   for _, command in ipairs(commands) do payload[#payload + 1] = command.bytes end
   header.kinds = kinds.pack(commands)
-  store:mark_sent(commands)
+  store:mark_sent(commands, device)
   if not store:uses_batch(device) then store:mark_delivered(commands) end
 end
 

@@ -245,7 +245,7 @@ end
 function Store.save_promises() end
 
 ---Hears of commands that are about to leave.
----@type fun(self: m2m.MemoryStore, commands: m2m.StoredCommand[])
+---@type fun(self: m2m.MemoryStore, commands: m2m.StoredCommand[], device: string)
 function Store.mark_sent() end
 
 ---Hears of each envelope that has passed the gate. One by SMS has no connection.
