@@ -3,6 +3,8 @@
 return {
   DEVICES = 100000,
   PATHS = 10000, -- of one device
+  DEVICE_RATE = 20000, -- values a second from one device
+  DEVICE_SIZE = 4 << 30, -- of one device's history: 25 years at 10 values a minute
   VALUES = 100000, -- in one envelope; a few bytes can stand for them all, and all else waits meanwhile
   VALUE_SIZE = 256 << 10,
   COMMAND_SIZE = 256 << 10,

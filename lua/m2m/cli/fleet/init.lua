@@ -12,6 +12,7 @@ local PASSWORD, REGISTRATION = "M2M_FLEET_PASSWORD", "M2M_FLEET_REGISTRATION_PAS
 local DEFAULT_LISTEN = { "tcp://127.0.0.1", "udp://127.0.0.1" }
 -- Retention deletes, so there is no bare number and no "m", which could be meant as days or months.
 local UNITS = { s = 1, h = 3600, d = 86400, w = 7 * 86400, y = 365 * 86400 }
+local SIZE_SHIFTS = { [""] = 0, K = 10, M = 20, G = 30, T = 40 }
 local MISSING = "the fleet server is not installed: install the package or the rock m2m-fleet, "
   .. "or run `make fleet` in a checkout"
 
@@ -28,6 +29,16 @@ local function to_duration(text)
   local number, unit = text:match "^([%d.]+)(%a)$"
   local count = UNITS[unit] and arguments.seconds(number)
   return count and count * UNITS[unit], ("'%s' is not a number with s, h, d, w or y, as in 90d"):format(text)
+end
+
+---@param text string
+---@return integer? bytes
+---@return string? problem
+local function to_size(text)
+  local number, unit = text:upper():gsub("([KMGT])IB$", "%1"):match "^([%d.]+)([KMGT]?)B?$"
+  local bytes = number and (arguments.seconds(number) or 0) * (1 << SIZE_SHIFTS[unit])
+  if bytes and bytes >= 1 << 10 and bytes <= 1 << 50 then return math.floor(bytes) end
+  return nil, ("'%s' is not a size from 1K to 1024T, as in 500M or 4G"):format(text)
 end
 
 ---@param command table
@@ -53,6 +64,10 @@ function fleet.declare(command)
     :argname "<number>":count "*"
   command:option("--max-devices", "(default: 100000)"):argname "<n>":convert(count)
   command:option("--max-paths", "For each device. (default: 10000)"):argname "<n>":convert(count)
+  command:option("--max-device-rate", "Values a second from each device. (default: 20000)"):argname "<n>"
+    :convert(arguments.integer("a number", 1, 1000000000))
+  command:option("--max-device-size", "Of each device's history, as in 500M. (default: 4G)")
+    :argname "<size>":convert(to_size)
   command:option("--max-values", "In one envelope. (default: 100000)"):argname "<n>"
     :convert(arguments.integer("a number", 1000, 10000000))
   command:option("--max-connections", "For each address. (default: 20000)"):argname "<n>":convert(count)
@@ -96,7 +111,8 @@ function fleet.run(args)
     allow_unknown = args.allow_unknown, allow_unsigned = args.allow_unsigned, credentials = credentials,
     server_id = args.server_id, senders = args.sender[1] and args.sender, max_devices = args.max_devices,
     max_paths = args.max_paths, max_values = args.max_values, max_connections = args.max_connections,
-    silent_after = args.silent_after,
+    silent_after = args.silent_after, max_device_rate = args.max_device_rate,
+    max_device_size = args.max_device_size,
   })
   if not server then return terminal.fail(refusal) end
   local api, api_problem = http.start(server, args)

@@ -100,11 +100,13 @@ local function fits(value)
   return bytes ~= nil and #bytes <= limits.VALUE_SIZE
 end
 
+values.fits = fits
+
 ---@param messages m2m.Message[] as `body.read` leaves them
 ---@param now number the time of those that have none
 ---@param has_bare_columns? boolean a list with no timestamp is several readings, as Mihini sends them
----@return m2m.FleetColumn[]?
----@return string? problem
+---@return m2m.FleetColumn[]
+---@return string? problem if a value among them is too large
 function values.of(messages, now, has_bare_columns)
   local columns = {}
   for i = 1, #messages do add_message(messages[i], now, columns, has_bare_columns) end
@@ -113,7 +115,7 @@ function values.of(messages, now, has_bare_columns)
     for row = 1, #list do
       if type(list[row]) ~= "number" and not fits(list[row]) then
         local path = values.shown(columns[i].path)
-        return nil, ("the value of '%s' is over %d bytes"):format(path, limits.VALUE_SIZE)
+        return columns, ("the value of '%s' is over %d bytes"):format(path, limits.VALUE_SIZE)
       end
     end
   end

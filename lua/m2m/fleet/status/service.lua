@@ -40,6 +40,8 @@ function Fleet:metrics()
     { "envelopes_total", counts.envelopes, "Envelopes that were let in." },
     { "envelopes_refused_total", counts.refused, "Envelopes from devices that are not allowed." },
     { "envelopes_over_limit_total", counts.over_limit, "Envelopes with too many paths or a huge value." },
+    { "envelopes_over_rate_total", counts.over_rate, "Envelopes put off by --max-device-rate." },
+    { "envelopes_over_size_total", counts.over_size, "Envelopes put off by --max-device-size." },
     { "values_total", counts.values, "Values that were stored." },
     { "commands_done_total", counts.done, "Commands that succeeded." },
     { "commands_failed_total", counts.failed, "Commands that failed or were cancelled." },

@@ -38,8 +38,9 @@ function Store.open(path)
   local file, message, code = File.open(path)
   if not file then return nil, message, code end
   local database = Database.new(file)
+  local devices = Devices.new(database)
   local self = setmetatable({
-    database = database, devices = Devices.new(database), history = History.new(database),
+    database = database, devices = devices, history = History.new(database, devices),
     commands = Commands.new(database), updates = Updates.new(database), notes = Notes.new(database),
     unpublished = Unpublished.new(database),
   }, Store)

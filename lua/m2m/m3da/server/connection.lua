@@ -7,6 +7,7 @@ local ServerEnd = require "m2m.m3da.server.stack"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.wire.envelope"
 local log = require "m2m.base.log"
+local null = require("m2m.bysant").null
 local task = require "m2m.loop.task"
 
 ---@class m2m.M3daConnection: m2m.Receiver
@@ -116,7 +117,9 @@ function Connection:next_envelope()
   if self.decoder then
     local object, problem = self.decoder:next()
     if not object then return nil, problem, problem ~= nil end
-    return envelope.unwrap(object)
+    local outer, misshapen = envelope.unwrap(object)
+    if outer and object.fields[3] == null then outer.has_null_footer = true end
+    return outer, misshapen
   end
   if not self.datagram then return nil end
   local outer, problem, code = envelope.parse(self.datagram, self.server.settings.limits, true)
@@ -135,6 +138,15 @@ function Connection:send(bytes, hang_up)
   if hang_up then self:close(true) end
 end
 
+---@private
+---@param reply m2m.Outgoing
+---@param kept boolean
+---@param hang_up? boolean
+function Connection:release(reply, kept, hang_up)
+  local bytes = self.own:release(reply, kept, clock.now())
+  self:send(bytes, hang_up or not bytes)
+end
+
 ---A reply waits for the store's disk with no task, since a thousand may wait at once.
 ---@private
 ---@param reply m2m.Outgoing
@@ -142,10 +154,10 @@ end
 function Connection:send_once_stored(reply, hang_up)
   self.is_held = self.server.store:when_settled(function(kept)
     self.is_held = false
-    self:send(self.own:release(reply, kept, clock.now()), hang_up)
+    self:release(reply, kept, hang_up)
     if self.stream then self:resume() end
   end)
-  if not self.is_held then self:send(self.own:release(reply, true, clock.now()), hang_up) end
+  if not self.is_held then self:release(reply, true, hang_up) end
 end
 
 ---@private

@@ -185,6 +185,10 @@ end
 function Intake:deliver(request)
   local opened = request.opened
   if not opened.messages[1] and opened.header.at == nil and opened.header.ask == nil then return 200 end
+  if opened.is_put_off and opened.messages[1] then
+    self.store:put_off(request.device, opened.messages)
+    return 503
+  end
   local count = opened.value_count
   if self.values_held > 0 and self.values_held + count > MAX_VALUES_HELD then return 503 end
   self.values_held = self.values_held + count

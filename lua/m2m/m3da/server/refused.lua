@@ -21,11 +21,13 @@ local MESSAGE_OPCODE = 0x60 + records.MESSAGE
 ---Reads each Message alone. All of them share twice an envelope's limits, which bounds the work.
 ---@param opened m2m.Envelope
 ---@param limits m2m.M3daLimits
+---@param keeps_lists boolean
 ---@return (m2m.Message|string)[] messages or in the place of one, why it cannot be read
-local function read_each(opened, limits)
-  local payload, list, position = opened.payload or "", {}, 1
+---@return integer[] counts of the values in each
+local function read_each(opened, limits, keeps_lists)
+  local payload, list, counts, position = opened.payload or "", {}, {}, 1
   local values, key_bytes = 2 * limits.max_values, 2 * limits.max_size
-  if #payload > math.min(MAX_SEARCHED, limits.max_size) then return list end
+  if #payload > math.min(MAX_SEARCHED, limits.max_size) then return list, counts end
   while position <= #payload and values > 0 and key_bytes > 0 do
     local is_message = payload:byte(position) == MESSAGE_OPCODE
     local _, following, code = codec.decode(payload, position, nil, GREATEST_DEPTH, MAX_SEARCHED)
@@ -37,14 +39,29 @@ local function read_each(opened, limits)
       ---@type m2m.Envelope
       local alone = { header = {}, footer = {}, shortcuts = opened.shortcuts }
       alone.payload = payload:sub(position, following - 1)
-      local status, problem = body.read(alone, limits, true)
+      local status, problem = body.read(alone, limits, keeps_lists)
       if status == 451 then break end
       list[#list + 1] = problem and (problem:gsub(" at byte %d+ of the payload$", "")) or alone.messages[1]
+      counts[#list] = alone.value_count
       values, key_bytes = values - (alone.value_count or 0), key_bytes - (alone.key_bytes or 0)
     end
     position = following
   end
-  return list
+  return list, counts
+end
+
+---@param opened m2m.Envelope with no `batch`, that `body.read` has refused
+---@param limits m2m.M3daLimits
+---@return m2m.Message[] messages that are good, as far as they stay within `max_values` together
+function refused.readable(opened, limits)
+  local list, counts = read_each(opened, limits, false)
+  local good, room = {}, limits.max_values
+  for i, message in ipairs(list) do
+    if type(message) == "table" and counts[i] <= room then
+      good[#good + 1], room = message, room - counts[i]
+    end
+  end
+  return good
 end
 
 ---@param message m2m.Message
@@ -70,7 +87,7 @@ end
 ---@return string? reason
 function refused.find(opened, limits, is_read, screen)
   local list, first = {}, nil
-  for index, message in ipairs(is_read and opened.messages or read_each(opened, limits)) do
+  for index, message in ipairs(is_read and opened.messages or read_each(opened, limits, true)) do
     if index > LAST or #list >= MAX_PAIRS then break end
     local rows, reason = {}, nil
     if type(message) == "string" then

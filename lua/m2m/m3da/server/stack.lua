@@ -11,6 +11,13 @@ local shortcuts = require "m2m.m3da.wire.shortcuts"
 ---@class m2m.ServerEndOptions: m2m.ServerSessionOptions, m2m.GateOptions
 ---@field timeout number
 
+---What a store may add, as the fleet's does.
+---@class m2m.MemoryStore
+---@field is_over_quota? fun(self: m2m.MemoryStore, device: string): boolean
+---@field put_off? fun(self: m2m.MemoryStore, device: string, messages: m2m.Message[])
+---@field salvage? fun(self: m2m.MemoryStore, device: string, messages: fun(): m2m.Message[])
+---@field spares_mihini? boolean it is never sent 500 or 503
+
 ---@class m2m.ServerEnd
 ---@field session m2m.ServerSession
 ---@field sequence? m2m.Sequence on datagrams
@@ -20,9 +27,12 @@ local shortcuts = require "m2m.m3da.wire.shortcuts"
 ---@field private peer string
 ---@field private batch? string in the outer header of the latest envelope
 ---@field private m2m? integer for the reply to that envelope
+---@field private is_mihini_data? boolean that envelope has a payload, and the form that Mihini gives it
 ---@field private on_device fun(device: string)
 local ServerEnd = {}
 ServerEnd.__index = ServerEnd
+
+local TRY_LATER = { [500] = true, [503] = true }
 
 ---@param options m2m.ServerEndOptions
 ---@param peer string
@@ -75,6 +85,16 @@ function ServerEnd:bare_status(status)
   return { header = { status = status, batch = self.batch, m2m = self.m2m }, payload = "", answers = true }
 end
 
+---Offers the store what can be read of an envelope that got 400, since Mihini will not send it again.
+---@private
+---@param opened m2m.Envelope
+---@param device string
+function ServerEnd:salvage(opened, device)
+  local store, limits = self.options.store, self.options.limits
+  if not store.salvage or opened.is_put_off or envelope.is_signed(opened) then return end
+  store:salvage(device, function() return require("m2m.m3da.server.refused").readable(opened, limits) end)
+end
+
 ---@private
 ---@param outer m2m.Envelope
 ---@param unreadable? string
@@ -86,8 +106,11 @@ function ServerEnd:respond(outer, unreadable)
   if verdict.status then return self:bare_status(verdict.status) end
   if not verdict.opened or self.is_over then return verdict.answer, verdict.hang_up end
   self.on_device(device)
-  local outgoing, problem = self.session:answer(verdict.opened, device, verdict.authenticated == true)
+  local opened, store = verdict.opened, self.options.store
+  if store.is_over_quota and store:is_over_quota(device) then opened.is_put_off = true end
+  local outgoing, problem = self.session:answer(opened, device, verdict.authenticated == true)
   if problem then self:complain(problem) end
+  if problem and outgoing and outgoing.header.status == 400 then self:salvage(opened, device) end
   if not outgoing or self.is_over then return nil end
   return self.gate.guard and self.gate.guard:seal(outgoing) or outgoing
 end
@@ -111,19 +134,26 @@ function ServerEnd:handle(outer, datagram)
     sequence:take(datagram, pid)
   end
   self.batch, self.m2m = Session.batch_of(outer), Session.m2m_for(outer)
+  self.is_mihini_data = outer.has_null_footer and not (self.batch or envelope.is_empty(outer.payload))
   return self:respond(outer, unreadable)
 end
 
+---Mihini drops its data on any status. With no password it keeps it if the connection closes, or if the
+---reply has no status, which lets commands through.
 ---@param reply m2m.Outgoing to the latest envelope
 ---@param kept boolean whether the store has kept all that it depends on
 ---@param now number
----@return string bytes
+---@return string? bytes nil to hang up
 function ServerEnd:release(reply, kept, now)
   if not kept then
     -- The nonce that would sign a refusal is lost with the rest.
     reply = self:bare_status(500)
     self.gate:retract()
     self.session:retract()
+  end
+  if self.is_mihini_data and self.options.store.spares_mihini and TRY_LATER[reply.header.status] then
+    if reply.payload == "" then return nil end
+    reply.header.status = nil
   end
   return self.sequence and self.sequence:send(reply, now) or shortcuts.wrap(reply)
 end

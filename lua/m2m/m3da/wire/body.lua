@@ -18,6 +18,7 @@ local body = {}
 ---@class m2m.Budget: m2m.KeyBudget
 ---@field values integer
 ---@field keeps_lists? boolean
+---@field keeps_vectors? boolean
 
 ---@param value any
 ---@param budget m2m.Budget
@@ -25,7 +26,7 @@ local body = {}
 local function simplify(value, budget)
   if type(value) ~= "table" or budget.problem then return value end
   local kind = kind_of(value)
-  if kind == "object" and vectors.is_vector(value) then
+  if kind == "object" and vectors.is_vector(value) and not budget.keeps_vectors then
     local column, left = vectors.expand(value, budget.values)
     if column then value, kind, budget.values = column, "list", left else budget.problem = left end
   elseif kind == "map" then
@@ -50,7 +51,9 @@ function body.read(opened, limits, keeps_lists)
   end
   local left, problem = envelope.read_payload(opened, limits)
   if not left then return 400, problem end
-  local budget = { values = left, key_bytes = limits.max_size, keeps_lists = keeps_lists }
+  local budget = {
+    values = left, key_bytes = limits.max_size, keeps_lists = keeps_lists, keeps_vectors = opened.is_put_off,
+  }
   for _, message in ipairs(opened.messages) do
     problem = shortcuts.expand_message(message, opened.shortcuts)
     if problem then return 451, problem end

@@ -42,6 +42,8 @@ envelope.COMMON_OPTIONS = check.merge(envelope.LIMIT_OPTIONS, {
 ---@field value_count? integer in its payload, with the vectors expanded
 ---@field key_bytes? integer of its keys, with nested maps flattened
 ---@field shortcuts? m2m.ShortcutMap the one that it uses
+---@field has_null_footer? boolean noted by a server, on a stream
+---@field is_put_off? boolean its Messages will get 503, so their vectors are not worth expanding
 
 ---An envelope on its way out, through the layers that add to it.
 ---@class m2m.Outgoing

@@ -90,4 +90,16 @@ function vectors.expand(vector, allowance)
   return expand_periodic(step, start, list), allowance - math.tointeger(count) + #list
 end
 
+---@param body table flat
+---@param allowance integer for each vector
+---@return table body in which a vector that is longer, or wrong, stays as it is
+function vectors.expand_short(body, allowance)
+  local expanded = {}
+  for key, value in pairs(body) do
+    local is_vector = bysant.type(value) == "object" and vectors.is_vector(value)
+    expanded[key] = is_vector and vectors.expand(value, allowance) or value
+  end
+  return expanded
+end
+
 return vectors

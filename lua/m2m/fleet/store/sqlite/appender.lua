@@ -9,6 +9,7 @@ local type = type
 ---@field private database m2m.FleetDatabase
 ---@field private cells any[] the series, time and value of each row that waits, then stale ones
 ---@field private used integer of the cells
+---@field packed integer bytes of all the values so far that were no finite number
 ---@field private arrival? integer of the latest row that was written
 local Appender = {
   LAST_ARRIVAL = "SELECT max(arrival, coalesce((SELECT max(arrival) FROM history), 0)) FROM floors",
@@ -33,7 +34,7 @@ local INSERT_MANY, INSERT_ONE = insert_of(ROWS), insert_of(1)
 ---@param database m2m.FleetDatabase
 ---@return m2m.HistoryAppender
 function Appender.new(database)
-  return setmetatable({ database = database, cells = {}, used = 0 }, Appender)
+  return setmetatable({ database = database, cells = {}, used = 0, packed = 0 }, Appender)
 end
 
 ---@private
@@ -48,6 +49,7 @@ end
 ---@return string? cell nil if it is kept apart
 function Appender:pack(value, place)
   local bytes = assert(codec.encode(value))
+  self.packed = self.packed + #bytes
   if #bytes <= LARGE then return bytes end
   self.database:write("INSERT INTO large_values VALUES (?, ?)", self:last_written() + place, bytes)
   return nil

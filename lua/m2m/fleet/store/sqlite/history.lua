@@ -1,4 +1,8 @@
 -- The values that devices have sent. Each path of a device is a series, kept together in order of time.
+--
+-- A record's `history_size` is about what its history takes on the disk: ROW_SIZE for each value and each
+-- path, the bytes of each value that is no number, and each path twice, for its index. It changes in the
+-- same commit as the rows. schema.lua works it out in the same way for an older database.
 
 local Appender = require "m2m.fleet.store.sqlite.appender"
 local codec = require("m2m.core").bysant
@@ -15,6 +19,7 @@ local first = require("m2m.fleet.store.sqlite.database").first
 ---@class m2m.StoredHistory
 ---@field uncommitted integer values
 ---@field private database m2m.FleetDatabase
+---@field private devices m2m.StoredDevices
 ---@field private series table<integer, table<string, integer>> by device and path
 ---@field private series_held integer
 ---@field private appender m2m.HistoryAppender
@@ -22,14 +27,16 @@ local History = {}
 History.__index = History
 
 local MAX_SERIES_HELD = 500000
+local ROW_SIZE = 32
 local TRUE, FALSE = codec.encode(true), codec.encode(false)
 local LAST_ARRIVAL = Appender.LAST_ARRIVAL
 local VALUE = "coalesce(value, (SELECT bytes FROM large_values WHERE large_values.id = arrival))"
 
 ---@param database m2m.FleetDatabase
+---@param devices m2m.StoredDevices
 ---@return m2m.StoredHistory
-function History.new(database)
-  local self = setmetatable({ database = database, uncommitted = 0 }, History)
+function History.new(database, devices)
+  local self = setmetatable({ database = database, devices = devices, uncommitted = 0 }, History)
   self:forget_all()
   return self
 end
@@ -79,21 +86,40 @@ function History:count_paths(device)
   return first(self.database:peek("SELECT count(*) FROM series WHERE device = ?", device)) or 0
 end
 
----@param device integer
+---@param record m2m.FleetRecord that is being edited
 ---@param columns m2m.FleetColumn[]
 ---@return integer count of their values
-function History:append(device, columns)
-  local database, count = self.database, 0
+---@return integer bytes of their new paths, and of those that are no number
+function History:append(record, columns)
+  local database, appender, device = self.database, self.appender, record.id
+  local count, path_bytes, packed_before = 0, 0, appender.packed
   database:join()
   for i = 1, #columns do
     local column = columns[i]
-    local series = self:find_series(device, column.path) or first(
-      database:write("INSERT INTO series (device, path) VALUES (?, ?) RETURNING id", device, column.path))
-    self.appender:add(series, column.times, column.values)
+    local series = self:find_series(device, column.path)
+    if not series then
+      series = first(
+        database:write("INSERT INTO series (device, path) VALUES (?, ?) RETURNING id", device, column.path))
+      path_bytes = path_bytes + ROW_SIZE + 2 * #column.path
+    end
+    appender:add(series, column.times, column.values)
     count = count + #column.times
   end
+  local bytes = path_bytes + appender.packed - packed_before
   self.uncommitted = self.uncommitted + count
-  return count
+  record.history_size = (record.history_size or 0) + ROW_SIZE * count + bytes
+  return count, bytes
+end
+
+---@private
+---@param series integer
+---@param size integer of values that were deleted from it
+function History:release(series, size)
+  local name = first(self.database:peek(
+    "SELECT name FROM series JOIN devices ON devices.id = device WHERE series.id = ?", series))
+  if not name then return end
+  local record = self.devices:edit(name)
+  record.history_size = math.max(0, (record.history_size or 0) - size)
 end
 
 local RAISE_FLOOR = ("UPDATE floors SET arrival = (%s)"):format(LAST_ARRIVAL)
@@ -110,13 +136,15 @@ local KEEP_ASIDE = ([[UPDATE series SET kept_time = ?2,
 function History:trim(series, before, limit)
   local database = self.database
   self.appender:flush()
-  local keys = database:peek([[SELECT time, arrival, length(bytes) FROM history
+  local keys = database:peek([[SELECT time, arrival, length(bytes),
+      CASE typeof(value) WHEN 'blob' THEN length(value) ELSE 0 END FROM history
       LEFT JOIN large_values ON value IS NULL AND id = arrival
     WHERE series = ? AND time < ? ORDER BY time, arrival LIMIT ?]], series, before, limit)
-  local work, last, large = 0, nil, {}
+  local work, size, last, large = 0, 0, nil, {}
   for _, key in ipairs(keys) do
     if work >= limit then break end
     work, last, large[#large + 1] = work + 1 + (key[3] or 0) // 4096, key, key[3] and key[2]
+    size = size + ROW_SIZE + (key[3] or key[4])
   end
   if not last then return 0 end
   database:write(RAISE_FLOOR)
@@ -124,6 +152,7 @@ function History:trim(series, before, limit)
   for _, arrival in ipairs(large) do database:write("DELETE FROM large_values WHERE id = ?", arrival) end
   database:write("DELETE FROM history WHERE series = ? AND (time, arrival) <= (?, ?)",
     series, last[1], last[2])
+  self:release(series, size)
   return work
 end
 
