@@ -5,6 +5,7 @@
 local ClockGuard = require "m2m.fleet.clock_guard"
 local Keeper = require "m2m.fleet.ingest"
 local Presence = require "m2m.fleet.devices.presence"
+local Quota = require "m2m.fleet.ingest.quota"
 local Rollout = require "m2m.fleet.updates.rollout"
 local Silence = require "m2m.fleet.devices.silence"
 local Store = require "m2m.fleet.store"
@@ -33,6 +34,8 @@ local values = require "m2m.fleet.ingest.values"
 ---@field credentials? m2m.Credentials for every device that has none of its own
 ---@field max_devices? integer
 ---@field max_paths? integer
+---@field max_device_rate? integer values a second
+---@field max_device_size? integer bytes of history
 ---@field max_values? integer in one envelope
 ---@field max_connections? integer
 ---@field server_id? string
@@ -46,6 +49,7 @@ local values = require "m2m.fleet.ingest.values"
 ---@field package keeper m2m.Keeper
 ---@field package presence m2m.FleetPresence
 ---@field package silence m2m.FleetSilence
+---@field package quota m2m.Quota
 ---@field package rollout m2m.Rollout
 ---@field package clock_guard m2m.ClockGuard
 ---@field package counts table<string, integer>
@@ -65,6 +69,7 @@ local OPTIONS = {
   allow_unsigned = check.boolean, credentials = check.table, max_devices = COUNT, max_paths = COUNT,
   max_connections = COUNT, server_id = envelope.DEVICE_ID, senders = envelope.COMMON_OPTIONS.senders,
   max_values = envelope.LIMIT_OPTIONS.max_values, silent_after = check.period,
+  max_device_rate = check.integer(1, 1000000000), max_device_size = check.integer(1024, 1 << 50),
 }
 
 for _, part in ipairs { "devices", "history", "commands", "updates", "shortcuts", "status" } do
@@ -222,6 +227,7 @@ end
 function Fleet:start(options)
   self.common_credentials = options.credentials and credentials.to_stored(options.credentials)
   self.clock_guard = ClockGuard.new(self.store, function() upkeep.offer_commands(self) end)
+  self.quota = Quota.new(options, self.counts)
   self.keeper, self.rollout = Keeper.new(self, options.silent_after), Rollout.new(self)
   self.presence = Presence.new(function(device) self:announce_parting(device) end)
   self.silence = Silence.new(self.store, self.presence,

@@ -9,6 +9,7 @@ local limits = require "m2m.fleet.limits"
 local path_limit = require "m2m.fleet.ingest.path_limit"
 local text = require "m2m.base.text"
 local values = require "m2m.fleet.ingest.values"
+local vectors = require "m2m.m3da.wire.vectors"
 
 ---@class m2m.Keeper: m2m.MemoryStore
 ---@field private fleet m2m.Fleet
@@ -29,7 +30,7 @@ function Keeper.new(fleet, silent_after)
   local devices = setmetatable({}, { __index = function(_, name) return store.devices:find(name) end })
   return setmetatable({
     fleet = fleet, store = store, devices = devices, locks = Lock.by_key(), silent_after = silent_after,
-    probe_after = PROBE_AFTER,
+    probe_after = PROBE_AFTER, spares_mihini = true,
   }, Keeper)
 end
 
@@ -147,6 +148,34 @@ function Keeper:screen(device)
   end
 end
 
+---@param device string
+---@return boolean
+function Keeper:is_over_quota(device)
+  local record = self.store.devices:find(device)
+  return record ~= nil and self.fleet.quota:refuses(record)
+end
+
+---Hears of Messages that get 503 for the quota. The outcome of an update counts all the same.
+---@param device string
+---@param messages m2m.Message[] whose vectors are still packed
+function Keeper:put_off(device, messages)
+  self.fleet.quota:note_refusal(self:record_of(device))
+  for _, message in ipairs(messages) do
+    if message.path == "@sys.update" then
+      self.fleet.rollout:take_report(device, vectors.expand_short(message.body, limits.UPDATES))
+    end
+  end
+end
+
+---For the Messages that can be read in an envelope that is refused.
+---@param device string
+---@param messages fun(): m2m.Message[]
+function Keeper:salvage(device, messages)
+  local readable = not self:record_of(device).uses_batch and messages() or {}
+  for _, message in ipairs(readable) do message.device = device end
+  if readable[1] then self:take_batch(readable) end
+end
+
 local Unfinished = {}
 
 -- An error must not leave part of a batch to be committed without its count.
@@ -166,16 +195,21 @@ function Keeper:take_batch(messages)
   problem = problem or path_limit.check(self.store.history, fleet.max_paths, record, columns)
   if problem then
     fleet.counts.over_limit = fleet.counts.over_limit + 1
-    return nil, ("%s: %s"):format(device, problem), Intake.UNACCEPTABLE
+    problem = ("%s: %s"):format(device, problem)
+    if record.uses_batch then return nil, problem, Intake.UNACCEPTABLE end
+    local salvage = require "m2m.fleet.ingest.salvage"
+    columns = salvage.within_limits(self.store.history, fleet.max_paths, record, columns)
   end
   local unfinished <close> = setmetatable({ store = self.store }, Unfinished)
-  local count = self.store.history:append(record.id, columns)
+  local count, bytes = self.store.history:append(record, columns)
+  fleet.quota:charge(record, count, bytes)
   for _, message in ipairs(messages) do
     if message.path == "@sys.update" then fleet.rollout:take_report(device, message.body) end
   end
   self.store:after_commit(function() fleet.counts.values = fleet.counts.values + count end)
   if count > 0 then fleet:announce_values(device, columns) end
   unfinished.store = nil
+  if problem then return nil, problem, Intake.UNACCEPTABLE end
   return true
 end
 
@@ -193,11 +227,13 @@ function Keeper:undelivered(device, max_size)
 end
 
 ---@param commands m2m.StoredCommand[]
-function Keeper:mark_sent(commands)
+---@param device string
+function Keeper:mark_sent(commands, device)
   for _, command in ipairs(commands) do
     if command.is_new then
       self.store.commands:mark_sent(command.id, clock.wall())
       self.fleet:announce_command(command.id)
+      self.fleet.quota:note_command(self:record_of(device))
     end
   end
 end
@@ -231,6 +267,7 @@ function Keeper:remove_command(device, ticket, response)
   if not record then return end
   local id, of_update = commands:find_unanswered(record.id, ticket)
   if not id then return end
+  self.fleet.quota:note_response(record)
   if of_update then return self.fleet.rollout:take_response(device, id, response) end
   local is_done = response.status == 0
   local outcome = response.data or not is_done and "status " .. response.status or nil
