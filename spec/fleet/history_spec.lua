@@ -10,8 +10,8 @@ local NOW = 1700000000
 describe("a fleet's history", function()
   local fleet, db
 
-  local function post(body, id, path)
-    return fleets.post(fleet, id or "dev", { { path = path or "m", body = body } }).header.status
+  local function post(body, id, path, batch)
+    return fleets.post(fleet, id or "dev", { { path = path or "m", body = body } }, batch).header.status
   end
 
   local function reopen(options)
@@ -186,10 +186,13 @@ describe("a fleet's history", function()
     assert.same({ "again" }, fleets.values(fleet, "dev", "m.v"))
   end)
 
-  it("refuses with 400, and stores nothing of, an envelope past the limit on paths or on a value", function()
+  it("refuses with 400, and stores nothing of, a batch past the limit on paths or on a value", function()
     reopen { max_paths = 2 }
-    assert.same({ 200, 400, 400, 200 },
-      { post { a = 1 }, post { a = 2, b = 2, c = 2 }, post { a = ("x"):rep(262145) }, post { a = 3, b = 3 } })
+    local statuses = {}
+    for count, body in ipairs { { a = 1 }, { a = 2, b = 2, c = 2 }, { a = ("x"):rep(262145) }, { a = 3, b = 3 } } do
+      statuses[count] = post(body, nil, nil, (">c8I4"):pack("an epoch", count))
+    end
+    assert.same({ 200, 400, 400, 200 }, statuses)
     assert.same({ 1, 3 }, fleets.values(fleet, "dev", "m.a"))
     assert.matches("limit of 2 paths.*'m.a' is over 262144 bytes", support.take_log())
   end)
