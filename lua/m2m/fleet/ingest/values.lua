@@ -17,6 +17,23 @@ local values = {}
 
 local LAST_TIME = 1e10 -- in the year 2286; a time in milliseconds is far past it
 local SHOWN_PATH = 120 -- bytes, which leave room for the cause in a reply
+local MAX_JOINED, JOINED_SIZE = 4096, 128 -- paths that are remembered, and the bytes of each
+local NONE = {}
+
+-- Devices send the same few paths again and again, and a look-up costs far less than a join.
+local joined, joined_count = {}, 0
+
+---@param base string
+---@param key any
+---@return string path
+local function join(base, key)
+  local path = paths.join(base, key)
+  if #path > JOINED_SIZE or type(key) ~= "string" then return path end
+  if joined_count >= MAX_JOINED then joined, joined_count = {}, 0 end
+  joined[base] = joined[base] or {}
+  joined[base][key], joined_count = path, joined_count + 1
+  return path
+end
 
 ---@param time any
 ---@return number? time unless it is odd
@@ -70,6 +87,7 @@ local function add_message(message, now, into, has_bare_columns)
   local time = as_time(rows == 1 and stamp[1] or stamp)
   local one_time, is_used, times, odd = { time or now }, false, nil, nil
   if rows > 0 then times, odd = read_times(stamp, now) end
+  local known = joined[message.path] or NONE
   for key, value in pairs(body) do
     if has_bare_columns and stamp == nil and length_of(value) > 0 then
       into[#into + 1] = untimed(paths.join(message.path, key), value, now)
@@ -77,7 +95,7 @@ local function add_message(message, now, into, has_bare_columns)
       local is_paired = times ~= nil and length_of(value) == rows
       is_used = is_used or is_paired or time ~= nil
       into[#into + 1] = {
-        path = paths.join(message.path, key), times = is_paired and times or one_time,
+        path = known[key] or join(message.path, key), times = is_paired and times or one_time,
         values = is_paired and value or { value },
       }
     end

@@ -16,7 +16,7 @@ local Appender = {
 }
 Appender.__index = Appender
 
-local ROWS = 64
+local ROWS, FEW_ROWS = 64, 8
 local CELLS = 3 * ROWS
 local LARGE = 256 -- bytes past which a value is kept apart
 
@@ -29,7 +29,7 @@ local function insert_of(rows)
   return "INSERT OR FAIL INTO history VALUES " .. table.concat(tuples, ", ")
 end
 
-local INSERT_MANY, INSERT_ONE = insert_of(ROWS), insert_of(1)
+local INSERT_MANY, INSERT_FEW, INSERT_ONE = insert_of(ROWS), insert_of(FEW_ROWS), insert_of(1)
 
 ---@param database m2m.FleetDatabase
 ---@return m2m.HistoryAppender
@@ -85,7 +85,9 @@ end
 
 ---Writes the rows that wait. It must come before a commit, and before rows are deleted.
 function Appender:flush()
-  for from = 1, self.used, 3 do self:write(INSERT_ONE, from, 1) end
+  local rest = self.used - self.used % (3 * FEW_ROWS)
+  for from = 1, rest, 3 * FEW_ROWS do self:write(INSERT_FEW, from, FEW_ROWS) end
+  for from = rest + 1, self.used, 3 do self:write(INSERT_ONE, from, 1) end
   self.used = 0
 end
 

@@ -77,7 +77,8 @@ end
 ---@param path string
 ---@return boolean
 function History:has_path(device, path)
-  return self:find_series(device, path) ~= nil
+  local known = self.series[device]
+  return (known and known[path] or self:find_series(device, path)) ~= nil
 end
 
 ---@param device integer
@@ -93,10 +94,11 @@ end
 function History:append(record, columns)
   local database, appender, device = self.database, self.appender, record.id
   local count, path_bytes, packed_before = 0, 0, appender.packed
+  local known = self.series[device]
   database:join()
   for i = 1, #columns do
     local column = columns[i]
-    local series = self:find_series(device, column.path)
+    local series = known and known[column.path] or self:find_series(device, column.path)
     if not series then
       series = first(
         database:write("INSERT INTO series (device, path) VALUES (?, ?) RETURNING id", device, column.path))
