@@ -4,6 +4,7 @@ local m2m = require "m2m"
 local process = require "spec.support.process"
 local sqlite = require "m2m.sys.sqlite"
 local support = require "spec.support"
+local updates = require "spec.support.updates"
 local uv = require "luv"
 
 local NOW = 1800000000
@@ -143,10 +144,24 @@ describe("a device's quota at the fleet", function()
     assert.same(support.range(1, 4500), fleets.values(fleet, "dev", "n.v"))
   end)
 
+  it("lets an update through to a device whose backlog is refused", function()
+    open { max_device_size = 1024 }
+    post(steady(100))
+    local uplink = fleets.device(fleet, "dev", m2m.tree {
+      ["@sys.update.part"] = { command = function(args) return tostring(args.offset + #args.data) end },
+      ["@sys.update.install"] = { command = function() return "version 2 is on trial" end },
+    }, { durability = "memory", max_backoff = 0.2 })
+    for v = 1, 9000 do assert(uplink:push("n", { v = v })) end
+    fleets.eventually(function() return metric "envelopes_over_size_total" > 0 end)
+    local id = assert(fleet:start_update(updates.signer().sign("return", 2), { "dev" })).id
+    fleets.eventually(function() return fleet:update(id).devices[1].state == "trial" end)
+    assert.is_true(fleet:feed_end() < 9000)
+  end)
+
   it("takes the outcome of an update from a batch that it puts off", function()
     open { max_device_size = 1024 }
     post(steady(100))
-    local id = assert(fleet:start_update(require("spec.support.updates").signer().sign("return", 2), { "dev" })).id
+    local id = assert(fleet:start_update(updates.signer().sign("return", 2), { "dev" })).id
     fleets.post(fleet, "dev", {})
     local body = { version = bysant.object(4, { 0, 2, { 1 } }), state = { "trial", "confirmed" }, installed = { 1, 2 } }
     assert.equal(503, post { path = "@sys.update", body = body })
