@@ -1,9 +1,11 @@
 -- Finds the fleet server's public names: its routes and their JSON, its metrics, events and MQTT topics.
 
 local Topics = require "m2m.fleet.bridge.topics"
+local bridges = require "spec.support.bridge"
 local files = require "spec.support.text_files"
 local fleets = require "spec.support.fleet"
 local http = require "spec.support.http"
+local raw = require "spec.support.raw"
 
 local function add_members(add, owner, schema)
   for name, member in pairs((schema.items or schema).properties or {}) do
@@ -29,8 +31,11 @@ local function add_routes(add)
   for name, schema in pairs(description.components.schemas) do add_members(add, name, schema) end
 end
 
+--- The bridge's metrics show only while there is a bridge. Its broker here never answers.
 local function add_metrics(add)
-  local _, page = http.call(http.serve(fleets.open()).address, "GET", "/metrics")
+  local fleet = fleets.open()
+  bridges.start(fleet, (raw.listen().address:gsub("^tcp", "mqtt")))
+  local _, page = http.call(http.serve(fleet).address, "GET", "/metrics")
   for name in page:gmatch "# TYPE (%S+)" do add("metric", name) end
 end
 

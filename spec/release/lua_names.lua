@@ -142,7 +142,7 @@ local function use_mmp(add, call, tree)
   end
   add_members(add, "exposure", mmp.expose(tree, client))
   client.on = nil
-  add_members(add, "mount", mmp.mount(tree, "bus", client, "b"))
+  add_members(add, "mount", call("mmp.mount", mmp.mount, tree, "bus", client, "b", {}))
 end
 
 return function(add)

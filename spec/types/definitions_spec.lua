@@ -33,7 +33,7 @@ local OPTIONS = {
   ["m3da.encode"] = "m2m.m3da.Envelope", ["m3da.encode messages"] = "m2m.m3da.Message",
   ["m3da.encode responses"] = "m2m.m3da.Response", ["m3da.decode"] = "m2m.m3da.Limits",
   ["mmp.broker"] = "m2m.mmp.BrokerOptions", ["mmp.connect"] = "m2m.mmp.ConnectOptions",
-  ["client:query"] = "m2m.mmp.Filter", ["mmp.encode"] = "m2m.mmp.Packet",
+  ["client:query"] = "m2m.mmp.Filter", ["mmp.mount"] = "m2m.mmp.MountOptions", ["mmp.encode"] = "m2m.mmp.Packet",
 }
 local KINDS = {
   lua = { owners = MODULES, pattern = "^(.*)%.(.*)$" },

@@ -20,7 +20,7 @@ local m2m = {}
 ---`udp://host:port`, `tcp://host:port`, `unix:///path`, `serial:///path?baud=9600` or
 ---`sms:///path?to=NUMBER`. A missing scheme or port is the protocol's own, and a missing host is loopback.
 ---
----`serial://` takes `baud`, `bits`, `parity`, `stop` and `flow`. `sms://` also takes `to` and `format`.
+---`serial://` takes `baud`, `bits`, `parity`, `stop` and `flow`. `sms://` adds `to`, `format` and `pin`.
 ---@alias m2m.Address string
 
 ---Who asked. It is a handler's last argument, which is nil when the script itself asked.
@@ -63,10 +63,11 @@ local m2m = {}
 ---@class m2m.MountHandler
 ---@field get fun(path: string, caller?: m2m.Caller): ... Returns a value, nested tables, or nil for none.
 ---@field list? fun(path: string, caller?: m2m.Caller): ... Returns the keys just below the path.
----@field set? fun(path: string, value: any, caller?: m2m.Caller): ... Writes. Peers may use it.
----@field call? fun(path: string, args: table, caller?: m2m.Caller): ... Runs a command. Peers may use it.
+---@field set? fun(path: string, value: any, caller?: m2m.Caller): ... Writes a value.
+---@field call? fun(path: string, args: table, caller?: m2m.Caller): ... Runs a command.
 ---@field describe? fun(path: string): m2m.Description? Describes a leaf. It must not wait.
 ---@field watch? fun(path: string, notify: m2m.Notify): function? Returns a function that stops `notify`.
+---@field writable? boolean|"authenticated" Which peers may use `set` and `call`; all by default.
 
 ---When a watcher's function is called.
 ---@class m2m.WatchOptions

@@ -56,6 +56,7 @@ local m3da = {}
 ---@field cipher? m2m.m3da.Cipher `aes-cbc-128` by default.
 ---@field shortcuts? string|m2m.m3da.Shortcuts A shortcut map, or the path of one.
 ---@field compact? boolean Allows forms that Sierra Wireless's server misreads.
+---@field keepalive? number|false The most seconds that it stays quiet, 600 by default; false for no limit.
 ---@field poll? number Asks for commands after this many seconds of silence.
 ---@field sms? m2m.Address A modem that takes commands and wake-ups.
 ---@field max_backoff? number The longest delay between attempts; 60 s by default.
@@ -110,7 +111,7 @@ function Report:cancel() end
 ---@field bytes integer The size of the queued records.
 ---@field accepted integer The records that the server has accepted since the agent's start.
 ---@field set_aside integer The records that can never be delivered. `m2m outbox` shows them.
----@field dropped integer The records that were dropped from a full outbox.
+---@field dropped integer The records that were lost to a full outbox, to damage or to `m2m outbox drop`.
 ---@field refused integer The records that the outbox had no room for.
 
 ---A device's link to its server, with its outbox.

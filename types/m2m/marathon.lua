@@ -126,6 +126,7 @@ function marathon.discover(options) end
 ---@field exchange string|table<integer, string|m2m.marathon.MirrorEntry> A CSV file, or entries by index.
 ---@field period? number Seconds between polls; 1 by default.
 ---@field stale_after? number Seconds of silence until reads fail; by default two periods and the timeout.
+---@field writable? boolean|"authenticated" Which peers may write. If a row also says, the stricter holds.
 
 ---What `marathon.mirror` returns.
 ---@class m2m.marathon.Mirror

@@ -119,6 +119,10 @@ function Exposure:close() end
 ---@return m2m.mmp.Exposure
 function mmp.expose(tree, client) end
 
+---The options of `mmp.mount`.
+---@class m2m.mmp.MountOptions
+---@field writable? boolean|"authenticated" Which peers may write and call through it; all by default.
+
 ---What `mmp.mount` returns.
 ---@class m2m.mmp.Mount
 local Mount = {}
@@ -131,8 +135,9 @@ function Mount:close() end
 ---@param path string the branch
 ---@param client m2m.mmp.Client
 ---@param target m2m.mmp.Target
+---@param options? m2m.mmp.MountOptions
 ---@return m2m.mmp.Mount
-function mmp.mount(tree, path, client, target) end
+function mmp.mount(tree, path, client, target, options) end
 
 ---Returns upper-case hexadecimal digits, which any payload can carry.
 ---@param bytes string
