@@ -142,7 +142,8 @@ local function use_mmp(add, call, tree)
   end
   add_members(add, "exposure", mmp.expose(tree, client))
   client.on = nil
-  add_members(add, "mount", call("mmp.mount", mmp.mount, tree, "bus", client, "b", {}))
+  -- It first checks its target, which has the keys of a query.
+  add_members(add, "mount", call("client:query,mmp.mount", mmp.mount, tree, "bus", client, "b", {}))
 end
 
 return function(add)
