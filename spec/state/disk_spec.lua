@@ -126,6 +126,23 @@ describe("a small partition", function()
     end)
   end
 
+  it("holds records of any size in over half of it, under several policies too", function()
+    local agent = on_partition(1, 'exec "$0" run "$2"', support.file("agent.lua", [[
+      local Outbox, uv = require "m2m.uplink.outbox", require "luv"
+      for _, length in ipairs { 800, 1000, 1600, 2100, 3200, 5200, 9300, 17400, 65536 } do
+        for policies = 1, 3, 2 do
+          local outbox, n = assert(Outbox.open("a", true, { sync_within = 5, max_size = 1 << 30, delays = {} })), 0
+          while outbox:append("p" .. n % policies, ("x"):rep(length)) do n = n + 1 end
+          if outbox:total "size" < 1 << 19 then print(length, policies, outbox:total "size") end
+          outbox:close()
+          for _, name in ipairs { "state.db", "state.db-wal", "reserve" } do uv.fs_unlink(os.getenv "M2M_STATE" .. "/" .. name) end
+        end
+      end
+      require("m2m").stop()]]))
+    if not agent then return pending "it cannot mount a file system of its own" end
+    assert.same({ 0, "" }, { agent:wait(60), agent.out }, agent.err)
+  end)
+
   it("that is full takes the migration from format 2", function()
     local server = collector()
     local agent = on_partition(1, [[

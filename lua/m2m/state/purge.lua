@@ -5,6 +5,8 @@ local schema = require "m2m.state.schema"
 local purge = {}
 
 local SEAL = ("UPDATE outboxes SET checksum = %s"):format(schema.CHECKSUMS.outboxes)
+-- It comes after the deletion of their records.
+local STRAY_PIECES = "DELETE FROM records WHERE NOT " .. schema.complete "records"
 -- The damage may be in the very column that names the owner.
 local COUNT = [[
   UPDATE outboxes SET dropped = dropped + ?1, gone = gone + ?2
@@ -14,6 +16,7 @@ local COUNT = [[
 ---@field table string
 ---@field warning string takes the value of `subject`, and a count
 ---@field subject string SQL that groups the rows
+---@field counted? string a column that is null in the rows that are not counted
 ---@field change? string in place of their deletion
 ---@field gone? integer 1 if they count as dropped and were waiting; 0 if they only count as dropped
 
@@ -21,7 +24,7 @@ local COUNT = [[
 local RULES = {
   { table = "outboxes", subject = "name", change = "batch = NULL, bounds = NULL, gone = NULL",
     warning = "the counts and the open batch of the outbox '%s' are damaged" },
-  { table = "records", subject = "(SELECT outbox FROM queues WHERE id = queue)", gone = 1,
+  { table = "records", subject = "(SELECT outbox FROM queues WHERE id = queue)", gone = 1, counted = "run",
     warning = "%.0sdamaged records are dropped from the outbox: %d" },
   { table = "set_aside", subject = "outbox", gone = 0,
     warning = "%.0sdamaged records are dropped from those that were set aside: %d" },
@@ -40,9 +43,9 @@ local RULES = {
 function purge.rows(database)
   local statements, warnings = {}, {}
   for _, rule in ipairs(RULES) do
-    local damaged = "WHERE NOT " .. schema.intact(rule.table)
-    local rows, message, code =
-      database:run(("SELECT %s, count(*) FROM %s %s GROUP BY 1"):format(rule.subject, rule.table, damaged))
+    local damaged = "WHERE NOT " .. schema.complete(rule.table)
+    local rows, message, code = database:run(("SELECT %s, count(%s) AS n FROM %s %s GROUP BY 1 HAVING n > 0")
+      :format(rule.subject, rule.counted or "*", rule.table, damaged))
     if type(rows) ~= "table" then return nil, message, code end
     for _, row in ipairs(rows) do
       warnings[#warnings + 1] = rule.warning:format((tostring(row[1]):gsub("%c", "?")), row[2])
@@ -51,6 +54,7 @@ function purge.rows(database)
     local action = rule.change and "UPDATE %s SET " .. rule.change or "DELETE FROM %s"
     if rows[1] then statements[#statements + 1] = { action:format(rule.table) .. " " .. damaged } end
   end
+  statements[#statements + 1] = { STRAY_PIECES }
   statements[#statements + 1] = { SEAL }
   local done, message, code = database:transaction(statements)
   return done and warnings, message, code

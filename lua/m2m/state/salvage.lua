@@ -63,7 +63,7 @@ end
 ---@param query string selects rows, and ends in a condition on the key without its comparison
 ---@param key string
 ---@param column integer of the key
----@return fun(comparison: ">"|"<", bound: integer): any[]|false|nil seek gives the nearest row; false
+---@return fun(comparison: ">"|"<", bound: number): any[]|false|nil seek gives the nearest row; false
 ---if there is none, and nil where there is damage
 local function seeker(source, query, key, column)
   return function(comparison, bound)
@@ -72,7 +72,7 @@ local function seeker(source, query, key, column)
     local rows = source:run(("%s %s %s ? %s"):format(query, key, comparison, order), bound)
     if not (rows and rows[1]) then return rows and false end
     local found = rows[1][column]
-    local is_sound = math.type(found) == "integer" and found ~= bound and (found > bound) == is_forward
+    local is_sound = math.type(found) and found ~= bound and (found > bound) == is_forward
     return is_sound and rows[1] or nil
   end
 end
@@ -241,7 +241,7 @@ return function(folder, problem)
   uv.fs_rename(path .. ".new", path)
   files.sync_folder(folder)
   local database = Database.connect(path)
-  local count = database and database:value "SELECT count(*) FROM records"
+  local count = database and database:value("SELECT count(*) FROM records WHERE " .. schema.IS_RECORD)
   if database then database:close() end
   log.error("the state file was damaged (%s); it is kept in %s, and %d records could be read from it",
     problem, keep, count or 0)

@@ -42,6 +42,7 @@ schema.MIGRATIONS = {
     "ALTER TABLE records ADD COLUMN run INTEGER",
     -- Rows that were there before get no checksum, since a full disk has no room to write them all again.
     "ALTER TABLE records ADD COLUMN batch BLOB",
+    "ALTER TABLE records ADD COLUMN size INTEGER",
     "ALTER TABLE records ADD COLUMN checksum INTEGER",
     "ALTER TABLE outboxes ADD COLUMN sequence INTEGER",
     "ALTER TABLE outboxes ADD COLUMN gone INTEGER",
@@ -57,10 +58,13 @@ schema.MIGRATIONS = {
 
 schema.FORMAT = #schema.MIGRATIONS
 
+---A row of `records` is a record, or a piece of one: see uplink/outbox/pieces.lua.
+schema.IS_RECORD = "typeof(sequence) = 'integer'"
+
 ---By table, what the column `checksum` of each row holds.
 schema.CHECKSUMS = {
   outboxes = "checksum(batch, bounds, dropped, refused, sequence, gone)",
-  records = "checksum(queue, sequence, bytes, clock, run, batch)",
+  records = "checksum(queue, sequence * 8, bytes, clock, run, batch, size)", -- a piece's is in eighths
   set_aside = "checksum(outbox, bytes, clock)",
   commands = "checksum(outbox, ticket, hash, response)",
   clocks = "checksum(boot, believed, correction)",
@@ -71,8 +75,21 @@ schema.CHECKSUMS = {
 ---@param name string of a table
 ---@return string sql that is true of a row which is as we wrote it, or is older than checksums
 function schema.intact(name)
-  local is_old = name == "records" and "run IS NULL" or "1"
+  local is_old = name == "records" and "run IS NULL AND " .. schema.IS_RECORD or "1"
   return ("coalesce(checksum = %s, %s)"):format(schema.CHECKSUMS[name], is_old)
+end
+
+---@param name string of a table
+---@return string sql that is true of an intact row, unless it is a part of a record that lacks another
+function schema.complete(name)
+  local intact = schema.intact(name)
+  if name ~= "records" then return intact end
+  return ([[(%s AND CASE WHEN %s
+    THEN size IS NULL OR size = (SELECT total(length(bytes)) FROM records AS part
+      WHERE queue = records.queue AND sequence > records.sequence - 1 AND sequence <= records.sequence AND %s)
+    ELSE EXISTS (SELECT 1 FROM records AS own
+      WHERE queue = records.queue AND sequence = CAST(records.sequence AS INTEGER) + 1 AND size NOT NULL)
+    END)]]):format(intact, schema.IS_RECORD, intact)
 end
 
 return schema

@@ -10,6 +10,7 @@ local KINDS = {
   bytes = "typeof($) = 'blob'", any = "typeof($) <> ''",
   number = "typeof($) = 'integer' AND $ BETWEEN -1 << 48 AND 1 << 48",
   positive = "typeof($) = 'integer' AND $ BETWEEN 1 AND 1 << 48",
+  place = "typeof($) IN ('integer', 'real') AND $ > 0 AND $ <= 1 << 48",
   ticket = "typeof($) = 'integer' AND $ BETWEEN 0 AND 0xffffffff",
 }
 
@@ -18,7 +19,7 @@ local COLUMNS = {
   outboxes = "id:number name:bytes batch:bytes? bounds:any dropped:number refused:number "
     .. "sequence:number? gone:number?",
   queues = "id:number outbox:number policy:bytes released:number since:number?",
-  records = "queue:number sequence:positive bytes:bytes clock:number? run:number? batch:bytes?",
+  records = "queue:number sequence:place bytes:bytes clock:number? run:number? batch:bytes? size:positive?",
   clocks = "id:number outbox:number boot:bytes believed:number correction:number?",
   set_aside = "id:number outbox:number bytes:bytes reason:bytes time:number clock:number?",
   commands = "id:number outbox:number ticket:ticket hash:bytes response:bytes?",
@@ -55,7 +56,7 @@ end
 function soundness.checksum_query()
   local parts = {}
   for name in pairs(schema.CHECKSUMS) do
-    parts[#parts + 1] = ("SELECT 1 FROM %s WHERE NOT %s"):format(name, schema.intact(name))
+    parts[#parts + 1] = ("SELECT 1 FROM %s WHERE NOT %s"):format(name, schema.complete(name))
   end
   return table.concat(parts, " UNION ALL ") .. " LIMIT 1"
 end

@@ -4,6 +4,7 @@ local Database = require "m2m.state.database"
 local Outbox = require "m2m.uplink.outbox"
 local envelope = require "m2m.m3da.wire.envelope"
 local json = require "m2m.json"
+local pieces = require "m2m.uplink.outbox.pieces"
 local render = require "m2m.base.table_layout"
 local schema = require "m2m.state.schema"
 local state = require "m2m.state"
@@ -26,16 +27,17 @@ local KEYS = {
   "outbox", "state", "policy", "reason", "time", "path", "ticket", "body", "status", "data", "hex",
 }
 
-local WAITING = [[
-  SELECT policy, since IS NOT NULL AND sequence > released AS held, count(*), sum(length(bytes))
+local WAITING = ([[
+  SELECT policy, since IS NOT NULL AND sequence > released AS held, sum(%s), sum(length(bytes))
   FROM queues JOIN records ON queue = queues.id WHERE outbox = ? GROUP BY policy, held ORDER BY policy, held]]
+):format(schema.IS_RECORD)
 local OUTBOXES = "SELECT id, name, dropped, refused FROM outboxes ORDER BY name"
 local SET_ASIDE =
   "SELECT reason, count(*), sum(length(bytes)) FROM set_aside WHERE outbox = ? GROUP BY reason"
 -- In short pages, since a long read keeps the agent from emptying its log.
 local WAITING_PAGE = [[
   SELECT sequence, bytes, (SELECT correction FROM clocks WHERE id = clock), NULL, NULL, %s FROM records
-  WHERE queue = ? AND sequence > ? ORDER BY sequence LIMIT 32]]
+  WHERE queue = ? AND sequence > ? AND ]] .. schema.IS_RECORD .. " ORDER BY sequence LIMIT 32"
 local SET_ASIDE_PAGE = [[
   SELECT id, bytes, (SELECT correction FROM clocks WHERE clocks.id = clock), reason, time, %s FROM set_aside
   WHERE outbox = ? AND id > ? ORDER BY id LIMIT 32]]
@@ -155,15 +157,19 @@ end
 ---@return string? problem
 function Contents:export_pages(query, owner, outbox, policy)
   local after, intact = 0, schema.intact(policy and "records" or "set_aside")
+  if policy then intact = intact .. ", size" end
   query = query:format(self.format >= FIRST_WITH_CHECKSUMS and intact or "1")
   repeat
     local rows, problem = self.database:run(query, owner, after)
     if not rows then return problem end
     for _, row in ipairs(rows) do
-      local record = row[6] == 1 and describe(row[2], row[3]) or { state = "damaged", hex = text.hex(row[2]) }
+      local bytes, is_intact = row[2], row[6] == 1
+      if row[7] then bytes, is_intact = pieces.join(self.database, owner, row[1], row[7]) end
+      if not bytes then return tostring(is_intact) end
+      local record = is_intact and describe(bytes, row[3]) or { state = "damaged", hex = text.hex(bytes) }
       record.outbox, record.state = outbox, record.state or policy and "waiting" or "set_aside"
       record.policy, record.reason, record.time = policy ~= Outbox.REPLIES and policy or nil, row[4], row[5]
-      say_json(record, KEYS)
+      if bytes ~= "" then say_json(record, KEYS) end -- or else it has left meanwhile
       after = row[1]
     end
   until not rows[1]

@@ -7,6 +7,7 @@
 ---@field clock? integer the belief that it was stamped under, before the clock was set
 ---@field run? integer
 ---@field is_damaged? boolean
+---@field size? integer that it had, if it is damaged and may have lost a piece
 
 ---@class m2m.StoredRecords
 ---@field has_damage? boolean
@@ -91,13 +92,8 @@ end
 function Batch:read()
   local records = {}
   for _, span in ipairs(self) do
-    local rows, message, code = span.queue:read(span)
-    if not rows then return nil, message, code end
-    for _, row in ipairs(rows) do
-      records[#records + 1] =
-        { queue = span.queue, sequence = row[1], bytes = row[2], clock = row[3], run = row[4] }
-      if row[5] == 0 then records[#records].is_damaged, records.has_damage = true, true end
-    end
+    local is_read, message, code = span.queue:read(span.after, span.last, records)
+    if not is_read then return nil, message, code end
   end
   return records
 end

@@ -16,7 +16,9 @@ local SAVE = [[
   UPDATE outboxes SET batch = ?1, bounds = ?2, dropped = ?3, refused = ?4, sequence = ?5, gone = ?6,
     checksum = checksum(?1, ?2, ?3, ?4, ?5, ?6) WHERE id = ?7]]
 local HOLD = "UPDATE queues SET released = ?, since = ? WHERE id = ?"
-local INSERT = "INSERT INTO records VALUES (?1, ?2, ?3, ?4, ?5, ?6, checksum(?1, ?2, ?3, ?4, ?5, ?6))"
+local INSERT = [[
+  INSERT INTO records VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, checksum(?1, ?2 * 8, ?3, ?4, ?5, ?6, ?7))]]
+local IN_PAGE = 950 -- bytes of a record that SQLite surely keeps in its row's own page
 
 ---@param outbox m2m.Outbox
 ---@param statements table[] to which it adds the deletion of what has left
@@ -77,10 +79,16 @@ function commits.insert(outbox, queue, bytes, belief, along)
   local since = outbox.settings.delays[queue.policy] and not queue.since and clock.wall()
   local draft = outbox.is_flowing and require("m2m.uplink.outbox.draft").find(outbox, queue, #bytes) or nil
   local sequence = outbox.sequence + 1
-  if not draft and outbox.has_tally and not (along or since or outbox.has_undeleted) then
-    return outbox.database:write(INSERT, queue.id, sequence, bytes, belief, outbox.run, nil)
+  local statements, size
+  if #bytes > IN_PAGE then
+    statements, bytes, size = require("m2m.uplink.outbox.pieces").split(queue.id, sequence, bytes)
   end
-  local statements = { table.pack(INSERT, queue.id, sequence, bytes, belief, outbox.run, draft and draft.id) }
+  if not draft and outbox.has_tally and not (size or along or since or outbox.has_undeleted) then
+    return outbox.database:write(INSERT, queue.id, sequence, bytes, belief, outbox.run, nil, nil)
+  end
+  statements = statements or {}
+  statements[#statements + 1] =
+    table.pack(INSERT, queue.id, sequence, bytes, belief, outbox.run, draft and draft.id, size)
   for _, statement in ipairs(along or {}) do statements[#statements + 1] = statement end
   if since then statements[#statements + 1] = { HOLD, queue.released, since, queue.id } end
   if outbox.draft and not draft then statements[#statements + 1] = outbox.draft:ending() end

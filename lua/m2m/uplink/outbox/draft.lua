@@ -21,8 +21,8 @@ local FIND = [[
   SELECT batch, queue, max(sequence) FROM records
   WHERE queue IN (SELECT id FROM queues WHERE outbox = ?) AND batch NOT NULL]]
 local END = ([[
-  UPDATE records SET batch = NULL, checksum = checksum(queue, sequence, bytes, clock, run, NULL)
-  WHERE queue = ? AND sequence <= ? AND %s]]):format(schema.intact "records")
+  UPDATE records SET batch = NULL, checksum = %s WHERE queue = ? AND sequence <= ? AND batch NOT NULL AND %s]])
+  :format(schema.CHECKSUMS.records:gsub("batch", "NULL"), schema.intact "records")
 
 ---@param outbox m2m.Outbox
 ---@return m2m.Draft? draft that a kill has left

@@ -281,7 +281,8 @@ function Outbox:set_aside(reason, spans)
   local batch, aside, statements, count = spans or self.open_batch, self.aside, {}, 0
   for _, span in ipairs(batch) do
     count = count + span.count
-    statements[#statements + 1] = aside:adding(span, reason)
+    local is_read, message, code = aside:adding(span, reason, statements)
+    if not is_read then return nil, message, code end
     statements[#statements + 1] = span.queue:deleting(span.after, span.last)
   end
   self.open_batch = nil

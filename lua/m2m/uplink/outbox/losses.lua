@@ -14,7 +14,7 @@ function losses.drop_damaged(outbox, records)
   for _, record in ipairs(records) do
     if record.is_damaged then
       local span = record.queue:span(record.sequence - 1)
-      record.queue:extend(span, record.sequence, #record.bytes)
+      record.queue:extend(span, record.sequence, record.size or #record.bytes)
       spans[#spans + 1], statements[#spans + 1] = span, record.queue:deleting(span.after, span.last)
     end
   end

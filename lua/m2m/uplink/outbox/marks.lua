@@ -17,7 +17,6 @@ local marks = {}
 local RUNS_PER_QUEUE, MOST_QUEUES = 4, 8
 local ROWS_AT_ONCE = 1000
 
-local RECORD = "SELECT run, bytes FROM records WHERE queue = ? AND sequence = ?"
 local LAST_OF_RUN = "SELECT max(sequence) FROM records WHERE queue = ? AND run = ? AND sequence < ?"
 
 ---@param record m2m.StoredRecord
@@ -63,9 +62,9 @@ end
 ---@return string? problem
 local function reach_of(outbox, queue, run, value)
   local checksum, sequence = (">I2 I" .. #value - 2):unpack(value)
-  local rows, problem = outbox.database:run(RECORD, queue.id, sequence)
-  if type(rows) ~= "table" then return nil, problem end
-  if rows[1] and rows[1][1] == run then return crc16(rows[1][2]) == checksum and sequence or nil end
+  local found, problem = queue:read(sequence - 1, sequence, {})
+  if not found then return nil, problem end
+  if found[1] and found[1].run == run then return crc16(found[1].bytes) == checksum and sequence or nil end
   -- This run has lost none of its records, so the mark is one of a twin's.
   if run == outbox.run then return nil end
   local last, cause = outbox.database:value(LAST_OF_RUN, queue.id, run, sequence)

@@ -27,17 +27,17 @@ Queue.__index = Queue
 ---@field size integer
 ---@field due integer
 
-local LOAD = [[
-  SELECT queues.id, policy, released, since, count(sequence), total(length(bytes)),
+local LOAD = ([[
+  SELECT queues.id, policy, released, since, count(sequence), total(coalesce(size, length(bytes))),
     count(nullif(sequence <= released, 0)), max(sequence)
-  FROM queues LEFT JOIN records ON queue = queues.id WHERE outbox = ? GROUP BY queues.id]]
-local SIZES = [[
-  SELECT sequence, length(bytes) FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?
-  ORDER BY sequence LIMIT ?]]
-local READ = ([[
-  SELECT sequence, bytes, clock, run, %s FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?
-  ORDER BY sequence]]):format(schema.intact "records")
-local DELETE = "DELETE FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?"
+  FROM queues LEFT JOIN records ON queue = queues.id AND %s WHERE outbox = ? GROUP BY queues.id]])
+  :format(schema.IS_RECORD)
+local RANGE = "FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?"
+local SIZES = ("SELECT sequence, coalesce(size, length(bytes)) %s AND %s ORDER BY sequence LIMIT ?")
+  :format(RANGE, schema.IS_RECORD)
+local READ = ("SELECT sequence, bytes, clock, run, %s, size %s AND %s ORDER BY sequence")
+  :format(schema.intact "records", RANGE, schema.IS_RECORD)
+local DELETE = "DELETE " .. RANGE
 
 ---@param database m2m.Database
 ---@param outbox integer
@@ -96,12 +96,26 @@ function Queue:sizes(after, last, max_count)
   return self.database:run(SIZES, self.id, after, last, max_count)
 end
 
----@param span m2m.Span
----@return any[][]? rows the sequence, bytes, clock and run of each record, and 0 if it is damaged
+---@param after integer
+---@param last integer
+---@param records m2m.StoredRecords to which it adds those between
+---@return m2m.StoredRecords? records
 ---@return string? message
 ---@return string? code
-function Queue:read(span)
-  return self.database:run(READ, self.id, span.after, span.last)
+function Queue:read(after, last, records)
+  local rows, message, code = self.database:run(READ, self.id, after, last)
+  if not rows then return nil, message, code end
+  for _, row in ipairs(rows) do
+    local bytes, is_intact, size = row[2], row[5] == 1, row[6]
+    if size then
+      bytes, is_intact, code = require("m2m.uplink.outbox.pieces").join(self.database, self.id, row[1], size)
+      if not bytes then return nil, tostring(is_intact), code end
+    end
+    local record = { queue = self, sequence = row[1], bytes = bytes, clock = row[3], run = row[4] }
+    if not is_intact then record.is_damaged, record.size, records.has_damage = true, size, true end
+    records[#records + 1] = record
+  end
+  return records
 end
 
 ---@param after integer

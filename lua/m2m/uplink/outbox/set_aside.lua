@@ -12,10 +12,10 @@ local schema = require "m2m.state.schema"
 local SetAside = {}
 SetAside.__index = SetAside
 
+-- One that is damaged gets a checksum that is wrong.
 local ADD = [[
   INSERT INTO set_aside (outbox, bytes, reason, time, clock, checksum)
-  SELECT ?1, bytes, ?2, ?3, clock, checksum(?1, bytes, clock) FROM records
-  WHERE queue = ?4 AND sequence > ?5 AND sequence <= ?6]]
+  VALUES (?1, ?2, ?3, ?4, ?5, checksum(?1, ?2, ?5) + ?6)]]
 local DELETE = "DELETE FROM set_aside WHERE id = ?"
 local OLDEST = ("SELECT id, bytes, clock, %s FROM set_aside WHERE outbox = ? ORDER BY id LIMIT 1")
   :format(schema.intact "set_aside")
@@ -36,9 +36,18 @@ end
 
 ---@param span m2m.Span
 ---@param reason string
----@return table statement
-function SetAside:adding(span, reason)
-  return { ADD, self.outbox, reason, clock.wall(), span.queue.id, span.after, span.last }
+---@param statements table[] to which it adds those that copy the span's records here
+---@return true?
+---@return string? message
+---@return string? code
+function SetAside:adding(span, reason, statements)
+  local records, message, code = span.queue:read(span.after, span.last, {})
+  if not records then return nil, message, code end
+  for _, record in ipairs(records) do
+    statements[#statements + 1] = table.pack(ADD, self.outbox, record.bytes, reason, clock.wall(),
+      record.clock, record.is_damaged and 1 or 0)
+  end
+  return true
 end
 
 ---@param span m2m.Span that has been added
