@@ -135,13 +135,46 @@ describe("a small partition", function()
           while outbox:append("p" .. n % policies, ("x"):rep(length)) do n = n + 1 end
           if outbox:total "size" < 1 << 19 then print(length, policies, outbox:total "size") end
           outbox:close()
-          for _, name in ipairs { "state.db", "state.db-wal", "reserve" } do uv.fs_unlink(os.getenv "M2M_STATE" .. "/" .. name) end
+          for _, name in ipairs { "state.db", "state.db-wal", "reserve" } do
+            uv.fs_unlink(os.getenv "M2M_STATE" .. "/" .. name)
+          end
         end
       end
       require("m2m").stop()]]))
     if not agent then return pending "it cannot mount a file system of its own" end
     assert.same({ 0, "" }, { agent:wait(60), agent.out }, agent.err)
   end)
+
+  for name, case in pairs {
+    ["drops all that waits"] = { 100, [[assert(maintain { action = "drop_waiting" } == count)]] },
+    ["drops down to a lower limit"] = { 100, "settings.max_size, settings.drops_oldest = 9999, true" },
+    ["deletes all that a mark shows to be at the server"] = { 100, [[
+      local marks = require "m2m.uplink.outbox.marks"
+      assert(marks.apply(outbox, marks.of(outbox.queues.p:read(count - 1, count, {})), false))]] },
+    ["sets aside all that is refused, and then drops it"] = { 2100, [[
+      while outbox:has_due() do
+        local spans = {}
+        for i, record in ipairs(require "m2m.uplink.outbox.next_batch"(outbox, { max_count = 99, max_size = 65536 })) do
+          spans[i] = record.queue:span(record.sequence - 1)
+          record.queue:extend(spans[i], record.sequence, #record.bytes)
+        end
+        assert(outbox:set_aside("refused", spans))
+      end
+      assert(outbox.aside.count > count / 2 and outbox.aside.count + outbox.dropped == count)
+      assert(maintain { action = "drop_set_aside" })]] },
+  } do
+    it(("that is full %s, and takes records again"):format(name), function()
+      local agent = on_partition(1, 'exec "$0" run "$2"', support.file("agent.lua", ([[
+        local maintain, settings = require "m2m.uplink.outbox.maintenance", { sync_within = 5, max_size = 1 << 30, delays = {} }
+        local outbox, bytes, count = assert(require("m2m.uplink.outbox").open("a", true, settings)), ("x"):rep(%d), 0
+        while outbox:append("p", bytes) do count = count + 1 end
+        %s
+        for _ = 1, 200 do assert(outbox:append("p", bytes)) end
+        require("m2m").stop()]]):format(case[1], case[2])))
+      if not agent then return pending "it cannot mount a file system of its own" end
+      assert.equal(0, agent:wait(60), agent.err)
+    end)
+  end
 
   it("that is full takes the migration from format 2", function()
     local server = collector()

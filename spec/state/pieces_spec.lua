@@ -50,7 +50,9 @@ describe("a record of some kilobytes", function()
     local uplink = fill(100)
     local bytes = uplink:stats().bytes
     uplink:close()
-    local function outbox(action) return select(2, process.m2m("outbox", action, "--json", "--state", directory.chosen):wait()) end
+    local function outbox(action)
+      return select(2, process.m2m("outbox", action, "--json", "--state", directory.chosen):wait())
+    end
     assert.matches(('"records":100,"bytes":%d,'):format(bytes - 100 * 16), outbox "show")
     local count = 0
     for line in outbox("export"):gmatch "[^\n]+" do

@@ -162,6 +162,7 @@ function Database:commit(method, ...)
   if self.handle:log_frames() >= self.log.limit then
     if self.log:checkpoint "PASSIVE" == "disk_full" and self.reserve then self.reserve:make_room() end
   end
+  if self.reserve then self.reserve:after_commit() end
   return done
 end
 

@@ -21,7 +21,6 @@ local OWNER_ONLY = tonumber("600", 8)
 -- Two pages are left for the splitting of others.
 local SPARE = "SELECT (freelist_count - 2) * page_size FROM pragma_freelist_count, pragma_page_size"
 
----@private
 ---@return number bytes
 function Reserve:free_space()
   local disk = uv.fs_statfs(self.folder)
@@ -82,6 +81,14 @@ function Reserve:make_room()
   Reserve.give_up(self.folder)
   self.is_held = false
   self:empty_log()
+end
+
+---With no room left to give up, the database must grow at once. If the log took that room first,
+---it could never be emptied.
+function Reserve:after_commit()
+  if self.is_held then return end
+  self:measure_growth()
+  if self.growth > 0 then self:empty_log() end
 end
 
 ---Ask before each record. While the reserve is given up, records may only fill the pages of those

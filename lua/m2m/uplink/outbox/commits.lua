@@ -26,10 +26,15 @@ local IN_PAGE = 950 -- bytes of a record that SQLite surely keeps in its row's o
 ---@return string? message
 ---@return string? code
 local function commit(outbox, statements)
+  local count = #statements
   for _, queue in pairs(outbox.queues) do
     if queue.deleted < queue.done then table.insert(statements, 1, queue:deleting(0, queue.done)) end
   end
   local done, message, code = outbox.database:transaction(statements)
+  local may_shrink = code == "disk_full" and #statements > count
+  if may_shrink and require("m2m.uplink.outbox.full_disk").delete_sent(outbox) then
+    done, message, code = outbox.database:transaction(statements)
+  end
   if not done then return nil, message, code end
   for _, queue in pairs(outbox.queues) do queue.deleted = queue.done end
   outbox.has_undeleted = false

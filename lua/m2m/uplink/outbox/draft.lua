@@ -21,7 +21,8 @@ local FIND = [[
   SELECT batch, queue, max(sequence) FROM records
   WHERE queue IN (SELECT id FROM queues WHERE outbox = ?) AND batch NOT NULL]]
 local END = ([[
-  UPDATE records SET batch = NULL, checksum = %s WHERE queue = ? AND sequence <= ? AND batch NOT NULL AND %s]])
+  UPDATE records SET batch = NULL, checksum = %s
+  WHERE queue = ? AND sequence <= ? AND batch NOT NULL AND %s]])
   :format(schema.CHECKSUMS.records:gsub("batch", "NULL"), schema.intact "records")
 
 ---@param outbox m2m.Outbox

@@ -5,6 +5,8 @@ local Outbox = require "m2m.uplink.outbox"
 local eviction = {}
 
 local ROWS_AT_ONCE = 256
+-- A deletion needs room for the pages that it touches, so a full disk takes only small ones.
+local STEP_ON_FULL_DISK = 8 << 10
 
 ---Reads ahead in one queue.
 ---@class m2m.EvictionCursor
@@ -62,13 +64,14 @@ end
 ---@param spans m2m.Span[]
 ---@return integer? count
 ---@return string? message
+---@return string? code
 local function drop(outbox, spans)
   local statements, count = {}, 0
   for i, span in ipairs(spans) do
     statements[i], count = span.queue:deleting(span.after, span.last), count + span.count
   end
-  local saved, message = outbox:save(statements, count, count)
-  if not saved then return nil, message end
+  local saved, message, code = outbox:save(statements, count, count)
+  if not saved then return nil, message, code end
   for _, span in ipairs(spans) do
     local queue = span.queue
     queue:subtract(span)
@@ -81,11 +84,31 @@ local function drop(outbox, spans)
 end
 
 ---@param outbox m2m.Outbox
+---@param size number bytes
+---@param policy? string
+---@return integer count
+---@return string? message
+local function drop_in_steps(outbox, size, policy)
+  local total, wanted, has_more = 0, outbox:total "size" - size, true
+  while has_more and outbox:total "size" > wanted do
+    local spans = empty_spans(outbox, policy)
+    has_more = fill(spans, math.min(outbox:total "size" - wanted, STEP_ON_FULL_DISK))
+    local count, message = drop(outbox, spans)
+    if not count then return total, message end
+    total = total + count
+  end
+  return total
+end
+
+---@param outbox m2m.Outbox
 ---@param size integer
 ---@return boolean is_done whether it has dropped the oldest, across all queues, for that many bytes
 function eviction.oldest(outbox, size)
   local spans = empty_spans(outbox)
-  return fill(spans, size) and drop(outbox, spans) ~= nil
+  if not fill(spans, size) then return false end
+  local _, message, code = drop(outbox, spans)
+  if code == "disk_full" then _, message = drop_in_steps(outbox, size) end
+  return not message
 end
 
 ---@param outbox m2m.Outbox
@@ -95,7 +118,9 @@ end
 function eviction.all(outbox, policy)
   local spans = empty_spans(outbox, policy)
   fill(spans, math.huge)
-  return drop(outbox, spans)
+  local count, message, code = drop(outbox, spans)
+  if code == "disk_full" then return drop_in_steps(outbox, math.huge, policy) end
+  return count, message
 end
 
 return eviction

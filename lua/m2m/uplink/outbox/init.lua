@@ -68,7 +68,6 @@ Outbox.__index = Outbox
 ---The queue of answers to the server. It has a limit of its own, and is never dropped from.
 Outbox.REPLIES = ""
 
-local ASIDE_DIVISOR = 4
 -- The wall clock has whole seconds.
 local LEAST_JUMP = 2
 local QUIET = 2 -- seconds
@@ -278,26 +277,7 @@ end
 ---@return string? message
 ---@return string? code
 function Outbox:set_aside(reason, spans)
-  local batch, aside, statements, count = spans or self.open_batch, self.aside, {}, 0
-  for _, span in ipairs(batch) do
-    count = count + span.count
-    local is_read, message, code = aside:adding(span, reason, statements)
-    if not is_read then return nil, message, code end
-    statements[#statements + 1] = span.queue:deleting(span.after, span.last)
-  end
-  self.open_batch = nil
-  local moved, message, code = self:save(statements, 0, count)
-  if not moved then return nil, message, code end
-  for _, span in ipairs(batch) do
-    span.queue:subtract(span)
-    aside:note(span)
-    self.undeliverable = self.undeliverable + span.count
-  end
-  local function drop(removal) return self:save({ removal }, 1) end
-  local room = self.settings.max_size // ASIDE_DIVISOR
-  while aside.count > 1 and aside.size > room and aside:take_oldest(drop) do end
-  self:note_progress()
-  return true
+  return require "m2m.uplink.outbox.refusal"(self, reason, spans or self.open_batch)
 end
 
 ---Stores what only memory knows. A refusal is no reason to write, so its count is among that.

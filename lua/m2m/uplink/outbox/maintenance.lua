@@ -38,8 +38,8 @@ end
 
 function ACTIONS.drop_set_aside(outbox)
   local count = outbox.aside.count
-  local done, problem = outbox.aside:clear()
-  return done and count or 0, problem
+  local _, problem = outbox.aside:clear()
+  return count - outbox.aside.count, problem
 end
 
 function ACTIONS.drop_waiting(outbox, chore)

@@ -73,6 +73,11 @@ end
 ---@return string? code
 function SetAside:clear()
   local done, message, code = self.database:write("DELETE FROM set_aside WHERE outbox = ?", self.outbox)
+  -- A deletion needs room for the pages that it touches.
+  if code == "disk_full" then
+    local function remove(removal) return self.database:transaction { removal } end
+    repeat done, message, code = self:take_oldest(remove) until not done or self.count == 0
+  end
   if done then self.count, self.size = 0, 0 end
   return done, message, code
 end
