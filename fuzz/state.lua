@@ -97,7 +97,8 @@ local function check_rows(edits, options)
     assert(outbox:append(Outbox.REPLIES, response, nil, journal:finishing(command, response)))
     same(journal:find(command), { response = response })
   end
-  assert(outbox:append("slow", reading {}) and upkeep { action = options & 1 == 0 and "retry" or "drop_waiting" })
+  assert(outbox:append("slow", reading { n = ("x"):rep(2000) }))
+  assert(upkeep { action = options & 1 == 0 and "retry" or "drop_waiting" })
   for _, queue in pairs(outbox.queues) do outbox:release(queue) end
   local count = outbox:total "count"
   local sender = assert(Sender.open(outbox, { name = "fuzz", policies = {}, open = open_idle_session, clock_wait = 0 }))

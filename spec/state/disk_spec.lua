@@ -150,7 +150,7 @@ describe("a small partition", function()
     ["drops down to a lower limit"] = { 100, "settings.max_size, settings.drops_oldest = 9999, true" },
     ["deletes all that a mark shows to be at the server"] = { 100, [[
       local marks = require "m2m.uplink.outbox.marks"
-      assert(marks.apply(outbox, marks.of(outbox.queues.p:read(count - 1, count, {})), false))]] },
+      assert(marks.apply(outbox, marks.of(require "m2m.uplink.outbox.read"(outbox.queues.p, count - 1, count, {})), false))]] },
     ["sets aside all that is refused, and then drops it"] = { 2100, [[
       while outbox:has_due() do
         local spans = {}
@@ -175,6 +175,23 @@ describe("a small partition", function()
       assert.equal(0, agent:wait(60), agent.err)
     end)
   end
+
+  it("that a long log has filled takes records after a kill", function()
+    local agent = on_partition(1, [["$0" run "$2" -- "$4" || exec "$0" run "$3" -- "$4"]],
+      support.file("first.lua", PRELUDE .. [[
+        local uplink = open()
+        assert(uplink:push("p", {}))
+        local database = uplink.outbox.database
+        database.reserve:make_room()
+        for n = 1, 230 do database:run("UPDATE queues SET released = ?", n % 2) end
+        die()]]),
+      support.file("second.lua", PRELUDE .. [[
+        local uplink = open()
+        for _ = 1, 350 do assert(uplink:push("p", { text = ("x"):rep(1500) })) end
+        m2m.stop()]]), raw.vacant_address())
+    if not agent then return pending "it cannot mount a file system of its own" end
+    assert.equal(0, agent:wait(60), agent.err)
+  end)
 
   it("that is full takes the migration from format 2", function()
     local server = collector()

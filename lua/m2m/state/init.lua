@@ -116,6 +116,10 @@ local function recover_and_open(folder)
   database.reserve = Reserve.new(database, folder)
   -- A sync may have failed before the kill, so nothing new may rest on that log.
   if was_killed and database.log:checkpoint "RESTART" == "disk_full" then database.reserve:make_room() end
+  -- Only a commit cuts a long log down, and while it has the disk's room no record is admitted to make one.
+  if was_killed and not database.reserve.is_held then
+    database:write("PRAGMA user_version = " .. schema.FORMAT)
+  end
   if lost > 0 then require("m2m.state.purge").count(database, lost) end
   return database
 end

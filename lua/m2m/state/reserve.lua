@@ -10,7 +10,7 @@ local uv = require "luv"
 ---@field private folder string
 ---@field disk_size number bytes
 ---@field private size integer bytes
----@field private is_held boolean
+---@field is_held boolean
 ---@field private growth integer bytes of records that may be in the log alone
 local Reserve = { NAME = "reserve" }
 Reserve.__index = Reserve

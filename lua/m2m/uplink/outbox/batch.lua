@@ -1,5 +1,7 @@
 -- Which of an outbox's records leave together: a span from each of some queues.
 
+local read = require "m2m.uplink.outbox.read"
+
 ---@class m2m.StoredRecord
 ---@field queue m2m.RecordQueue
 ---@field sequence integer
@@ -92,7 +94,7 @@ end
 function Batch:read()
   local records = {}
   for _, span in ipairs(self) do
-    local is_read, message, code = span.queue:read(span.after, span.last, records)
+    local is_read, message, code = read(span.queue, span.after, span.last, records)
     if not is_read then return nil, message, code end
   end
   return records

@@ -38,8 +38,13 @@ end
 
 function ACTIONS.drop_set_aside(outbox)
   local count = outbox.aside.count
-  local _, problem = outbox.aside:clear()
-  return count - outbox.aside.count, problem
+  local done, problem, code = outbox.aside:clear()
+  -- A deletion needs room for the pages that it touches.
+  if code == "disk_full" then
+    local function remove(removal) return outbox.database:transaction { removal } end
+    repeat done, problem = outbox.aside:take_oldest(remove) until not done or outbox.aside.count == 0
+  end
+  return count - outbox.aside.count, not done and problem or nil
 end
 
 function ACTIONS.drop_waiting(outbox, chore)

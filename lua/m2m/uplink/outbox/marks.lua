@@ -7,6 +7,7 @@
 -- record has left too. The record's checksum is in the mark because a snapshot can fork a run.
 
 local crc16 = require("m2m.core").marathon.crc16
+local read = require "m2m.uplink.outbox.read"
 
 local marks = {}
 
@@ -62,7 +63,7 @@ end
 ---@return string? problem
 local function reach_of(outbox, queue, run, value)
   local checksum, sequence = (">I2 I" .. #value - 2):unpack(value)
-  local found, problem = queue:read(sequence - 1, sequence, {})
+  local found, problem = read(queue, sequence - 1, sequence, {})
   if not found then return nil, problem end
   if found[1] and found[1].run == run then return crc16(found[1].bytes) == checksum and sequence or nil end
   -- This run has lost none of its records, so the mark is one of a twin's.

@@ -13,7 +13,7 @@ local schema = require "m2m.state.schema"
 ---@field done integer records up to this number have left
 ---@field deleted integer as `done`, but on the disk; it falls behind until the next commit
 ---@field since? integer the POSIX time at which the first of those that are held was stored
----@field private database m2m.Database
+---@field database m2m.Database
 ---@field private outbox integer
 local Queue = { OVERHEAD = 16 }
 Queue.__index = Queue
@@ -35,8 +35,6 @@ local LOAD = ([[
 local RANGE = "FROM records WHERE queue = ? AND sequence > ? AND sequence <= ?"
 local SIZES = ("SELECT sequence, coalesce(size, length(bytes)) %s AND %s ORDER BY sequence LIMIT ?")
   :format(RANGE, schema.IS_RECORD)
-local READ = ("SELECT sequence, bytes, clock, run, %s, size %s AND %s ORDER BY sequence")
-  :format(schema.intact "records", RANGE, schema.IS_RECORD)
 local DELETE = "DELETE " .. RANGE
 
 ---@param database m2m.Database
@@ -94,28 +92,6 @@ end
 ---@return string? code
 function Queue:sizes(after, last, max_count)
   return self.database:run(SIZES, self.id, after, last, max_count)
-end
-
----@param after integer
----@param last integer
----@param records m2m.StoredRecords to which it adds those between
----@return m2m.StoredRecords? records
----@return string? message
----@return string? code
-function Queue:read(after, last, records)
-  local rows, message, code = self.database:run(READ, self.id, after, last)
-  if not rows then return nil, message, code end
-  for _, row in ipairs(rows) do
-    local bytes, is_intact, size = row[2], row[5] == 1, row[6]
-    if size then
-      bytes, is_intact, code = require("m2m.uplink.outbox.pieces").join(self.database, self.id, row[1], size)
-      if not bytes then return nil, tostring(is_intact), code end
-    end
-    local record = { queue = self, sequence = row[1], bytes = bytes, clock = row[3], run = row[4] }
-    if not is_intact then record.is_damaged, record.size, records.has_damage = true, size, true end
-    records[#records + 1] = record
-  end
-  return records
 end
 
 ---@param after integer

@@ -1,5 +1,12 @@
 -- Moves the records that a server refuses to those that are set aside, and keeps those within their room.
 
+local clock = require "m2m.loop.clock"
+local read = require "m2m.uplink.outbox.read"
+
+-- One that is damaged gets a checksum that is wrong.
+local ADD = [[
+  INSERT INTO set_aside (outbox, bytes, reason, time, clock, checksum)
+  VALUES (?1, ?2, ?3, ?4, ?5, checksum(?1, ?2, ?5) + ?6)]]
 local LIMIT_DIVISOR = 4
 -- A record that is set aside is one row, which can take twice its size.
 local WORST_GROWTH = 2
@@ -19,16 +26,19 @@ end
 ---@return string? message
 ---@return string? code
 local function move(outbox, reason, spans)
-  local statements, count = {}, 0
+  local statements, records = {}, {}
   for _, span in ipairs(spans) do
-    count = count + span.count
-    -- It comes first, so that the copies can have its pages.
-    table.insert(statements, 1, span.queue:deleting(span.after, span.last))
-    local is_read, message, code = outbox.aside:adding(span, reason, statements)
+    local is_read, message, code = read(span.queue, span.after, span.last, records)
     if not is_read then return nil, message, code end
+    statements[#statements + 1] = span.queue:deleting(span.after, span.last)
+  end
+  -- The copies come last, so that they can have the pages that were freed.
+  for _, record in ipairs(records) do
+    statements[#statements + 1] = table.pack(ADD, outbox.id, record.bytes, reason, clock.wall(),
+      record.clock, record.is_damaged and 1 or 0)
   end
   outbox.open_batch = nil
-  return outbox:save(statements, 0, count)
+  return outbox:save(statements, 0, #records)
 end
 
 ---@param outbox m2m.Outbox
@@ -48,7 +58,7 @@ local function move_within_room(outbox, reason, spans)
   if not moved then return nil, message, code end
   for _, span in ipairs(spans) do
     span.queue:subtract(span)
-    aside:note(span)
+    aside.count, aside.size = aside.count + span.count, aside.size + span.size
     outbox.undeliverable, size = outbox.undeliverable + span.count, size + span.size
   end
   -- If they went on to fill the room that the reserve has left, nothing could be deleted any more.
