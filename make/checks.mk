@@ -7,7 +7,7 @@ IN_PLACE = M2M_BUILD='$(abspath $(BUILD))' \
 	LUA_PATH_5_4='$(CURDIR)/lua/?.lua;$(CURDIR)/lua/?/init.lua;$(CURDIR)/?.lua;;' \
 	LUA_CPATH_5_4='$(abspath $(MODULES))/?.so;;'
 
-.PHONY: demo test sanitize coverage cross debian13 sysroots cross-tools lint bench
+.PHONY: demo test simulate sanitize coverage cross debian13 sysroots cross-tools lint bench
 
 $(HOSTS): $(BUILD)/%: %.c $(wildcard spec/host/*.h) $(BUILD)/include/m2m.h $(BUILD)/lib/libm2m.so
 	@mkdir -p $(@D)
@@ -32,6 +32,12 @@ test:
 	@tools/packages build fleet test
 	@$(MAKE) -s all fleet-modules $(BUILD)/examples/fan $(HOSTS) releases
 	@$(IN_PLACE) $(TEST_ENV) $(LUA) spec/run.lua $(ONLY)
+
+# spec/simulation/run.lua says how to choose the seeds and the kinds of event.
+simulate:
+	@tools/packages build fleet
+	@$(MAKE) -s modules fleet-modules
+	@$(IN_PLACE) $(LUA) spec/simulation/run.lua
 
 # The interpreter is not built with the sanitizers, so their runtime has to be loaded before it.
 # Up to GCC 13, that runtime can misread a module's thread-local storage and crash at exit.
