@@ -4,6 +4,7 @@ local World = require "spec.support.poor_link"
 local clock = require "m2m.test.clock"
 local directory = require "m2m.state.directory"
 local files = require "m2m.state.files"
+local m3da = require "m2m.m3da"
 local support = require "spec.support"
 local uv = require "luv"
 
@@ -121,6 +122,89 @@ describe("a device", function()
     world:listen()
     go_back_to(copy)
     expect(1, 2, 3)
+  end)
+
+  --- Gives a function that cuts the power: the state goes back to the last sync, or to now if none comes.
+  local function watch_syncs()
+    local database, copy = uplink.outbox.database, copy_state()
+    local sync = database.sync
+    function database.sync(...)
+      copy = copy_state()
+      return sync(...)
+    end
+    return function() go_back_to(copy) end
+  end
+
+  it("that loses power just after it has set a record aside still has it aside", function()
+    uplink:close()
+    world = World.new()
+    world:fleet { max_paths = 1 }
+    uplink = world:uplink()
+    support.run_for(10)
+    assert(uplink:push("p", { n = 1, other = 1 }))
+    push(2, 2)
+    local cut_power = watch_syncs()
+    support.run_for(1)
+    cut_power()
+    world:drain(uplink, 60)
+    assert.equal(1, uplink:stats().set_aside)
+  end)
+
+  it("that could not store what kind its server is still sends marks", function()
+    local database = uplink.outbox.database
+    function database.sync() return nil, "it failed", "storage" end
+    support.run_for(1)
+    database.sync = nil
+    push(1, 1, { policy = "manual" })
+    local copy = copy_state()
+    expect(1)
+    push(2, 2)
+    expect(1, 2)
+    go_back_to(copy)
+    expect(1, 2)
+  end)
+
+  describe("on UDP", function()
+    local SERVER = "udp://127.0.0.1:44901"
+
+    local function restart_from(copy)
+      uplink:close()
+      directory.chosen = copy
+      uplink = world:uplink { server = SERVER }
+    end
+
+    before_each(function()
+      assert(world.owner:call(m3da.listen, SERVER, { on_message = function(message) world:note(message.body.n) end }))
+      restart_from(directory.chosen)
+      support.run_for(10)
+    end)
+
+    it("has a batch's id on the disk before it leaves, since it may arrive after the next start", function()
+      push(1, 1)
+      support.idle()
+      local database, syncs = uplink.outbox.database, 0
+      local sync = database.sync
+      function database.sync(...)
+        syncs = syncs + (#world.numbers == 1 and 1 or 0)
+        return sync(...)
+      end
+      push(2, 2)
+      support.idle()
+      assert.same({ 1, { 1, 2 } }, { syncs, world.numbers })
+    end)
+
+    it("leaves room in a full packet for all of its marks, so a restore sends nothing twice", function()
+      for n = 1, 3 do
+        push(n, n, { policy = "manual" })
+        restart_from(directory.chosen)
+      end
+      local copy = copy_state()
+      for n = 4, 900 do assert(uplink:push("p", { n = n, text = "ab" }, { policy = "manual" })) end
+      uplink:connect_now()
+      world:drain(uplink, 60)
+      restart_from(copy)
+      expect(table.unpack(support.range(1, 900)))
+    end)
   end)
 
   --- Gives a function that resumes the agent as it is now: its files, and the numbers in its memory.

@@ -43,7 +43,8 @@
 
 ---@class m2m.BatchLimit
 ---@field size number bytes that the link takes at once
----@field measure fun(records: string[]): integer bytes that these would take
+---@field measure fun(records: string[], marks: m2m.Marks?): integer bytes that these would take
+---@field measures_marks? boolean the marks must be within `size` too, so `measure` gets them
 ---@field wants_marks? boolean a batch that has them may be left unsynced, until `sync_batch`
 
 ---The uplink, as its driver sees it. No method waits.

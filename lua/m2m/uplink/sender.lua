@@ -65,13 +65,22 @@ function Sender:records_of(stored)
   return records
 end
 
----@param records string[]
+---@param stored m2m.StoredRecord[]
+---@param limit? m2m.BatchLimit
+---@return m2m.Marks? marks if they are wanted
+local function marks_of(stored, limit)
+  return limit and limit.wants_marks and require("m2m.uplink.outbox.marks").of(stored) or nil
+end
+
+---@param stored m2m.StoredRecord[]
+---@param records string[] the same, as they would leave
 ---@param limit m2m.BatchLimit
 ---@return integer count of the first records that are within the limit together; at least 1
-local function count_within(records, limit)
+local function count_within(stored, records, limit)
   local low, high, tried = 1, #records, #records
   while low < high do
-    local fits = limit.measure(table.move(records, 1, tried, 1, {})) <= limit.size
+    local marks = limit.measures_marks and marks_of(table.move(stored, 1, tried, 1, {}), limit) or nil
+    local fits = limit.measure(table.move(records, 1, tried, 1, {}), marks) <= limit.size
     if fits then low = tried else high = tried - 1 end
     tried = (low + high + 1) // 2
   end
@@ -86,17 +95,15 @@ function Sender:next_batch(limit)
   ---@type m2m.BatchShape
   local shape = { max_count = self.max_count, max_size = BATCH_BYTES }
   if limit and limit.size < BATCH_BYTES then
-    function shape.fit(chosen) return count_within(self:records_of(chosen), limit) end
+    function shape.fit(chosen) return count_within(chosen, self:records_of(chosen), limit) end
   end
   outbox.clocks:learn()
   local stored, problem = require "m2m.uplink.outbox.next_batch"(outbox, shape)
   if not stored then return nil, problem end
   self.batch = stored
-  local batch = { id = outbox.open_batch.id, records = self:records_of(stored) }
-  local marks = limit and limit.wants_marks and require "m2m.uplink.outbox.marks"
-  batch.marks = marks and marks.of(stored) or nil
-  if not (marks and marks.will_last(outbox, stored)) then self:sync_batch() end
-  return batch
+  local marks = marks_of(stored, limit)
+  if not (marks and require("m2m.uplink.outbox.marks").will_last(outbox, stored)) then self:sync_batch() end
+  return { id = outbox.open_batch.id, records = self:records_of(stored), marks = marks }
 end
 
 function Sender:sync_batch()
@@ -150,6 +157,8 @@ function Sender:refuse(reason, positions)
   local what = spans[2] and #spans .. " records are" or "a record is"
   log.limited("%s: %s set aside in the outbox: %s", self.options.name, what, reason)
   local moved, problem = self.outbox:set_aside(reason, spans)
+  -- The next batch's marks will pass these records. If a power cut put them back, they would count as stored.
+  if moved then self.outbox.database:sync() end
   return moved, problem
 end
 

@@ -3,7 +3,7 @@
 --
 -- Only 200 accepts data. A batch whose reply was lost may be at the server, so its records can leave under
 -- another id only if the server has promised never to store it, or is one that knows no ids at all. A batch
--- leaves unsynced only if it carries marks, to a server that is known to keep them.
+-- leaves unsynced only if it carries marks, on a stream, to a server that is known to keep them.
 
 local Pace = require "m2m.uplink.pace"
 local log = require "m2m.base.log"
@@ -38,6 +38,7 @@ local log = require "m2m.base.log"
 ---@field private source m2m.UplinkSource
 ---@field private options m2m.DeliveryOptions
 ---@field private kind? m2m.ServerKind nil until it has been heard; only "marks" outlasts a restart
+---@field private next_start_asks? boolean the disk says "marks"; until then no batch may leave unsynced
 ---@field private secrets m2m.Secrets
 ---@field private pace m2m.Pace
 ---@field private losses? m2m.Losses from the first loss on
@@ -49,8 +50,8 @@ Delivery.__index = Delivery
 local LARGEST_PACKET = 24000 -- what 255 parts of a text SMS carry
 -- Before it sends more than this again, it finds out whether the server would let it send less.
 local WORTH_A_POLL = 2048
--- What the headers `at` and `ask` take besides the marks, and what one mark takes with them.
-local AROUND_MARKS, USUAL_MARKS = 10, 20
+-- What the headers `at` and `ask` take besides the marks.
+local AROUND_MARKS = 10
 
 local TWIN = "m3da: another device seems to use this id, or this one was resumed from a snapshot"
 
@@ -68,7 +69,7 @@ function Delivery.new(source, options)
   local kind = options.is_one_way and "plain" or secrets:get "server" == "marks" and "marks" or nil
   return setmetatable({
     source = source, options = options, map = options.map, not_before = 0, steps = 0, timeouts = 0,
-    secrets = secrets, kind = kind, pace = Pace.new(),
+    secrets = secrets, kind = kind, next_start_asks = kind == "marks", pace = Pace.new(),
   }, Delivery)
 end
 
@@ -101,11 +102,15 @@ end
 ---@return m2m.BatchLimit
 function Delivery:limit(room)
   local options, wants_marks = self.options, self.kind == nil or self.kind == "marks"
-  local size = math.min(room, self.pace.size)
-  if options.room then size = options.room - (self.kind == "marks" and USUAL_MARKS or 0) end
   -- Shortcuts are left out of the measure, since a batch may have to leave again without them.
-  local function measure(records) return #require("m2m.m3da.wire.columns").pack(records, options.compact) end
-  return { size = size, measure = measure, wants_marks = wants_marks }
+  local function measure(records, marks)
+    local size = #require("m2m.m3da.wire.columns").pack(records, options.compact)
+    return size + (marks and #require("m2m.m3da.wire.marks").pack(marks, "") + AROUND_MARKS or 0)
+  end
+  return {
+    size = options.room or math.min(room, self.pace.size), measure = measure, wants_marks = wants_marks,
+    measures_marks = options.room ~= nil,
+  }
 end
 
 ---@private
@@ -118,7 +123,9 @@ function Delivery:add_marks(request, marks)
     -- A backup can be older than the device's first word with its server.
     if not self.kind then request.header.ask = "" end
   end
-  if not (request.header.at and self.kind == "marks") then self.source:sync_batch() end
+  -- A datagram can arrive after the next start has asked. Only its id lets the server turn it away.
+  local may_be_late = self.options.room ~= nil
+  if may_be_late or not (request.header.at and self.next_start_asks) then self.source:sync_batch() end
 end
 
 ---With neither result, the batch was too large to leave, and has been refused.
@@ -163,11 +170,8 @@ end
 function Delivery:note_server(header)
   local kind = header.m2m and "marks" or header.batch and "plain" or "foreign"
   local stored = kind == "marks" and kind or ""
-  -- Unless the next start knows to ask, no batch may leave unsynced.
-  if (self.secrets:get "server" or "") ~= stored and not self.secrets:set("server", stored, true) then
-    kind = kind == "marks" and "plain" or kind
-  end
-  self.kind = kind
+  local is_stored = (self.secrets:get "server" or "") == stored or self.secrets:set("server", stored, true)
+  self.kind, self.next_start_asks = kind, is_stored and kind == "marks"
 end
 
 ---@param request m2m.M3daRequest whose connection has ended with no reply
