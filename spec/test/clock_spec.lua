@@ -202,3 +202,22 @@ describe("the fake clock", function()
     assert.matches("from inside a task", seen[2])
   end)
 end)
+
+describe("a deadline that is one rounding error ahead of the fake clock", function()
+  it("comes", function()
+    local now = require("m2m.loop.clock").now
+    support.freeze()
+    support.advance(280000000 - now())
+    for _ = 1, 50 do
+      local deadline, has_come = nil, false
+      local function ring()
+        deadline = deadline or now() * (1 + 2 ^ -52)
+        has_come = now() >= deadline
+        if not has_come then loop.at(deadline, ring) end
+      end
+      loop.at(now() + 0.0071, ring)
+      support.run_for(0.02)
+      assert.is_true(has_come)
+    end
+  end)
+end)

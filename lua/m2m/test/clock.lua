@@ -28,6 +28,7 @@ fake.real_now = posix.now
 -- The timer wheel's resolution. It rounds deadlines up to a tick, and the present down.
 local TICKS_PER_SECOND = 1000
 local FOREVER_MS = 1 << 40
+local MANY_TURNS, TIMERS_DUE = 1000, "timers keep coming due"
 
 local real_wall, real_uptime, real_getaddrinfo = clock.wall, clock.uptime, uv.getaddrinfo
 local offset, lookups = 0.0, 0
@@ -130,7 +131,7 @@ end
 local function find_work()
   if jobs.waiting() then return "jobs keep being deferred" end
   local tick = next_timer()
-  if tick and tick <= now() * TICKS_PER_SECOND then return "timers keep coming due" end
+  if tick and tick <= now() * TICKS_PER_SECOND then return TIMERS_DUE end
   if uv.backend_timeout() == 0 then return "libuv keeps having callbacks to make" end
   -- Before the poll, which then sees whatever this has delivered.
   local in_transit, errno = posix.flush_transit()
@@ -141,13 +142,22 @@ local function find_work()
   return nil
 end
 
+---A deadline just ahead of the clock can round to the present tick. Whoever set it then finds that it has
+---not come, and sets it again, which only a clock that moves can end.
+local function pass_rounding_error()
+  local later = now() * (1 + 2 ^ -52)
+  if later * TICKS_PER_SECOND // 1 == now() * TICKS_PER_SECOND // 1 then frozen = later end
+end
+
 local function run_until_idle()
-  local deadline = fake.real_now() + fake.patience
-  while true do
+  local deadline, time = fake.real_now() + fake.patience, frozen
+  for turn = 1, math.maxinteger do
     loop.turn(false)
     local reason, is_elsewhere = find_work()
     if not reason then return end
+    if turn == MANY_TURNS and reason == TIMERS_DUE then pass_rounding_error() end
     if fake.real_now() > deadline then
+      frozen = time
       error(("the loop is not idle after %g s of real time: %s"):format(fake.patience, reason), 0)
     end
     if is_elsewhere then posix.readable(uv.backend_fd(), 1) end
