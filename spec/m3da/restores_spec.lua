@@ -210,7 +210,7 @@ describe("a device", function()
   --- Gives a function that resumes the agent as it is now: its files, and the numbers in its memory.
   local function snapshot()
     local copy, saved = copy_state(), {}
-    for _, name in ipairs { "epoch", "ids", "run", "clock_offset" } do saved[name] = uplink.outbox[name] end
+    for _, name in ipairs { "epoch", "ids", "run", "inherited", "clock_offset" } do saved[name] = uplink.outbox[name] end
     return function()
       go_back_to(copy)
       for name, value in pairs(saved) do uplink.outbox[name] = value end
@@ -225,10 +225,24 @@ describe("a device", function()
     end
   end
 
-  it("that is resumed from a snapshot, with a backlog, sends each record once when its clock shows the gap", function()
+  it("that is resumed from a snapshot loses nothing, though its clock is set only later", function()
     support.run_for(1)
-    push(1, 5)
+    push(1, 2, { policy = "manual" })
     local resume = snapshot()
+    push(3, 10, { policy = "manual" })
+    expect(table.unpack(support.range(1, 10)))
+    resume()
+    push(11, 12, { policy = "manual" })
+    clock.set_wall(1800003600)
+    push(13, 13)
+    expect(1, 1, 2, 2, table.unpack(support.range(3, 13)))
+  end)
+
+  it("that is resumed with a clock that shows the gap sends nothing again that the server's mark names", function()
+    support.run_for(1)
+    push(1, 5, { policy = "manual" })
+    local resume = snapshot()
+    expect(1, 2, 3, 4, 5)
     push_apart(6, 25)
     resume()
     clock.set_wall(1800003600)

@@ -30,6 +30,19 @@ describe("M3DA through bad links, kills, power cuts, restores, snapshots, clock 
 end)
 
 describe("the simulation", function()
+  local rare = {
+    ["a late acknowledgement of commands, on UDP"] = {
+      195, { still_snapshots = true, snapshots = true, device_restores = true, server_restores = true },
+    },
+    ["a twin's mark on one queue of a batch"] = { 260, {} },
+    ["marks that reach past a batch that must leave again"] = { 897, {} },
+  }
+  for name, case in pairs(rare) do
+    it("gets through " .. name, function()
+      assert.is_nil(World.run(case[1], { without = case[2] }).problem)
+    end)
+  end
+
   it("repeats a seed's run", function()
     local story = World.run(10).story
     World.run(11)

@@ -13,7 +13,7 @@ Device.__index = Device
 local POLICIES = { soon = { latency = 4 }, periodic = { period = 15 } }
 local POLICY_NAMES = { "default", "default", "default", "now", "soon", "periodic", "manual" }
 -- What of an outbox is in memory alone, and so comes back with a snapshot.
-local MEMORY = { "epoch", "ids", "run", "sequence", "is_in_doubt" }
+local MEMORY = { "epoch", "ids", "run", "sequence", "inherited", "is_in_doubt" }
 
 function Device.new(world, owner, disk)
   return setmetatable({ world = world, owner = owner, disk = disk, pushed = 0, same_pushed = 0 }, Device)

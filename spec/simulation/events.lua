@@ -37,7 +37,7 @@ local function reach_of(mark)
   return mark and (">I" .. #mark - 2):unpack(mark, 3) or 0
 end
 
---- Call it when the device has begun a run, or is about to.
+--- Call it when the device has started again.
 function events.excuse_twins_marks(world)
   local oracle = world.oracle
   if not next(oracle.forks) then return end
@@ -177,12 +177,17 @@ local function go_back(world, copy)
   return true
 end
 
+local function resume(world, copy, gap)
+  world.device:resume(copy, gap)
+  for _, n in pairs(copy.waiting) do world.oracle:may_repeat(n) end -- T1
+end
+
 add("the device is backed up", "device_restores", 3, function(world) world.device_backup = world.device:copy() end)
 add("the device is restored", "device_restores", 3, function(world) go_back(world, world.device_backup) end)
 add("a snapshot is taken", "snapshots", 3, function(world) world.snapshot = world.device:copy() end)
 
 add("the snapshot is resumed, and its clock shows the gap", "snapshots", 3, function(world)
-  if go_back(world, world.snapshot) then world.device:resume(world.snapshot, HOUR) end
+  if go_back(world, world.snapshot) then resume(world, world.snapshot, HOUR) end
 end)
 
 add("a snapshot is taken, clock and all", "still_snapshots", 3, function(world)
@@ -192,9 +197,8 @@ end)
 add("the snapshot is resumed with no clock jump", "still_snapshots", 3, function(world)
   local copy, oracle = world.still_snapshot, world.oracle
   if not go_back(world, copy) then return end
-  world.device:resume(copy, 0)
+  resume(world, copy, 0)
   oracle.forks[copy.memory.run] = math.min(oracle.forks[copy.memory.run] or math.huge, copy.memory.sequence)
-  for _, n in pairs(copy.waiting) do oracle:may_repeat(n) end -- T1
   local undone = world.device.same_pushed - copy.same_pushed
   if undone > 0 then oracle:may_lack(Oracle.SAME, undone) end -- A4
 end)
@@ -225,7 +229,6 @@ add("the device's clock jumps", "device_clock", 3, function(world)
   local unset = -world.walls.device
   world.skews.device = world.dice:pick { 0, 5, -5, HOUR, -HOUR, 400 * 24 * HOUR, unset }
   world:note("it is off by %d s", world.skews.device)
-  events.excuse_twins_marks(world)
 end)
 
 add("the server's clock jumps", "server_clock", 3, function(world)

@@ -14,11 +14,11 @@
 --       have it. That copy is from after the last sync, and less than `sync_within` old;
 --   A3. the server went back to a backup that lacks it, and the device had let it go;
 --   A4. it equals, time and all, a reading of the timeline that a snapshot with no clock jump undid;
---   A5. it was pushed after such a snapshot, in the run that this forked, and was still waiting when the device began
---       another run, while the server had the other timeline's mark at or past its number. The device takes that
+--   A5. it was pushed after such a snapshot, in the run that this forked, and was still waiting when the device started
+--       again, while the server had the other timeline's mark at or past its number. The device takes that
 --       for its own, as it must after a power cut.
 -- A reading may be stored twice if:
---   T1. it was waiting in a snapshot that was resumed with no clock jump;
+--   T1. it was waiting in a snapshot that was resumed;
 --   T2. it was waiting in the backup or snapshot that the device went back to, and 16 later marks have made the
 --       server forget the one that tells of it;
 --   T3. it was waiting in such a copy, and a snapshot with no clock jump has forked its run, so that the mark may be

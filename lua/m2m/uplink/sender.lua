@@ -115,8 +115,9 @@ function Sender:sync_batch()
 end
 
 function Sender:accept()
-  local count = #self.batch
+  local count, later_marks = #self.batch, (self.outbox.open_batch or {}).later_marks
   self.outbox:accept()
+  if later_marks and not self:reconcile(later_marks, false) then self:doubt() end
   self.good, self.batch = self.good + count, {}
   if self.suspects > 0 then
     self.suspects = math.max(self.suspects - count, 0)

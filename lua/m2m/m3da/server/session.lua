@@ -31,6 +31,8 @@ local remarks = require "m2m.m3da.server.remarks"
 ---@field private device_size? integer the `max_size` that it has stated
 ---@field private has_stated? boolean our own
 ---@field private holding_back? boolean after a failed reply, commands wait for the next request
+---@field private has_replied? boolean
+---@field private is_first_reply? boolean the latest was, on datagrams to our own device
 ---@field private is_closed? boolean so no reply will leave
 local Session = {}
 Session.__index = Session
@@ -68,6 +70,8 @@ function Session:take_reply(status)
   local is_reply = commands ~= nil and status ~= nil
   self.awaited, self.holding_back = nil, is_reply and status ~= 200 and status ~= 400
   if not commands then return false end
+  -- A device may be answering an earlier session's reply to the same datagram, which had other commands.
+  if self.is_first_reply and status == 200 then return is_reply end
   if status == 200 or status == nil and not self.uses_batch then
     self.options.store:mark_delivered(commands)
     if commands[1] then self.options.store:adapt_reply_size(self.device) end
@@ -209,6 +213,8 @@ function Session:answer(opened, device, authenticated)
   local header = { status = status, batch = batch }
   local used = self:add_remarks(header, said, #table.concat(payload), authenticated)
   if not problem then
+    self.is_first_reply = self.transport == "datagram" and self.uses_batch and not self.has_replied
+    self.has_replied = true
     -- A batch that failed comes again under the same count.
     local is_late = status == 409 or self.doubted and status ~= 200
       or status == 200 and self:is_late_copy(batch)

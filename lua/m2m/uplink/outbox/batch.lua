@@ -19,6 +19,7 @@ local read = require "m2m.uplink.outbox.read"
 ---@field id? string
 ---@field is_synced? boolean its id and bounds are known to be on the disk
 ---@field needs_sync? boolean its server may not know it again
+---@field later_marks? m2m.Marks the server's, which may reach past it, to be applied once it is accepted
 ---@field [integer] m2m.Span in the order of its records
 local Batch = {}
 Batch.__index = Batch

@@ -51,6 +51,7 @@ local state = require "m2m.state"
 ---@field private clock_offset number of the wall clock from the monotonic one, when the run began
 ---@field sequence integer
 ---@field first_sequence integer as the tally had it at the start
+---@field inherited integer the last sequence number from before this process
 ---@field saved_refused integer
 ---@field open_batch? m2m.Batch
 ---@field draft? m2m.Draft
@@ -125,6 +126,7 @@ function Outbox:load()
   -- Numbers are used again once their records are gone, so a stale mark must not outlive them.
   self.is_behind, self.saved_refused = batch_id and not self.open_batch, self.refused
   commits.check_tally(self, rows[1][6], rows[1][7])
+  self.inherited = self.sequence
   self:begin_run()
   return true
 end

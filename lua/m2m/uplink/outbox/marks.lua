@@ -66,9 +66,10 @@ local function reach_of(outbox, queue, run, value)
   local found, problem = read(queue, sequence - 1, sequence, {})
   if not found then return nil, problem end
   if found[1] and found[1].run == run then return crc16(found[1].bytes) == checksum and sequence or nil end
-  -- This run has lost none of its records, so the mark is one of a twin's.
-  if run == outbox.run then return nil end
   local last, cause = outbox.database:value(LAST_OF_RUN, queue.id, run, sequence)
+  -- This process has lost none of its records, so the mark is a twin's. The clock cannot settle which records
+  -- the two share, since it may be set long after a snapshot is resumed.
+  if last and last > outbox.inherited then return nil end
   return last, cause
 end
 
@@ -94,12 +95,12 @@ end
 
 ---@param batch m2m.Batch
 ---@param reach table<m2m.RecordQueue, integer>
----@return boolean is_reached whether a mark shows that the server has stored it
+---@return boolean is_reached whether the marks show that the server has stored it; one alone may be a twin's
 local function is_reached(batch, reach)
   for _, span in ipairs(batch) do
-    if (reach[span.queue] or 0) >= span.last then return true end
+    if (reach[span.queue] or 0) < span.last then return false end
   end
-  return false
+  return true
 end
 
 ---@param queue m2m.RecordQueue
@@ -131,6 +132,7 @@ function marks.apply(outbox, kept, has_batch)
     outbox:accept()
   elseif batch and has_batch then
     for _, span in ipairs(batch) do reach[span.queue] = nil end
+    batch.later_marks = kept
   elseif batch then
     outbox:dissolve()
   end
