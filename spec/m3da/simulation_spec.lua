@@ -34,6 +34,7 @@ describe("the simulation", function()
     ["a late acknowledgement of commands, on UDP"] = {
       195, { still_snapshots = true, snapshots = true, device_restores = true, server_restores = true },
     },
+    ["a refused batch, after the fleet failed to store whose device it is"] = { 99, {} },
     ["a twin's mark on one queue of a batch"] = { 260, {} },
     ["marks that reach past a batch that must leave again"] = { 897, {} },
   }

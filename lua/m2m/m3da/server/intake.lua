@@ -85,6 +85,8 @@ function Intake:store_messages(request, digest)
   local messages, done, on_progress = request.opened.messages, 0, nil
   -- Our own device's columns were pushed as rows.
   if rows or rows == nil and batch then messages = columns.to_rows(messages, MAX_ROWS) end
+  -- A commit may have failed meanwhile. A store that takes the device for Mihini keeps part of a refusal.
+  if batch then store:note_batch(device) end
   if batch and self.options.on_message then
     done = store:progress(device, batch, digest)
     function on_progress(count) store:set_progress(device, batch, digest, count) end

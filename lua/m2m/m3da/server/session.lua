@@ -197,7 +197,7 @@ function Session:answer(opened, device, authenticated)
     self.uses_batch, self.keepalive, self.has_keepalive = nil, nil, nil
   end
   local is_reply, batch = self:take_reply(opened.header.status), Session.batch_of(opened)
-  if batch and not self.uses_batch then self.options.store:note_batch(device) end
+  if batch then self.options.store:note_batch(device) end -- each time, since a failed commit undoes it
   self.uses_batch = self.uses_batch or batch ~= nil
   if opened.header.m2m ~= nil or not self.has_keepalive then self:read_keepalive(opened.header) end
   self.device_size = envelope.stated_size(opened) or self.device_size
