@@ -137,6 +137,15 @@ describe("records that get 400", function()
     assert.matches("records are set aside in the outbox: the server refused it with status 400: .*paths", support.take_log())
   end)
 
+  it("do not include rows that are over the server's max_values only together", function()
+    local world = World.new()
+    world:listen { max_values = 100 }
+    local uplink = world:uplink()
+    push_mixed(uplink, 200, function(n) return "other", { list = n == 100 and support.range(1, 101) or nil, x = 1 } end)
+    world:drain(uplink, 600)
+    assert.same({ 219, 1 }, { uplink:stats().accepted, uplink:stats().set_aside })
+  end)
+
   it("are found by halving for another server, which does not start over each time", function()
     local world = World.new()
     world:foreign(function(messages)

@@ -18,11 +18,21 @@ local MAX_SEARCHED = 1 << 20 -- bytes of a payload that could not be read whole
 local GREATEST_DEPTH = 1000
 local MESSAGE_OPCODE = 0x60 + records.MESSAGE
 
+---A device packs many records into one Message, and fewer of them might pass.
+---@param alone m2m.Envelope with one Message, which `body.read` has refused
+---@param limits m2m.M3daLimits
+---@return boolean whether that has columns, and only too many values
+local function has_too_many_rows(alone, limits)
+  alone.is_put_off = true -- so that no vector is expanded
+  local roomy = { max_size = limits.max_size, max_depth = limits.max_depth, max_values = MAX_SEARCHED }
+  return not body.read(alone, roomy, true) and type(alone.messages[1].body.timestamp) == "table"
+end
+
 ---Reads each Message alone. All of them share twice an envelope's limits, which bounds the work.
 ---@param opened m2m.Envelope
 ---@param limits m2m.M3daLimits
 ---@param keeps_lists boolean
----@return (m2m.Message|string)[] messages or in the place of one, why it cannot be read
+---@return (m2m.Message|string|false)[] messages or why one cannot be read; false if no row is to blame
 ---@return integer[] counts of the values in each
 local function read_each(opened, limits, keeps_lists)
   local payload, list, counts, position = opened.payload or "", {}, {}, 1
@@ -43,7 +53,9 @@ local function read_each(opened, limits, keeps_lists)
       if status == 451 then break end
       list[#list + 1] = problem and (problem:gsub(" at byte %d+ of the payload$", "")) or alone.messages[1]
       counts[#list] = alone.value_count
-      values, key_bytes = values - (alone.value_count or 0), key_bytes - (alone.key_bytes or 0)
+      values = values - (alone.value_count or 0)
+      if problem and has_too_many_rows(alone, limits) then list[#list] = false end
+      key_bytes = key_bytes - (alone.key_bytes or 0)
     end
     position = following
   end
@@ -92,7 +104,7 @@ function refused.find(opened, limits, is_read, screen)
     local rows, reason = {}, nil
     if type(message) == "string" then
       rows, reason = { 0 }, message
-    elseif screen then
+    elseif message and screen then
       rows, reason = find_rows(message, screen)
     end
     for _, row in ipairs(rows) do list[#list + 1] = PAIR:pack(index, row) end
