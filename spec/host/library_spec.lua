@@ -11,6 +11,8 @@ local function environment_for(case)
       "localedef", "-i", "fr_FR", "-f", "ISO-8859-1", env.LOCPATH .. "/fr_FR", env = { LD_PRELOAD = false },
     }:wait(60))
   end
+  -- Lua never finalizes an object that is made while it closes, so luv cannot free such a handle.
+  if case:find "finalizer_that_closes" then env.LSAN_OPTIONS = "detect_leaks=0" end
   return env
 end
 

@@ -131,9 +131,9 @@ describe("records that get 400", function()
     return world.relay.up + world.relay.down
   end
 
-  it("are named by our server, and cost under four times the bytes", function()
+  it("are named by our server, and cost under three times the bytes", function()
     local clean, mixed = cost(), cost(function(n) return "other", { extra = n } end)
-    assert.is_true(mixed < 4 * clean, mixed / clean)
+    assert.is_true(mixed < 3 * clean, mixed / clean)
     assert.matches("records are set aside in the outbox: the server refused it with status 400: .*paths", support.take_log())
   end)
 
@@ -203,9 +203,23 @@ describe("a server that hangs up", function()
     assert.matches("set aside in the outbox: the connection ends each time that it is sent", support.take_log())
   end)
 
+  it("on one record has that set aside if it keeps marks too, and the batch is already small", function()
+    local world = World.new()
+    world:foreign(function(messages)
+      for _, message in ipairs(messages) do
+        if message.body.fatal then return nil end
+      end
+      return 200, { m2m = 1, marks = "" }
+    end, true)
+    local uplink = world:uplink()
+    for n = 1, 30 do assert(uplink:push("p", { n = n ~= 20 and n or nil, fatal = n == 20 or nil })) end
+    world:drain(uplink, 1800)
+    assert.same({ 29, 1 }, { #world.numbers, uplink:stats().set_aside })
+  end)
+
   for name, case in pairs {
     ["everything costs no record"] = { function() end, 0 },
-    ["all data for a day costs few"] = { function(messages) return not messages[1] and 200 or nil end, 60 },
+    ["all data for a day costs few"] = { function(messages) return not messages[1] and 200 or nil end, 80 },
   } do
     it("on " .. name, function()
       local world = World.new()

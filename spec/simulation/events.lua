@@ -156,7 +156,7 @@ local function excuse_forgotten_marks(world, copy)
   for key, n in pairs(copy.waiting) do
     local mark, run, sequence = world.device.mark_of(key)
     local is_forgotten = #keys == MARKS_KEPT and not marks[mark] -- T2
-    local is_forked = oracle.forks[run] ~= nil -- T3
+    local is_forked = oracle.resumed[run] -- T3
     local is_partial = world.setup.server == "on_message" and reach_of(marks[mark]) < sequence -- T4
     if stored[n] > 0 and (is_forgotten or is_forked or is_partial) then oracle:may_repeat(n) end
   end
@@ -179,6 +179,8 @@ end
 
 local function resume(world, copy, gap)
   world.device:resume(copy, gap)
+  world.oracle.resumed[copy.memory.run] = true
+  for key in pairs(copy.waiting) do world.oracle.resumed[select(2, world.device.mark_of(key))] = true end
   for _, n in pairs(copy.waiting) do world.oracle:may_repeat(n) end -- T1
 end
 

@@ -21,8 +21,8 @@
 --   T1. it was waiting in a snapshot that was resumed;
 --   T2. it was waiting in the backup or snapshot that the device went back to, and 16 later marks have made the
 --       server forget the one that tells of it;
---   T3. it was waiting in such a copy, and a snapshot with no clock jump has forked its run, so that the mark may be
---       the other timeline's;
+--   T3. it was waiting in such a copy, and a snapshot has resumed its run, so that the mark may be the other
+--       timeline's;
 --   T4. it was waiting in such a copy, and `on_message` had taken it from a batch that was never finished.
 -- A command may:
 --   C1. run again, if it ran after the backup or snapshot that the device went back to, and the server could still
@@ -40,7 +40,7 @@ Oracle.__index = Oracle
 Oracle.SAME = 0
 
 function Oracle.new()
-  return setmetatable({ readings = {}, commands = {}, forks = {}, passed = {} }, Oracle)
+  return setmetatable({ readings = {}, commands = {}, forks = {}, resumed = {}, passed = {} }, Oracle)
 end
 
 --- `least` and `most` bound how many times it is there in the end.

@@ -42,18 +42,20 @@ function World:fleet(options)
   return assert(self.owner:call(require("m2m.fleet").open, options))
 end
 
---- Someone else's server. `judge(messages)` gives a status, or nothing to hang up. It repeats `batch` if `echoes`.
+--- Someone else's server. `judge(messages)` gives a status and any more headers, or nothing to hang up.
+--- It repeats `batch` if `echoes`.
 function World:foreign(judge, echoes)
   self.requests = 0
   local function serve(stream, opened)
     assert(not require("m2m.m3da.wire.body").read(opened, envelope.limits {}))
     self.requests = self.requests + 1
-    local status = judge(opened.messages, opened)
+    local status, more = judge(opened.messages, opened)
     if not status then return stream:close() end
     for _, row in ipairs(status == 200 and require("m2m.m3da.wire.columns").to_rows(opened.messages, 1e6) or {}) do
       self:note(row.body.n)
     end
-    stream:write(envelope.wrap({ status = status, batch = echoes and opened.header.batch or nil }, ""))
+    local header = { status = status, batch = echoes and opened.header.batch or nil }
+    stream:write(envelope.wrap(check.merge(header, more or {}), ""))
   end
   local listener = assert(self.tcp.listen(address.parse(SERVER, envelope.ADDRESSES), function(stream)
     local decoder = envelope.decoder(envelope.limits {})

@@ -30,6 +30,7 @@ local timestamps = require "m2m.uplink.timestamps"
 ---@field private is_too_large? boolean a batch of about `max_count` was refused, and all of its parts passed
 ---@field private max_count integer of records in a new batch
 ---@field private suspects integer records of the batch that was refused which have yet to get through
+---@field private rest? integer records that the server did not name in the batch that it has just refused
 ---@field private clock_timer? m2m.Timer while the time is not known
 ---@field private reached_at? number
 local Sender = {}
@@ -93,7 +94,7 @@ end
 function Sender:next_batch(limit)
   local outbox = self.outbox
   ---@type m2m.BatchShape
-  local shape = { max_count = self.max_count, max_size = BATCH_BYTES }
+  local shape = { max_count = self.rest or self.max_count, max_size = BATCH_BYTES }
   if limit and limit.size < BATCH_BYTES then
     function shape.fit(chosen) return count_within(chosen, self:records_of(chosen), limit) end
   end
@@ -118,7 +119,7 @@ function Sender:accept()
   local count, later_marks = #self.batch, (self.outbox.open_batch or {}).later_marks
   self.outbox:accept()
   if later_marks and not self:reconcile(later_marks, false) then self:doubt() end
-  self.good, self.batch = self.good + count, {}
+  self.good, self.batch, self.rest = self.good + count, {}, nil
   if self.suspects > 0 then
     self.suspects = math.max(self.suspects - count, 0)
     self.is_too_large = self.suspects == 0
@@ -142,6 +143,7 @@ end
 ---@return string? problem
 function Sender:refuse(reason, positions)
   local count, spans = #self.batch, {}
+  self.rest = nil
   if count > 1 and not positions then
     self.max_count, self.suspects = count // 2, count
     self.outbox:dissolve()
@@ -154,6 +156,9 @@ function Sender:refuse(reason, positions)
     -- Bad records often come at a steady rate, so the next batch goes about as far as the next one.
     self.max_count = math.max(1, math.min(self.good, BATCH_RECORDS))
     self.suspects, self.good, self.is_too_large = 0, 0, false
+  elseif #spans < count then
+    -- Newer records could be bad too, and would have all of these sent a third time.
+    self.rest = count - #spans
   end
   local what = spans[2] and #spans .. " records are" or "a record is"
   log.limited("%s: %s set aside in the outbox: %s", self.options.name, what, reason)

@@ -43,6 +43,7 @@ local log = require "m2m.base.log"
 ---@field private pace m2m.Pace
 ---@field private losses? m2m.Losses from the first loss on
 ---@field private map? m2m.ShortcutMap nil once the server has refused it
+---@field private will_shrink? boolean the batch that was lost, if it is cut anew; packets count as such
 ---@field private got_400? boolean the open batch did, and a poll must show whether it is at fault
 local Delivery = {}
 Delivery.__index = Delivery
@@ -183,6 +184,7 @@ function Delivery:note_loss(request, has_timed_out, now)
   if not request.count then return end
   self.timeouts = has_timed_out and self.timeouts + 1 or self.timeouts
   self.pace:note_loss(#request.bytes)
+  self.will_shrink = self.options.room ~= nil or #request.bytes > self.pace.size
   self.source:doubt()
   local may_be_too_large = not self.kind and #request.bytes > WORTH_A_POLL
   if may_be_too_large or self.kind ~= "plain" and self.losses:is_suspect(now) then self.polls_first = true end
@@ -208,7 +210,7 @@ function Delivery:follow_poll(request, header, now)
     and require("m2m.m3da.wire.marks").unpack(header.marks) or nil
   local may_cut_anew = marks ~= nil and not header.has or self.kind == "foreign"
   local losses = self.source:open_id() and self.losses
-  if losses and may_cut_anew and losses:should_refuse(now, marks ~= nil) then
+  if losses and may_cut_anew and losses:should_refuse(now, marks ~= nil, self.will_shrink) then
     local problem = self:refuse "the connection ends each time that it is sent"
     if problem then return problem end
   end

@@ -48,13 +48,14 @@ end
 
 ---Ask once a poll has passed. If it says yes, it counts the batch as refused.
 ---@param now number
----@param is_own_server boolean which needs no split, since its batches are cut anew after each loss
+---@param is_own_server boolean which has batches cut anew after each loss
+---@param will_shrink? boolean that makes this one smaller, so it needs no split
 ---@return boolean whether to refuse the open batch
-function Losses:should_refuse(now, is_own_server)
+function Losses:should_refuse(now, is_own_server, will_shrink)
   if self.is_alone then
     if self.strikes < self.patience * (is_own_server and OWN_SERVER_FACTOR or 1) then return false end
     self.patience = math.min(2 * self.patience, MOST_PATIENCE)
-  elseif is_own_server or not self:is_suspect(now) then
+  elseif is_own_server and will_shrink or not self:is_suspect(now) then
     return false
   end
   self.count, self.strikes, self.split_at = 0, 0, now
