@@ -105,6 +105,7 @@ local function restore()
     fleet:close()
   end
   if fleet.closed then fleet = open(image) end
+  assert(fleet.store:settle()) -- a fleet notes the time as it starts
   commits = fleet.store:condition().commits
 end
 

@@ -25,7 +25,7 @@ function Device:start()
     local command = world.oracle.commands[args.n]
     if life.is_over then return end
     world:note("command %d runs", args.n)
-    command.runs = command.runs + 1
+    command.runs, command.run = command.runs + 1, self.uplink.outbox.run
     if args.n % 3 == 0 then m2m.sleep(3) end
     return "ran " .. args.n
   end } }
@@ -82,6 +82,13 @@ function Device:waiting()
       if n then found[(">i4 s1 i8 i8"):pack(row[1], queue.id, row[2], n)] = n end
     end
   end
+  return found
+end
+
+--- The numbers of the readings in the batch that has yet to be accepted.
+function Device:in_flight()
+  local found = {}
+  for _, record in ipairs(self.uplink:sender().batch) do found[#found + 1] = number_in(record.bytes) end
   return found
 end
 

@@ -50,6 +50,12 @@ function events.excuse_twins_marks(world)
       oracle:may_lack(n, 1) -- A5
     end
   end
+  local outcomes = world.server:outcomes()
+  for n, command in ipairs(oracle.commands) do
+    if command.runs > 0 and oracle.forks[command.run] and is_open(outcomes[n]) then
+      command.may_expire = true -- C5
+    end
+  end
 end
 
 add("readings", nil, 30, pushes("plain", 3))
@@ -115,13 +121,16 @@ add("the server will be killed", "kills", 3, kill "server", true)
 
 --- It takes the copy first, and then cuts the power before the next sync can work.
 add("the device will lose power", "power", 4, function(world)
-  local device, crash = world.device, { name = "device" }
+  local device, crash, sent = world.device, { name = "device" }, {}
   world.crash = crash
   at_a_commit(world, device.disk, function()
     local image, unsynced = device.disk:image(), {}
     world:note "the disk gets no further than this"
     device.unsynced = world.setup.durability == "normal" and unsynced or nil
-    function device.disk.on_sync() die(world, "device", image) end
+    function device.disk.on_sync()
+      if not crash.image then sent = device:in_flight() end
+      die(world, "device", image)
+    end
     world:after(UNSYNCED_FOR * world.dice:fraction(), device.disk.on_sync, crash)
     function crash.account()
       local kept, stored = Oracle.tally(device:waiting()), Oracle.tally(world.server:stored())
@@ -129,6 +138,7 @@ add("the device will lose power", "power", 4, function(world)
         if n == Oracle.SAME or kept[n] + stored[n] == 0 then world.oracle:may_lack(n, 1) end -- A2
       end
       device.unsynced = nil
+      for _, n in pairs(world.setup.server == "on_message" and sent or {}) do world.oracle:may_repeat(n) end -- T5
     end
   end)
 end)

@@ -23,13 +23,15 @@
 --       server forget the one that tells of it;
 --   T3. it was waiting in such a copy, and a snapshot has resumed its run, so that the mark may be the other
 --       timeline's;
---   T4. it was waiting in such a copy, and `on_message` had taken it from a batch that was never finished.
+--   T4. it was waiting in such a copy, and `on_message` had taken it from a batch that was never finished;
+--   T5. the server has `on_message`, and it was in the open batch at a power cut, which may lose that batch's id.
 -- A command may:
 --   C1. run again, if it ran after the backup or snapshot that the device went back to, and the server could still
 --       send it;
 --   C2. end only by expiring, if it was open when the device went back, or in the backup that the server went back to;
 --   C3. be unknown to the server, if it was sent after the backup that the server went back to;
---   C4. expire, if the server's clock jumped to about the end of its time while it was open.
+--   C4. expire, if the server's clock jumped to about the end of its time while it was open;
+--   C5. end only by expiring, if its Response is lost as a reading is by A5.
 -- Nothing is on its way during a restore, and no device goes back to before the key that it was provisioned with.
 -- A call of `push` or `send` that failed, or whose caller died in it, promises nothing but "at most once".
 
