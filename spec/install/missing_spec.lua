@@ -63,7 +63,7 @@ end)
 
 describe("the fleet server", function()
   it("does not start with an SQLite that is too old", function()
-    local folder = support.file("old.c", 'const char *sqlite3_libversion(void) { return "3.34.1"; }'):match "(.*)/"
+    local folder = support.file("old.c", "int sqlite3_libversion_number(void) { return 3034001; }"):match "(.*)/"
     building.shell('cc -shared -fPIC "$1/old.c" -o "$1/old.so"', folder)
     assert_fails("needs SQLite 3%.35 or later, and this system has 3%.34%.1\n$", process.start {
       process.M2M, "fleet", "--db", folder .. "/db", "--listen", "tcp://127.0.0.1:0", "--http", "127.0.0.1:0",

@@ -7,17 +7,11 @@ local m3da = require "m2m.m3da"
 local raw = require "spec.support.raw"
 local sqlite = require "m2m.sys.sqlite"
 local support = require "spec.support"
+local updates = require "spec.support.updates"
 
 local RECORDS, FLIPS, FRAME = 300, tonumber(os.getenv "FLIPS" or 12), 4120
 
-local function read(path)
-  local file <close> = assert(io.open(path, "rb"))
-  return file:read "a"
-end
-
-local function write(path, bytes)
-  assert(assert(io.open(path, "wb")):write(bytes)):close()
-end
+local read, write = updates.read, updates.write
 
 local function flip(bytes, bit)
   local at = bit // 8 + 1

@@ -6,18 +6,12 @@ local m3da = require "m2m.m3da"
 local process = require "spec.support.process"
 local raw = require "spec.support.raw"
 local support = require "spec.support"
+local updates = require "spec.support.updates"
 local uv = require "luv"
 
 local RECORDS, PAGE = 6000, 4096
 
-local function read(path)
-  local file <close> = assert(io.open(path, "rb"))
-  return file:read "a"
-end
-
-local function write(path, bytes)
-  assert(assert(io.open(path, "wb")):write(bytes)):close()
-end
+local read, write = updates.read, updates.write
 
 describe("a damaged state file", function()
   local where, path

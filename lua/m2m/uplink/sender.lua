@@ -129,14 +129,6 @@ function Sender:accept()
   end
 end
 
----@param record m2m.StoredRecord
----@return m2m.Span
-local function span_of(record)
-  local span = record.queue:span(record.sequence - 1)
-  record.queue:extend(span, record.sequence, #record.bytes)
-  return span
-end
-
 ---@param reason string
 ---@param positions? table<integer, true>
 ---@return true?
@@ -150,7 +142,7 @@ function Sender:refuse(reason, positions)
     return true
   end
   for i, record in ipairs(self.batch) do
-    if not positions or positions[i] then spans[#spans + 1] = span_of(record) end
+    if not positions or positions[i] then spans[#spans + 1] = record.queue:span_of(record) end
   end
   if not positions then
     -- Bad records often come at a steady rate, so the next batch goes about as far as the next one.

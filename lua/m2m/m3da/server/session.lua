@@ -208,7 +208,7 @@ function Session:answer(opened, device, authenticated)
   local payload, said = {}, {}
   if not status then status, payload, said = self:take_payload(opened, device, authenticated) end
   if has_twin then said.twin = true end
-  if opened.header.m2m ~= nil then said.m2m = Session.m2m_for(opened) end
+  said.m2m = Session.m2m_for(opened)
   if status == 400 and batch then said.refused, said.reason = self:find_refused(opened, not problem) end
   local header = { status = status, batch = batch }
   local used = self:add_remarks(header, said, #table.concat(payload), authenticated)

@@ -13,8 +13,7 @@ function losses.drop_damaged(outbox, records)
   local spans, statements = {}, {}
   for _, record in ipairs(records) do
     if record.is_damaged then
-      local span = record.queue:span(record.sequence - 1)
-      record.queue:extend(span, record.sequence, record.size or #record.bytes)
+      local span = record.queue:span_of(record)
       spans[#spans + 1], statements[#spans + 1] = span, record.queue:deleting(span.after, span.last)
     end
   end

@@ -115,6 +115,14 @@ function Queue:extend(span, sequence, length)
   if sequence <= self.released then span.due = span.due + 1 end
 end
 
+---@param record m2m.StoredRecord
+---@return m2m.Span span of that record alone
+function Queue:span_of(record)
+  local span = self:span(record.sequence - 1)
+  self:extend(span, record.sequence, record.size or #record.bytes)
+  return span
+end
+
 ---Counts the span's records as gone.
 ---@param span m2m.Span
 function Queue:subtract(span)

@@ -18,7 +18,7 @@ File.__index = File
 
 local OWNER_ONLY = tonumber("600", 8)
 local HEADER = ">c16 c44 i4 c4 i4" -- SQLite's tag, the format and the application's id, among others
-local OLDEST_SQLITE = 3035 -- the first with RETURNING
+local OLDEST_SQLITE = 3035000 -- the first with RETURNING
 local MAX_RESULT = 4 << 20
 
 local SETTINGS = {
@@ -82,11 +82,9 @@ end
 
 ---The library that is found at run time need not be the one that the server was built against.
 local function check_sqlite()
-  local database = assert(sqlite.open ":memory:")
-  local version = assert(database:run "SELECT sqlite_version()")[1][1]
-  database:close()
-  local major, minor = version:match "^(%d+)%.(%d+)"
-  if tonumber(major) * 1000 + tonumber(minor) >= OLDEST_SQLITE then return end
+  local found = sqlite.VERSION
+  if found >= OLDEST_SQLITE then return end
+  local version = ("%d.%d.%d"):format(found // 1000000, found // 1000 % 1000, found % 1000)
   refusal.raise("storage", "the fleet server needs SQLite 3.35 or later, and this system has %s", version)
 end
 
