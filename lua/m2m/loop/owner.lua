@@ -22,6 +22,7 @@ local wheel = require "m2m.loop.wheel"
 ---@field transports? table<string, m2m.Transport> by scheme
 ---@field open_uplink? m2m.OpenSession in place of each uplink driver's `open`
 ---@field keeps_no_state? boolean all that it stores is in memory
+---@field folder? string of an application, where its files are
 ---@field on_register? fun(resource: m2m.Resource)
 ---@field on_run? fun() the script has called `m2m.run`
 
@@ -73,6 +74,13 @@ end
 function Owner.surroundings()
   local owner = Owner.running()
   return owner and owner.options or {}
+end
+
+---@param path string of a file that the running script names
+---@return string path below the script's folder, if it is relative and the script is an application
+function Owner.locate(path)
+  local folder = Owner.surroundings().folder
+  return folder and not path:find "^/" and folder .. "/" .. path or path
 end
 
 ---@param owner? m2m.Owner that is the running one whenever no other is
