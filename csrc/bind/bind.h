@@ -9,9 +9,11 @@
 void m2m_open_bysant(lua_State *L);
 void m2m_open_marathon(lua_State *L);
 void m2m_open_mmp(lua_State *L);
+void m2m_open_modbus(lua_State *L);
 void m2m_open_number(lua_State *L);
 void m2m_open_xtea(lua_State *L);
 
+int m2m_new_fields(lua_State *L);
 int m2m_new_responder(lua_State *L);
 int m2m_new_wheel(lua_State *L);
 

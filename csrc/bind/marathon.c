@@ -1,8 +1,8 @@
 /* core.marathon: single frames, and frames in a stream. */
 #include "marathon.h"
 
-#include "core/marathon/crc16.h"
 #include "core/marathon/marathon_scan.h"
+#include "core/shared/crc16.h"
 
 #define FRAMER "m2m.marathon.framer"
 

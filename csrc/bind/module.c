@@ -26,11 +26,9 @@ M2M_EXPORT int luaopen_m2m_core(lua_State *L) {
     static const struct {
         const char *name;
         void (*open)(lua_State *);
-    } parts[] = {{"bysant", m2m_open_bysant},
-                 {"marathon", m2m_open_marathon},
-                 {"mmp", m2m_open_mmp},
-                 {"number", m2m_open_number},
-                 {"xtea", m2m_open_xtea}};
+    } parts[] = {{"bysant", m2m_open_bysant}, {"marathon", m2m_open_marathon},
+                 {"mmp", m2m_open_mmp},       {"modbus", m2m_open_modbus},
+                 {"number", m2m_open_number}, {"xtea", m2m_open_xtea}};
     luaL_newlib(L, functions);
     for (size_t i = 0; i < sizeof parts / sizeof *parts; i++) {
         parts[i].open(L);

@@ -1,6 +1,6 @@
 /* Puts a MarathonTP frame together. */
+#include "../shared/crc16.h"
 #include "../shared/number.h"
-#include "crc16.h"
 #include "marathon.h"
 
 m2m_marathon_builder m2m_marathon_begin(uint8_t *out, const m2m_marathon_head *head,

@@ -1,5 +1,5 @@
 /* Takes a MarathonTP frame apart. */
-#include "crc16.h"
+#include "../shared/crc16.h"
 #include "marathon.h"
 
 void m2m_marathon_init_cipher(m2m_xtea *cipher, m2m_slice password) {

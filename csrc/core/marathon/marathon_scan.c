@@ -1,7 +1,7 @@
 /* Finds MarathonTP frames in a stream that is cut anywhere and may hold noise. */
 #include "marathon_scan.h"
 
-#include "crc16.h"
+#include "../shared/crc16.h"
 
 enum { OPENING_SIZE = 7 }; /* {1.1:R: */
 

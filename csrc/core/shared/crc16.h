@@ -2,7 +2,7 @@
 #ifndef M2M_CRC16_H
 #define M2M_CRC16_H
 
-#include "../shared/bytes.h"
+#include "bytes.h"
 
 /* Extends `crc` over more bytes. Over a message and its CRC, low byte first, the result is 0. */
 uint16_t m2m_crc16(uint16_t crc, m2m_slice input);
