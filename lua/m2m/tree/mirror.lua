@@ -1,0 +1,139 @@
+-- A branch that mirrors a remote device, whatever the protocol that polls it. Its leaves have a value
+-- only while the device vouches for it, and its leaf `stale` says whether the device has gone silent.
+
+local log = require "m2m.base.log"
+local paths = require "m2m.tree.path"
+local types = require "m2m.tree.types"
+
+---@class m2m.MirrorBranch
+---@field path string
+---@field is_closed? boolean
+---@field is_silent? boolean the device has failed, and has not answered since
+---@field private tree m2m.Tree
+---@field private caller m2m.Caller
+---@field private writable? m2m.Writable
+---@field private leaves m2m.Leaf[]
+---@field private flag m2m.Leaf
+local Branch = {}
+Branch.__index = Branch
+
+local FLAG = "stale"
+
+---@param path string of the branch
+---@param name string
+---@return string? problem if a leaf cannot have that name there
+function Branch.find_clash(path, name)
+  if paths.below(FLAG, name) then return ("the name '%s' is the mirror's own"):format(FLAG) end
+  if not paths.is_valid(paths.join(path, name)) then
+    return ("'%s' cannot stand under '%s'"):format(name, path)
+  end
+end
+
+---@param tree m2m.Tree
+---@param protocol string
+---@param peer string
+---@param options {path: string, writable: m2m.Writable?}
+---@return m2m.MirrorBranch branch to `define` leaves in, and then to `start`
+function Branch.new(tree, protocol, peer, options)
+  return setmetatable({
+    tree = tree, path = options.path, writable = options.writable, leaves = {},
+    caller = { protocol = protocol, peer = peer, authenticated = false },
+  }, Branch)
+end
+
+---@param of_leaf? m2m.Writable
+---@param of_mirror? m2m.Writable
+---@return m2m.Writable? writable the stricter of those that are given
+local function stricter(of_leaf, of_mirror)
+  if of_leaf == false or of_mirror == false then return false end
+  if of_mirror == "authenticated" then return of_mirror end
+  return of_leaf or of_mirror
+end
+
+---@private
+---@param send fun(value: m2m.Value): true?, string?, string?
+---@param value m2m.Value
+---@return true?
+---@return string? message
+---@return string? code
+function Branch:write(send, value)
+  if self.is_closed then return nil, "the mirror is closed", "closed" end
+  if self.is_silent then return nil, ("%s is stale, so nothing was sent"):format(self.path), "stale" end
+  local done, message, code = send(value)
+  if done and self.is_closed then return nil, "the device took it, but the mirror has been closed", "closed" end
+  return done, message, code
+end
+
+---@param name string
+---@param options m2m.LeafOptions whose `set` sends a value to the device
+---@return m2m.Leaf
+function Branch:define(name, options)
+  local send = options.set --[[@as function]]
+  options.set = function(value) return self:write(send, value) end
+  options.writable = stricter(options.writable, self.writable)
+  local leaf = self.tree:define_remote(self.caller.protocol .. ".mirror", paths.join(self.path, name), options)
+  self.leaves[#self.leaves + 1] = leaf
+  return leaf
+end
+
+---@param leaf m2m.Leaf
+---@param value m2m.Value
+---@param value_type m2m.Type
+function Branch:publish(leaf, value, value_type)
+  -- A watcher of the value before may have closed it.
+  if not self.is_closed then self.tree:publish(leaf, value, value_type, self.caller) end
+end
+
+---Says why one leaf has no value, though the device answers. That is logged once.
+---@param leaf m2m.Leaf
+---@param message string
+---@param code string
+function Branch:withdraw(leaf, message, code)
+  if self.is_closed or leaf.absence and leaf.absence.message == message then return end
+  log.limited("%s: %s", self.caller.protocol, message)
+  self.tree:withdraw(leaf, message, code)
+end
+
+---@param is_stale boolean
+function Branch:set_flag(is_stale)
+  self:publish(self.flag, is_stale, types.named.bool)
+end
+
+---@private
+---@param reason string
+---@param is_quiet? boolean it is no news of the device
+function Branch:withdraw_all(reason, is_quiet)
+  for _, leaf in ipairs(self.leaves) do
+    self.tree:withdraw(leaf, ("%s is stale: %s"):format(leaf.path, reason), "stale", is_quiet)
+  end
+  self.tree:publish(self.flag, true, types.named.bool, self.caller)
+end
+
+function Branch:start()
+  self.flag = self.tree:define_remote(self.caller.protocol .. ".mirror", paths.join(self.path, FLAG), {
+    value = true, doc = "Whether the device has gone silent",
+  })
+  self:withdraw_all("it has not been read yet", true)
+end
+
+---@param reason string
+function Branch:go_stale(reason)
+  if self.is_closed then return end
+  if not self.is_silent then log.limited("%s: %s is stale: %s", self.caller.protocol, self.path, reason) end
+  self.is_silent = true
+  self:withdraw_all(reason)
+end
+
+---Writes may go to the device again.
+function Branch:note_answer()
+  if self.is_silent then log.info("%s: %s is fresh again", self.caller.protocol, self.path) end
+  self.is_silent = false
+end
+
+---The branch stays, and is stale.
+function Branch:close()
+  self.is_closed = true
+  self:withdraw_all("the mirror is closed", true)
+end
+
+return Branch
