@@ -63,13 +63,15 @@ end
 ---@return m2m.CsvRow? header
 ---@return (fun(): m2m.CsvRow?)? next of the rows below it
 ---@return string? separator
+---@return m2m.CsvRow[]? titles the rows above it
 function csv.open(text, is_header)
   for _, separator in ipairs(SEPARATORS) do
-    local next_row = rows_of(text, separator)
+    local next_row, titles = rows_of(text, separator), {}
     for _ = 0, MAX_TITLE_ROWS do
       local row = next_row()
       if not row then break end
-      if is_header(row) then return row, next_row, separator end
+      if is_header(row) then return row, next_row, separator, titles end
+      titles[#titles + 1] = row
     end
   end
 end

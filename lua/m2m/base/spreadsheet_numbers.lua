@@ -13,6 +13,8 @@ local function strip(text)
   return (text:gsub("^\u{2212}", "-"):gsub("^%((.*)%)$", "-%1"))
 end
 
+numbers.ungroup = strip
+
 ---@param text string
 ---@return "."|","|nil mark nil if the text has none, or cannot tell: 1,500 may be either
 function numbers.decimal_mark(text)
@@ -21,6 +23,23 @@ function numbers.decimal_mark(text)
   if not last or text:find "^[-+]?[1-9]%d?%d?[.,]%d%d%d$" then return nil end
   if first == last and text:find "[.,].*[.,]" then return last == "." and "," or "." end
   return last
+end
+
+---Goes by the numbers that can be read only one way. Where there are none, a file that has commas
+---between its cells also has decimal points.
+---@param rows table<any, string>[]
+---@param columns table<any, any> its values are the keys of the cells that hold numbers
+---@param separator string
+---@return fun(text: string): string? mark for a cell
+function numbers.find_decimal_mark(rows, columns, separator)
+  local seen = {}
+  for _, row in ipairs(rows) do
+    for _, column in pairs(columns) do seen[numbers.decimal_mark(row[column] or "") or ""] = true end
+  end
+  local mark = seen["."] ~= seen[","] and (seen["."] and "." or ",") or nil
+  return function(text)
+    return mark or separator == "," and not seen[","] and not text:find "," and "." or nil
+  end
 end
 
 ---@param text string
