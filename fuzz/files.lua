@@ -1,11 +1,12 @@
--- Files that people save or send: text in any encoding, CSV, exchange lists, shortcut maps, keys and
--- update packages.
+-- Files that people save or send: text in any encoding, CSV, exchange lists, Modbus maps, shortcut maps,
+-- keys and update packages.
 
 local crypto = require "m2m.sys.crypto"
 local csv = require "m2m.base.csv"
 local encoding = require "m2m.base.encoding"
 local exchange_csv = require "m2m.marathon.exchange.csv"
 local keys = require "m2m.bundle.keys"
+local modbus_map = require "m2m.modbus.map"
 local numbers = require "m2m.base.spreadsheet_numbers"
 local packages = require "m2m.bundle.format"
 local paths = require "m2m.tree.path"
@@ -63,6 +64,32 @@ local function check_exchange_list(bytes)
   end
 end
 
+local NUMBERINGS = { "wire", "one", "modicon" }
+
+local function check_modbus_entry(entry)
+  assert(paths.is_valid(entry.name) and entry.area and entry.order)
+  assert(math.type(entry.address) == "integer" and math.type(entry.count) == "integer")
+  assert(entry.address >= 0 and entry.count >= 1 and entry.address + entry.count <= 65536)
+end
+
+-- What a file gives must also pass as a table.
+local function check_modbus_map(bytes, options)
+  local path = support.save(PATH, bytes)
+  local entries, skipped, code = modbus_map.load("fuzz", path, { numbering = NUMBERINGS[options] })
+  if not entries then return coded(entries, skipped, code) end
+  local by_name = {}
+  for _, entry in ipairs(entries) do
+    check_modbus_entry(entry)
+    by_name[entry.name] = { [entry.area] = entry.address }
+    for key in ("type order bit length scale offset unit doc writable min max period"):gmatch "%l+" do
+      by_name[entry.name][key] = entry[key]
+    end
+  end
+  same(#modbus_map.load("fuzz", by_name), #entries)
+  assert(modbus_map.find(entries, entries[1].name) == entries[1])
+  for _, row in ipairs(skipped) do assert(utf8.len(row.message) and not row.message:find "%c") end
+end
+
 local function check_shortcut_map(bytes)
   local map = coded(shortcuts_file.parse(bytes, "map"))
   if not map then return end
@@ -98,10 +125,22 @@ local LISTS = {
   to_utf16("index\tname\tdoc\n100\t'-x\t\u{1F600}\n", "<I2"), "index|name|unit\r100|a|\xb0C \x80\26",
 }
 
+local MAPS = {
+  "name,holding,coil,type,order,bit,length,scale,offset,unit,writable,min,max,period\n"
+    .. "a.b,0,,f32,cdab,,,0.1,-4,V,yes,0,9.5,2\nc,2,,,,3\nd,3,,string,,,8\ne,,1\n",
+  "# order: cdab\nRegister;Address (hex);Parameter;Data type;Gain;Size;R/W\n"
+    .. "40013;000C;Température;INT;10;2;RW\n30001;0;Reserved\n30002;1;Température;UDINT;1/10;4;R\n",
+  'function,addr,addr_end,type,unit,name,name_for_id,decimals,description\n'
+    .. '4,33004,33019,U16,,Serial,,,ASCII\nFC03/06, 0x0A,,S32,"0,1V",A/B,A B,1\n2,12501,,bool,,No grid\n',
+  "Address\tName\tFormat\tUnit\tSigned\n"
+    .. "40001-40002\ta\tFloat (CDAB)\tV/10\n4x0003\tb\t\t-1W\tyes\n00001\tc\n",
+}
+
 return support.target {
   { run = check_encoding, seeds = LISTS, options = { 0, 1 } },
   { run = check_csv, seeds = { '1.5," 2,000.5 ",\'=a,="b",\u{2212}1\u{A0}000,(3)', table.unpack(LISTS) } },
   { run = check_exchange_list, seeds = LISTS },
+  { run = check_modbus_map, seeds = MAPS, options = { 0, 1, 2, 3 } },
   { run = check_shortcut_map, seeds = {
     "version 1\r\nenvelope {\n 1 id # who\n}\nMessage.Path\n{\n 4294967295 a.b\n}\nmessage.keys\n{\n0\tt\n}",
   } },
