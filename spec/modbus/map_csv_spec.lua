@@ -57,6 +57,8 @@ describe("the addresses in a map's file", function()
     assert.equal("holding 40002", places(text .. "3,32080,c\n3,32082,d\n")[1])
     assert.equal("holding 1", places(text .. "3,400010,c\n")[1])
     fails("ambiguous", "2: address '40002' may be", text .. "3,4004,c\n")
+    fails("ambiguous", "2: address '40001' may be", "function,address,name\n3,40001,a\n3,70000,b\n3,99999,c\n")
+    assert.equal(2, #select(2, load "address,name\n40001,a\n70000,b\n99999,c\n"))
     fails("ambiguous", "2: address '30000' does not tell whether", "address,name\n30000,a\n32080,b\n32082,c\n")
     fails("ambiguous", "2: address '0' does not tell whether", "address,name\n0,a\n1,b\n")
   end)
@@ -147,6 +149,7 @@ describe("the scales in a map's file", function()
       ["Factor '-1' may be a power of ten"] = "Factor\na;0;-1", ["unit 'V x10' may multiply"] = "unit\na;0;V x10",
       ["unit '1,000W' may have a decimal mark"] = "unit\na;0;1,000W", ["decimals '1' may scale"] = "decimals\na;0;1",
       ["unit '0.1V' disagrees with scale '10'"] = "unit;scale\na;0;0.1V;10",
+      ["Format 'FIX2' may scale"] = "Type;Format\na;0;U32;FIX2",
     } do
       fails("ambiguous", "2: " .. message, "name;holding;" .. cells)
     end

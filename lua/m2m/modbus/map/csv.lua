@@ -129,12 +129,14 @@ end
 
 ---@param row m2m.MapRow
 ---@param claims m2m.Claims
+---@return string? problem
 local function name_row(row, claims)
   local text = row.cells.id or row.cells.name
-  if not text then return row:refuse "it has no name" end
-  if text:find "^#%u[%u%d/]+[!?]?$" then return row:refuse "its name is a spreadsheet's error" end
-  row:refuse(names.assign(row.fields, text, claims))
+  if not text then return "it has no name" end
+  if text:find "^#%u[%u%d/]+[!?]?$" then return "its name is a spreadsheet's error" end
+  local problem = names.assign(row.fields, text, claims)
   if row.cells.name ~= row.fields.name then row.fields.label = row.cells.name end
+  return problem
 end
 
 ---@param rows m2m.MapRow[]
@@ -157,7 +159,7 @@ local function interpret(rows, settings, separator)
     scales.read(row, divides, mark_for)
     read_value(row, mark_for)
     if not row.problem then row:refuse(entry.complete(row.fields, settings.order)) end
-    if not row.problem then name_row(row, claims) end
+    if not row.problem then row:refuse(name_row(row, claims)) end
   end
 end
 

@@ -27,13 +27,13 @@ local RANKS = {
     signed = "signed sign", numbering = "numbering", order = "order wordorder byteorder endianness endian",
     bit = "bit bitno bitnumber bitposition", unit = "unit units uom engineeringunit engineeringunits einheit",
     length = "length registers words bytes numberofregisters noofregisters registercount wordcount",
-    scale = "scale multiplier multiplyby resolution divisor divider divideby gain", offset = "offset",
-    decimals = "decimals decimalplaces", access = "access writable writeable rw readwrite",
+    scale = "scale multiplier multiplyby resolution divisor divider divideby gain sf", offset = "offset",
+    decimals = "decimals decimalplaces precision", access = "access writable writeable rw readwrite",
     min = "min minimum minvalue", max = "max maximum maxvalue", period = "period periods periodseconds",
   },
   spreadsheet.vocabulary {
     name = "parameter parametername variable variablename signal signalname tag tagname registername "
-      .. "pointname",
+      .. "pointname bezeichnung",
     type = "type", code = "function func", length = "size len count quantity qty", address = "hex dec",
     doc = "desc comment comments note notes remark remarks", access = "accesstype accessmode attribute",
   },
@@ -137,7 +137,7 @@ local function holds(rows, position, read)
   return balance > 0
 end
 
----Finds the types and the areas by their cells, where the headings do not tell: "Type" may be either.
+---Finds columns by their cells, where the headings do not tell: "Type" and "Format" may hold anything.
 ---@param columns m2m.MapColumns
 ---@param header m2m.CsvRow
 ---@param rows m2m.CsvRow[]
@@ -146,7 +146,7 @@ function headings.recognise(columns, header, rows)
   local used = {}
   for _, column in pairs(columns) do used[column.position] = true end
   for position, heading in ipairs(header) do
-    for _, meaning in ipairs { "area", "type" } do
+    for _, meaning in ipairs { "area", "type", "decimals" } do
       if not (used[position] or columns[meaning]) and holds(rows, position, words[meaning]) then
         columns[meaning] = { position = position, heading = heading, key = key_of(heading), rank = #RANKS }
         used[position] = true

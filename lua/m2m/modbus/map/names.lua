@@ -10,7 +10,7 @@ local PLAIN_LETTERS = spreadsheet.vocabulary {
   n = "ñ Ñ", o = "ò ó ô õ ö ø Ò Ó Ô Õ Ö Ø", oe = "œ Œ", ss = "ß", u = "ù ú û ü Ù Ú Û Ü µ", y = "ý ÿ Ý",
   phi = "φ ϕ Φ", [""] = "\u{300} \u{301} \u{302} \u{303} \u{308} \u{30A} \u{327}",
 }
-local PLACEHOLDERS = spreadsheet.vocabulary { [true] = "reserved reserve spare unused not_used" }
+local PLACEHOLDERS = spreadsheet.vocabulary { [true] = "reserved spare unused not_used" }
 -- Leaves room in a path for the branch of a mirror, and for an address after a name that comes twice.
 local MAX_WORDS = 200
 

@@ -124,13 +124,13 @@ local function weigh(places)
     local fits = fits_modicon(place)
     if fits then
       fitting[#fitting + 1] = place
-    elseif fits == false and (place.digits or not place.area) then
+    elseif fits == false and place.number <= 65535 and (place.digits or not place.area) then
       others[#others + 1] = place
     end
   end
   local first = others[1]
   -- 40000 is no slip: it is where a count from 0 starts.
-  local is_proof = first and (others[2] or not fitting[2] or first.number % 10000 == 0 and first.number > 0)
+  local is_proof = first and (others[2] or first.number % 10000 == 0 and first.number > 0)
   return fitting, is_proof and first or nil
 end
 
@@ -160,12 +160,16 @@ local function locate(place, inferred)
   -- Nobody writes a 40001-style number in hexadecimal.
   if style == "modicon" and not place.digits and place.number < 100000 then style = "wire" end
   local is_vague = style ~= "modicon" or place.number < 10000 and fits_modicon(place) == false
-  if is_vague and not place.area then
-    return row:refuse(row:describe(place.column, AREA_ADVICE), "ambiguous")
+  if is_vague and not place.area and place.number <= 65535 then
+    row:refuse(row:describe(place.column, AREA_ADVICE), "ambiguous")
+    return
   end
   local area, address = entry.locate(place.area, place.number, style, place.digits)
-  if not area then return row:refuse(row:describe(place.column, tostring(address))) end
-  row.fields.area, row.fields.address = area, address
+  if area then
+    row.fields.area, row.fields.address = area, address
+  else
+    row:refuse(row:describe(place.column, tostring(address)))
+  end
 end
 
 ---Refuses the rows that cannot be placed.

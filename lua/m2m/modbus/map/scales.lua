@@ -30,7 +30,7 @@ end
 ---@param value number
 ---@return number inverse 0.1 for 10, and the integer 10 for 0.1
 local function invert(value)
-  return math.tointeger(1 / value) or 1 / value
+  return math.tointeger(1 / value) or (1 / value)
 end
 
 ---@param text string such as 0.1, x0.1, /10 or 1/10
@@ -138,7 +138,7 @@ function scales.read(row, divides, mark_for)
     row:refuse(row:compare("unit", "scale"), "ambiguous")
   end
   local is_whole = not (row.fields.type or ""):find "^f"
-  if is_whole and not scale and (row.cells.decimals or ""):find "^[1-9]" then
+  if is_whole and not scale and (row.cells.decimals or ""):find "[1-9]" then
     row:refuse(row:describe("decimals", "may scale the value or only say how to show it; "
       .. "add a column 'scale', with a number such as 0.1 or 1"), "ambiguous")
   end

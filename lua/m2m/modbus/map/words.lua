@@ -49,6 +49,7 @@ local ACCESS = check.merge(spreadsheet.WRITABLE, spreadsheet.YES, vocabulary {
 ---@param text string
 ---@return boolean whether the cell is empty, or says so
 function words.is_nothing(text)
+  if #text > 8 then return false end
   local folded = fold(text)
   return folded == "" or NOTHING[folded] == true
 end
@@ -61,6 +62,12 @@ words.access = one_of(ACCESS, "one of r, rw, yes, no and authenticated")
 words.numbering = one_of(vocabulary {
   wire = "wire 0 zero 0based zerobased", one = "one 1 1based onebased", modicon = "modicon 40001 400001",
 }, "one of wire, one and modicon")
+
+---@param text string
+---@return string? places of a fixed-point format such as FIX2
+function words.decimals(text)
+  return fold(text):match "^fix(%d)$"
+end
 
 ---@param text string such as 3, FC03, 0x04, 03H, 3/6/16 or Holding
 ---@return m2m.ModbusArea? area
