@@ -7,7 +7,7 @@ local files = require "spec.support.text_files"
 local LAYERS = {
   m2m = {
     "core sys", "base", "bysant xtea", "json", "loop", "net", "state", "tree", "init", "bundle", "uplink",
-    "marathon m3da mmp", "agent embed", "test", "fleet", "cli",
+    "marathon m3da mmp modbus", "agent embed", "test", "fleet", "cli",
   },
   ["m2m.marathon"] = { "wire", "exchange", "client server", "init" },
   ["m2m.m3da"] = { "wire", "security", "device server", "sms", "init" },
