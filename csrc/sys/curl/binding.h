@@ -1,0 +1,57 @@
+/* What the files of the private Lua module m2m.sys.curl share. No callback of libcurl's touches
+ * Lua, so no error can unwind through libcurl. */
+#ifndef M2M_CURL_BINDING_H
+#define M2M_CURL_BINDING_H
+
+#include "bind/support.h"
+#include "core/shared/buffer.h"
+#include "libcurl.h"
+
+#define M2M_CURL_MULTI "m2m.curl.multi"
+#define M2M_CURL_TRANSFER "m2m.curl.transfer"
+
+typedef struct m2m_transfer m2m_transfer;
+
+typedef struct {
+    void *handle;
+    void *tls_sessions;
+    int epoll, timer;
+    m2m_transfer *transfers; /* those that are open; closing the multi closes them */
+} m2m_multi;
+
+/* The head or the body of a response. */
+typedef struct {
+    m2m_buffer buffer;
+    size_t limit;
+    bool is_over, lacks_memory;
+} m2m_part;
+
+enum { M2M_CURL_LISTS = 3 };
+
+struct m2m_transfer {
+    m2m_multi *multi; /* NULL once closed */
+    m2m_transfer *next, **link;
+    void *easy;
+    void *lists[M2M_CURL_LISTS]; /* libcurl does not copy these */
+    m2m_part head, body;
+    bool is_done, wants_addresses;
+    int result, socket_errno;
+    char error[CURL_ERROR_SIZE];
+};
+
+int m2m_curl_no_memory(lua_State *L);
+
+m2m_multi *m2m_check_multi(lua_State *L);
+
+/* multi:start(options) */
+int m2m_transfer_start(lua_State *L);
+
+void m2m_transfer_close(m2m_transfer *transfer);
+
+/* Raises if libcurl has not taken an option. */
+void m2m_curl_check(lua_State *L, int result);
+
+/* Applies the table at `options`. The transfer's object is on top of the stack. */
+void m2m_transfer_configure(lua_State *L, m2m_transfer *transfer, int options);
+
+#endif
