@@ -10,6 +10,7 @@ local LAYOUT = [[
 #define SAME(ours, theirs, field) _Static_assert(offsetof(ours, field) == offsetof(theirs, field), #field);
 SAME(m2m_curl_message, CURLMsg, easy_handle) SAME(m2m_curl_message, CURLMsg, data.result)
 SAME(m2m_curl_version, curl_version_info_data, version) SAME(m2m_curl_version, curl_version_info_data, version_num)
+SAME(m2m_curl_version, curl_version_info_data, ssl_version)
 SAME(m2m_curl_address, struct curl_sockaddr, socktype) SAME(m2m_curl_address, struct curl_sockaddr, protocol)
 ]]
 
@@ -35,7 +36,8 @@ describe("libcurl", function()
   end)
 
   building.it("may be the one for GnuTLS", "ls /usr/lib/*/libcurl-gnutls.so.4", function()
-    assert.equal("ok\n", servers.run(("print(http.request(%q).body)"):format(servers.raw(servers.OK).url), without "libcurl.so.4"))
+    local source = ("print(http.request(%q).body)"):format(servers.raw(servers.OK).url)
+    assert.equal("ok\n", servers.run(source, without "libcurl.so.4"))
   end)
 
   building.it("has the constants and the structures that we declare", "echo '#include <curl/curl.h>' | cc -E -", function()

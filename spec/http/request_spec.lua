@@ -78,9 +78,13 @@ describe("with Python's server,", function()
       assert.same({ "pump.test" }, servers.lookups)
     end)
 
+    it("tries each address of a name", function()
+      assert.equal("GET", seen("http://dual.test:" .. server.port).method)
+    end)
+
     it("gets its own answer among many at once", function()
-      local tasks = {}
-      for i = 1, 40 do tasks[i] = m2m.spawn(http.request, ("http://many.test:%d/mirror"):format(server.port), { body = "n" .. i }) end
+      local tasks, url = {}, ("http://many.test:%d/mirror"):format(server.port)
+      for i = 1, 40 do tasks[i] = m2m.spawn(http.request, url, { body = "n" .. i }) end
       for i, task in ipairs(tasks) do assert.equal("n" .. i, assert(task:join()).body) end
     end)
   end)
@@ -117,6 +121,16 @@ describe("with Python's server,", function()
       for _, target in ipairs { other.url, "http://other.test:" .. server.port, other.url .. "/to/307?" .. server.url } do
         local got = seen(start .. target, { headers = SECRETS }).headers
         assert.same({ "text/csv" }, { got.accept, got.authorization, got.cookie, got["x-api-key"] })
+      end
+    end)
+
+    it("from port 80 to HTTPS on port 443 keeps credentials only for the same host", function()
+      for location, count in pairs { ["https://missing.test"] = 4, ["https://missing.test:8443"] = 1, ["https://b.test"] = 1 } do
+        local owner = require("m2m.loop.owner").new { send_http = function(request)
+          if request.url.scheme == "http" then return { status = 301, headers = { location = location } } end
+          return { status = 200, body = #request.fields }
+        end }
+        assert.equal(count, owner:copy_of(http).request("http://missing.test", { headers = SECRETS }).body)
       end
     end)
 
@@ -178,7 +192,8 @@ describe("a response", function()
   end)
 
   it("has repeated and folded headers joined, and none of an interim response or a trailer", function()
-    local response = assert(answer("HTTP/1.1 103 Hints\r\nLink: a\r\n\r\nHTTP/1.1 200 OK\r\nVia: a \r\nvia:b\r\nX-Long: one\r\n two\r\n"
+    local response = assert(answer("HTTP/1.1 103 Hints\r\nLink: a\r\n\r\nHTTP/1.1 200 OK\r\nVia: a \r\nvia:b\r\n"
+      .. "X-Long: one\r\n two\r\n"
       .. "Set-Cookie: a=1, x\r\nSet-Cookie: b=2\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nLocation: /x\r\n\r\n"))
     assert.same({ via = "a, b", ["x-long"] = "one two", ["set-cookie"] = "a=1, x\nb=2", ["transfer-encoding"] = "chunked" },
       response.headers)
@@ -220,6 +235,7 @@ describe("a failure", function()
       ["http:///hunter2"] = "no host", ["http://me:hunter2/@missing.test"] = "port is not a number",
       ["http://missing.test:65536"] = "port is not from 1", ["http://missing.test/\r\nA: hunter2"] = "line break",
       ["http://bü.test"] = "ASCII", ["http://[x]"] = "IPv6", ["http://missing.test\\x"] = "not a name",
+      ["http://127.0.0.001"] = "not a name", ["http://0x7f000001"] = "not a name",
       ["http://a:%00@missing.test"] = "zero byte", ["http://missing.test/" .. ("a"):rep(65536)] = "longer than",
     } do
       local message = fails("invalid", http.request(url))

@@ -19,6 +19,11 @@ end
 function resolve.lookup(host, done)
   table.insert(servers.lookups, host)
   if host == "missing.test" then return done "EAI_NONAME" end
+  if host == "dual.test" then
+    return done(nil, {
+      { addr = "::1", family = "inet6" }, { addr = "127.0.0.2", family = "inet" }, { addr = "127.0.0.1", family = "inet" },
+    })
+  end
   done(nil, { { addr = "127.0.0.1", family = "inet" } })
 end
 

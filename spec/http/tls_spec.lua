@@ -1,4 +1,5 @@
 local Owner = require "m2m.loop.owner"
+local building = require "spec.support.building"
 local http = require "m2m.http"
 local process = require "spec.support.process"
 local servers = require "spec.http.servers"
@@ -6,6 +7,8 @@ local support = require "spec.support"
 local uv = require "luv"
 
 local fails, seen = support.fails, servers.seen
+
+local NAMESPACES = "unshare --map-root-user --mount true"
 
 local MAKE_CERTIFICATES = [[
   new() { name=$1; shift; openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=$name \
@@ -42,6 +45,23 @@ describe("HTTPS", function()
     assert.matches("certificate is refused", fails("certificate", http.request(server.url)))
     fails("certificate", http.request(server.url, { tls = { ca = file "stranger.pem" } }))
   end)
+
+  for place, command in pairs {
+    folder = 'cp "$1" . && openssl rehash . && cp "$2" ca-certificates.crt', bundle = 'cp "$1" ca-certificates.crt',
+  } do
+    building.it("trusts the system's " .. place .. " of authorities, unless it is given a ca", NAMESPACES, function()
+      local script = support.file("trust.lua", ([[
+        local http = require "m2m.http"
+        for _ = 1, 2 do print(assert(http.request(%q)).status) end
+        print((select(3, http.request(%q, { tls = { ca = arg[1] } }))))]]):format(server.url, server.url))
+      local _, out, err = process.start {
+        "unshare", "--map-root-user", "--mount", "sh", "-ec",
+        ('mount -t tmpfs none /etc/ssl/certs; (cd /etc/ssl/certs; %s); lua5.4 "$0" "$2"'):format(command),
+        script, file "ca.pem", file "stranger.pem",
+      }:wait()
+      assert.equal("200\n200\ncertificate\n", out, err)
+    end)
+  end
 
   it("checks the URL's host, or else tls.name", function()
     local url = "https://other.test:" .. server.port

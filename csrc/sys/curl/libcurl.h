@@ -18,7 +18,6 @@ enum {
     CURLOPT_HEADERDATA = 10029,
     CURLOPT_HEADERFUNCTION = 20079,
     CURLOPT_HTTPHEADER = 10023,
-    CURLOPT_KEYPASSWD = 10026,
     CURLOPT_MAXFILESIZE = 114,
     CURLOPT_NOBODY = 44,
     CURLOPT_NOPROXY = 10177,
@@ -46,6 +45,7 @@ enum {
     CURLOPT_WRITEDATA = 10001,
     CURLOPT_WRITEFUNCTION = 20011,
 
+    CURLINFO_CAPATH = 0x10003e,
     CURLINFO_HTTP_CONNECTCODE = 0x200016,
     CURLINFO_OS_ERRNO = 0x200019,
     CURLINFO_PRIVATE = 0x100015,
@@ -93,6 +93,9 @@ typedef struct {
     int age;
     const char *version;
     unsigned version_num;
+    const char *host;
+    int features;
+    const char *ssl_version;
 } m2m_curl_version;
 
 typedef struct {

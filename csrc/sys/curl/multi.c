@@ -158,8 +158,23 @@ static int multi_open(lua_State *L) {
     return 1;
 }
 
+/* has_ca_folder() tells whether libcurl has a folder of the system's authorities, from which it
+ * reads only those that it needs. Of its TLS libraries, OpenSSL does that. */
+static int has_ca_folder(lua_State *L) {
+    const char *tls = m2m_curl.version_info(CURLVERSION_FIRST)->ssl_version;
+    char *folder = NULL;
+    void *easy = m2m_curl.easy_init();
+    if (easy) {
+        m2m_curl.easy_getinfo(easy, CURLINFO_CAPATH, &folder);
+        m2m_curl.easy_cleanup(easy);
+    }
+    lua_pushboolean(L, folder && tls && strncmp(tls, "OpenSSL", strlen("OpenSSL")) == 0);
+    return 1;
+}
+
 M2M_EXPORT int luaopen_m2m_sys_curl(lua_State *L) {
-    static const luaL_Reg functions[] = {{"open", multi_open}, {NULL, NULL}};
+    static const luaL_Reg functions[] = {
+        {"open", multi_open}, {"has_ca_folder", has_ca_folder}, {NULL, NULL}};
     char problem[512];
     if (!m2m_curl_load(problem, sizeof problem)) {
         lua_pushstring(L, problem);

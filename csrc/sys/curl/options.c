@@ -103,13 +103,13 @@ static void set_tls(lua_State *L, const m2m_transfer *transfer, int options) {
     const char *ca = text_of(L, options, "ca");
     check_if_known(L,
                    m2m_curl.easy_setopt(easy, CURLOPT_SSLVERSION, (long)CURL_SSLVERSION_TLSv1_2));
-    /* With none at all, OpenSSL would ask the terminal for one. */
-    m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_KEYPASSWD, ""));
     if (ca) {
         m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_CAINFO, ca));
         /* The system's authorities are then not trusted, and a file that is replaced is read. */
         check_if_known(L, m2m_curl.easy_setopt(easy, CURLOPT_CAPATH, (char *)NULL));
         check_if_known(L, m2m_curl.easy_setopt(easy, CURLOPT_CA_CACHE_TIMEOUT, 0L));
+    } else if (flag_of(L, options, "skips_ca_bundle")) {
+        m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_CAINFO, (char *)NULL));
     }
     /* A resumed session would go on showing a certificate that has since been renewed. */
     if (!text_of(L, options, "cert")) {

@@ -19,6 +19,9 @@ local HAS_BODY = { POST = true, PUT = true, PATCH = true }
 ---A line that ends in its colon stops libcurl from adding that header.
 local DEFAULT_LINES = { "User-Agent: m2m", "Expect:", "Content-Type:" }
 
+---@type boolean? nil until it is needed
+local prefers_ca_folder
+
 ---libcurl's own words for a file that is missing or wrong do not say which it is.
 ---@param tls m2m.HttpTls
 ---@return string? problem
@@ -75,7 +78,7 @@ local function options_for(request, via)
     options.proxy_user, options.proxy_password = via.user, via.password
   end
   if where.scheme == "https" then
-    options.ca, options.cert, options.key = tls.ca, tls.cert, tls.key
+    options.ca, options.cert, options.key = tls.ca, tls.cert, tls.key or tls.cert
     if tls.name then use_name(options, request) end
   end
   return options
@@ -112,6 +115,27 @@ local function transfer(multi, options, first_hop, deadline)
   return attempt(multi, options, deadline)
 end
 
+---Reading the system's bundle of authorities stops the loop for tens of milliseconds at each connection. So
+---its folder is tried first, until the bundle proves to have more.
+---@param multi m2m.Multi
+---@param options m2m.TransferOptions
+---@param first_hop m2m.Url
+---@param deadline number
+---@return m2m.TransferOutcome?
+---@return integer|string|nil cause
+local function transfer_with_system_trust(multi, options, first_hop, deadline)
+  if prefers_ca_folder == nil then prefers_ca_folder = require("m2m.sys.curl").has_ca_folder() end
+  options.skips_ca_bundle = prefers_ca_folder
+  local outcome, cause = transfer(multi, options, first_hop, deadline)
+  if not (options.skips_ca_bundle and outcome and failure.is_untrusted(outcome)) then
+    return outcome, cause
+  end
+  options.skips_ca_bundle = false
+  outcome, cause = transfer(multi, options, first_hop, deadline)
+  if outcome and outcome.result == 0 then prefers_ca_folder = false end
+  return outcome, cause
+end
+
 ---libcurl takes the end of the connection for the end of the headers.
 ---@param outcome m2m.TransferOutcome
 ---@return m2m.HttpResponse?
@@ -137,7 +161,9 @@ function exchange.send(multi, request)
   problem = request.url.scheme == "https" and check_files(request.tls) or nil
   if problem then return nil, problem, "tls" end
   local options = options_for(request, via)
-  local outcome, cause = transfer(multi, options, via or request.url, request.deadline)
+  local perform = transfer
+  if request.url.scheme == "https" and not options.ca then perform = transfer_with_system_trust end
+  local outcome, cause = perform(multi, options, via or request.url, request.deadline)
   if outcome and outcome.result == 0 then return response_of(outcome) end
   local words, code
   if outcome then

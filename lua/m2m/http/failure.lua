@@ -5,7 +5,7 @@ local text = require "m2m.base.text"
 
 local failure = {}
 
-local COULDNT_CONNECT, SEND_ERROR, RECV_ERROR = 7, 55, 56
+local COULDNT_CONNECT, SEND_ERROR, RECV_ERROR, PEER_FAILED_VERIFICATION = 7, 55, 56, 60
 
 local NOT_HTTP = { "the answer is not valid HTTP", "malformed" }
 local NO_TLS = { "TLS failed", "tls" }
@@ -41,6 +41,12 @@ local KNOWN = {
 function failure.of_system(cause)
   if cause == "ECANCELED" then return "the script has ended", "closed" end
   return net_failure.explain(cause)
+end
+
+---@param outcome m2m.TransferOutcome
+---@return boolean whether the server's certificate was refused, so that nothing was sent
+function failure.is_untrusted(outcome)
+  return outcome.result == PEER_FAILED_VERIFICATION
 end
 
 ---libcurl has one result for a lost connection, for a TLS alert that follows the handshake, and for bad

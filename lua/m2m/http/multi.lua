@@ -20,6 +20,7 @@ local uv = require "luv"
 ---@field proxy_password? string
 ---@field accept_encoding? string empty for all that libcurl can decompress
 ---@field ca? string
+---@field skips_ca_bundle? boolean with no `ca`, only the system's folder of authorities is trusted
 ---@field cert? string
 ---@field key? string
 ---@field connect_to? string[] as CURLOPT_CONNECT_TO takes them

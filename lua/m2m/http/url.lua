@@ -35,10 +35,13 @@ function url.is_ip(host)
   return posix.peer(host, 0) ~= nil
 end
 
+---No name ends in a number. libcurl would take 192.168.001.010 for octal.
 ---@param host string
 ---@return boolean
 function url.is_name(host)
-  return #host <= MAX_HOST and host:find "^[0-9A-Za-z_][0-9A-Za-z_.-]*$" ~= nil
+  if #host > MAX_HOST or not host:find "^[0-9A-Za-z_][0-9A-Za-z_.-]*$" then return false end
+  local dotted = "." .. host
+  return not (dotted:find "%.%d+$" or dotted:find "%.0x%x*$")
 end
 
 ---@param authority string with no user
@@ -53,7 +56,7 @@ local function split_host(authority)
     host, rest = authority:lower():match "^([^:]*)(.*)$"
     if host == "" then return nil, "it has no host" end
     if host:find "[\128-\255]" then return nil, "its host must be in ASCII, as in xn--bcher-kva.example" end
-    if not url.is_name(host) then return nil, "its host is not a name or an address" end
+    if not (url.is_name(host) or url.is_ip(host)) then return nil, "its host is not a name or an address" end
   end
   if rest ~= "" and not rest:find "^:%d*$" then return nil, "its port is not a number" end
   return host, rest:sub(2)
