@@ -9,6 +9,7 @@ local COULDNT_CONNECT, SEND_ERROR, RECV_ERROR, PEER_FAILED_VERIFICATION = 7, 55,
 
 local NOT_HTTP = { "the answer is not valid HTTP", "malformed" }
 local NO_TLS = { "TLS failed", "tls" }
+local BAD_IDENTITY = { "'tls.cert' and 'tls.key' cannot be used", "tls" }
 local UNRESOLVED = { "the name does not resolve", "unresolved" }
 
 -- By CURLcode.
@@ -25,7 +26,7 @@ local KNOWN = {
   [28] = { "timed out", "timeout" },
   [35] = NO_TLS,
   [52] = { "the connection closed with no answer", "closed" },
-  [58] = { "'tls.cert' and 'tls.key' cannot be used", "tls" },
+  [58] = BAD_IDENTITY,
   [59] = NO_TLS,
   [60] = { "the server's certificate is refused", "certificate" },
   [61] = { "the body cannot be decompressed", "malformed" },
@@ -78,6 +79,8 @@ function failure.of_transfer(outcome, options)
   end
   local known = KNOWN[result]
   if result == SEND_ERROR or result == RECV_ERROR then known = of_stream(outcome) end
+  -- Later versions of libcurl call a key that does not fit a bad argument.
+  if not known and outcome.error:find "private key" then known = BAD_IDENTITY end
   -- These words can quote the server.
   local detail = text.printable(outcome.error)
   if not known then return detail, "network" end
