@@ -38,7 +38,7 @@ ALL_CFLAGS = -std=c11 -fPIC -fvisibility=hidden -fno-plt -D_FILE_OFFSET_BITS=64 
 objects = $(patsubst csrc/%.c,$(BUILD)/obj/%.o,$(wildcard $(1)))
 MODULES = $(BUILD)/lib/lua/5.4
 NATIVE = m2m/core.so m2m/sys/posix.so m2m/sys/sqlite.so m2m/sys/json.so m2m/sys/crypto.so \
-	m2m/sys/guard.so
+	m2m/sys/guard.so m2m/sys/curl.so
 FLEET_NATIVE = m2m/fleet/sys/http.so m2m/fleet/sys/mqtt.so
 VERSION = $(shell sed -n 's/.*version = "\([0-9.]*\)".*/\1/p' lua/m2m/init.lua)
 
@@ -74,6 +74,8 @@ $(MODULES)/m2m/sys/crypto.so: $(call objects,csrc/sys/crypto.c)
 $(MODULES)/m2m/sys/crypto.so: LIBS = $(CRYPTO_LIBS)
 $(MODULES)/m2m/sys/guard.so: $(call objects,csrc/sys/guard/*.c)
 $(MODULES)/m2m/sys/guard.so: LIBS = -lrt
+$(MODULES)/m2m/sys/curl.so: $(call objects,csrc/sys/curl/*.c csrc/core/shared/buffer.c)
+$(MODULES)/m2m/sys/curl.so: LIBS = -ldl -pthread
 $(MODULES)/m2m/fleet/sys/http.so: $(call objects,csrc/fleet/http/*.c)
 $(MODULES)/m2m/fleet/sys/http.so: LIBS = $(HTTP_LIBS)
 $(MODULES)/m2m/fleet/sys/mqtt.so: $(call objects,csrc/fleet/mqtt/*.c)

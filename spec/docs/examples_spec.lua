@@ -44,6 +44,7 @@ local GIVEN = {
   ["docs/fleet-mqtt.md#the-mqtt-bridge"] =
     [[printf 'user root\nlistener 1883 127.0.0.1\nallow_anonymous true\n' >broker.conf
       start 'PATH=$PATH:/usr/sbin mosquitto -c broker.conf']],
+  ["docs/http.md#http-requests"] = "export no_proxy=127.0.0.1; " .. FLEET,
   ["docs/m3da.md#m3da"] = capture(m3da.encode { header = { id = "boiler-17" }, messages = { { path = "boiler" } } }),
   ["docs/m3da.md#saving-bytes"] = BOILER,
   ["docs/mmp.md#mmp"] = capture(mmp.encode { type = "CONTERM", argument = "CLEAN", payloads = {} }),

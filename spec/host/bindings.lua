@@ -173,6 +173,33 @@ case("HTTP", "m2m.fleet.sys.http", function(http)
   granted(peer.receive():find "^HTTP/1.1 200 .*Name: value.*long\r\n0\r\n\r\n$")
 end)
 
+case("the HTTP client", "m2m.sys.curl", function(curl)
+  local multi = assert(curl.open(8))
+  local function start(options)
+    options.url, options.method, options.proxy = "http://pump.test:" .. peer.port, "PUT", ""
+    options.headers, options.max_head, options.max_body, options.connect_timeout_ms = { "A: b", "C: d" }, 999, 9999, 9999
+    return multi:start(options)
+  end
+  local function finish(transfer)
+    while not transfer:is_done() do multi:run() end
+    return transfer:outcome()
+  end
+  assert(finish(start {}).wants_addresses)
+  local transfer = start { body = LONG, resolve = { ("+pump.test:%d:127.0.0.1"):format(peer.port) } }
+  multi:run()
+  peer.accept()
+  local request = ""
+  while not request:find(LONG, 1, true) do
+    multi:run()
+    request = request .. peer.receive()
+  end
+  assert(request:find "^PUT / .*A: b\r\nC: d\r\n")
+  peer.send("HTTP/1.1 200 OK\r\nContent-Length: 1200\r\n\r\n" .. LONG)
+  local outcome = finish(transfer)
+  granted(not outcome.lacks_memory)
+  assert(outcome.status == 200 and outcome.body == LONG)
+end, { spares_libraries = true })
+
 -- libmosquitto 2.0.11 leaks a property if it cannot make its CONNECT.
 case("MQTT", "m2m.fleet.sys.mqtt", function(mqtt)
   local client = granted(mqtt.connect {

@@ -6,12 +6,13 @@ local files = require "spec.support.text_files"
 -- earlier layers. `init` is the folder's own module, `*` is every other file, and `core` and `sys` are in C.
 local LAYERS = {
   m2m = {
-    "core sys", "base", "bysant xtea", "json", "loop", "net", "state", "tree", "init", "bundle", "uplink",
+    "core sys", "base", "bysant xtea", "json", "loop", "net", "http", "state", "tree", "init", "bundle", "uplink",
     "marathon m3da mmp modbus", "agent embed", "test", "fleet", "cli",
   },
   ["m2m.marathon"] = { "wire", "exchange", "client server", "init" },
   ["m2m.m3da"] = { "wire", "security", "device server", "sms", "init" },
   ["m2m.mmp"] = { "wire", "broker client", "tree", "init" },
+  ["m2m.modbus"] = { "wire", "map", "client", "mirror server", "init" },
   ["m2m.fleet"] = {
     "sys", "*", "store", "http", "ingest", "devices history commands updates events shortcuts status java",
     "init", "console bridge", "api",

@@ -10,7 +10,7 @@ local mmp = require "m2m.mmp"
 local support = require "spec.support"
 local xtea = require "m2m.xtea"
 
-local MODULES = { "m2m", "m2m.bysant", "m2m.xtea", "m2m.marathon", "m2m.m3da", "m2m.mmp" }
+local MODULES = { "m2m", "m2m.bysant", "m2m.xtea", "m2m.marathon", "m2m.m3da", "m2m.mmp", "m2m.http" }
 local TCP = "tcp://127.0.0.1:0"
 
 local function nothing() end
@@ -150,5 +150,6 @@ return function(add)
   for _, name in ipairs(MODULES) do add_keys(add, name, require(name)) end
   local call = caller(add)
   local tree = use_runtime(add, call)
+  call("http.request,http.request tls", require("m2m.http").request, "", { tls = {} })
   for _, use in ipairs { use_codecs, use_marathon, use_m3da, use_mmp } do use(add, call, tree) end
 end

@@ -7,6 +7,7 @@ local files = require "spec.support.text_files"
 local MODULES = {
   m2m = "m2m", ["m2m.log"] = "m2m.Log", ["m2m.bysant"] = "m2m.bysant", ["m2m.xtea"] = "m2m.xtea",
   ["m2m.marathon"] = "m2m.marathon", ["m2m.m3da"] = "m2m.m3da", ["m2m.mmp"] = "m2m.mmp",
+  ["m2m.http"] = "m2m.http",
 }
 local OBJECTS = {
   tree = "m2m.Tree", task = "m2m.Task", watcher = "m2m.Watcher",
@@ -18,6 +19,7 @@ local OBJECTS = {
   broker = "m2m.mmp.Broker", ["mmp-client"] = "m2m.mmp.Client", exposure = "m2m.mmp.Exposure", mount = "m2m.mmp.Mount",
 }
 local OPTIONS = {
+  ["http.request"] = "m2m.http.RequestOptions", ["http.request tls"] = "m2m.http.Tls",
   ["m2m.tree"] = "m2m.TreeOptions", leaf = "m2m.Leaf", ["tree:mount"] = "m2m.MountHandler", ["tree:watch"] = "m2m.WatchOptions",
   ["bysant.encode"] = "m2m.bysant.EncodeOptions", ["bysant.decode"] = "m2m.bysant.DecodeOptions",
   ["bysant.decoder"] = "m2m.bysant.DecoderOptions", ["bysant.object"] = "m2m.bysant.Class",
@@ -46,6 +48,7 @@ local KINDS = {
 local ONLY_IN_REFERENCE = {
   m2m = "log",
   ["m2m.Caller"] = "protocol peer authenticated sender",
+  ["m2m.http.Response"] = "status headers body",
   ["m2m.Description"] = "type access unit",
   ["m2m.bysant.Object"] = "class fields definition",
   ["m2m.marathon.Variable"] = "name escape",

@@ -21,6 +21,7 @@ local wheel = require "m2m.loop.wheel"
 ---@class m2m.OwnerOptions
 ---@field transports? table<string, m2m.Transport> by scheme
 ---@field open_uplink? m2m.OpenSession in place of each uplink driver's `open`
+---@field send_http? m2m.HttpSender in place of libcurl; with only `transports`, a request times out
 ---@field keeps_no_state? boolean all that it stores is in memory
 ---@field folder? string of an application, where its files are
 ---@field on_register? fun(resource: m2m.Resource)
