@@ -22,6 +22,7 @@ describe("a tree", function()
 
   it("holds each integer type to its range", function()
     local ranges = { u8 = { 0, 255 }, i16 = { -32768, 32767 }, u16 = { 0, 65535 }, i32 = { -1 << 31, (1 << 31) - 1 } }
+    ranges.i8, ranges.u32 = { -128, 127 }, { 0, (1 << 32) - 1 }
     for name, range in pairs(ranges) do
       local tree = m2m.tree { x = { type = name } }
       assert.is_true(tree:set("x", range[1]) and tree:set("x", range[2] + 0.0))
@@ -92,7 +93,7 @@ describe("a tree", function()
     support.raises('not nested; write ["boiler.heat"] =', function() m2m.tree { boiler = { heat = { value = 1 } } } end)
     local mistakes = {
       ["unknown option 'writeable'; did you mean 'writable'?"] = { x = { value = 1, writeable = true } },
-      ["'type' must be one of bool, u8"] = { x = { type = "float" } },
+      ["'type' must be one of bool, i8, u8"] = { x = { type = "float" } },
       ["leaf 'x': it needs a 'type' or a 'value'"] = { x = {} },
       ["x must be at least 2"] = { x = { value = 1, min = 2 } },
       ["'min' is above 'max'"] = { x = { type = "u8", min = 2, max = 1 } },

@@ -39,7 +39,7 @@ local Leaf = { kind = "leaf" }
 Leaf.__index = Leaf
 
 local OPTIONS = {
-  type = check.one_of("bool", "u8", "i16", "u16", "i32", "i64", "f32", "f64", "string"),
+  type = check.one_of("bool", "i8", "u8", "i16", "u16", "i32", "u32", "i64", "f32", "f64", "string"),
   value = check.expect("a boolean, a number or a string", types.of),
   get = check.func, set = check.func, command = check.func, persist = check.boolean,
   writable = rights.WRITABLE, min = check.number, max = check.number, unit = check.string, doc = check.string,

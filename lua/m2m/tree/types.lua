@@ -7,13 +7,15 @@ local math_type = math.type
 
 local types = {}
 
----@alias m2m.TypeName "bool"|"u8"|"i16"|"u16"|"i32"|"i64"|"f32"|"f64"|"string"
+---@alias m2m.TypeName "bool"|"i8"|"u8"|"i16"|"u16"|"i32"|"u32"|"i64"|"f32"|"f64"|"string"
 ---@alias m2m.Value boolean|number|string
 
 ---Both ways in fail with nil and "type" or "range".
 ---@class m2m.Type
 ---@field name m2m.TypeName
 ---@field is_number? boolean
+---@field min? integer of an integer type
+---@field max? integer
 ---@field accept fun(value: any): m2m.Value?, string? gives the value as it is stored
 ---@field parse fun(text: string): m2m.Value?, string?
 ---@field format fun(value: m2m.Value): string
@@ -33,7 +35,10 @@ local function integer_type(name, min, max)
     if not value then return nil, code end
     return accept(value)
   end
-  return { name = name, is_number = true, accept = accept, parse = parse, format = number.literal }
+  return {
+    name = name, is_number = true, min = min, max = max, accept = accept, parse = parse,
+    format = number.literal,
+  }
 end
 
 ---@param value number
@@ -103,10 +108,12 @@ end
 ---@type table<m2m.TypeName, m2m.Type>
 types.named = {
   bool = { name = "bool", accept = only "boolean", parse = parse_boolean, format = tostring },
+  i8 = integer_type("i8", -0x80, 0x7f),
   u8 = integer_type("u8", 0, 0xff),
   i16 = integer_type("i16", -0x8000, 0x7fff),
   u16 = integer_type("u16", 0, 0xffff),
   i32 = integer_type("i32", -0x80000000, 0x7fffffff),
+  u32 = integer_type("u32", 0, 0xffffffff),
   i64 = integer_type("i64", math.mininteger, math.maxinteger),
   f32 = f32,
   f64 = f64,

@@ -4,6 +4,7 @@ local check = require "m2m.base.check"
 local frame = require "m2m.marathon.wire.frame"
 local paths = require "m2m.tree.path"
 local rights = require "m2m.tree.rights"
+local types = require "m2m.tree.types"
 local values = require "m2m.marathon.wire.values"
 
 local exchange_list = {
@@ -40,17 +41,31 @@ local function finite(bound)
   return bound and bound - bound == 0 and bound or nil
 end
 
+---Replaces a type that MarathonTP lacks with the one that it travels as, and bounds that keep its range.
+---@generic T: {type: m2m.TypeName?, min: number?, max: number?}
+---@param row T
+---@return T row
+local function widen(row)
+  local narrow = values.WIDENED[row.type] and types.named[row.type]
+  if not narrow then return row end
+  row.type = values.WIDENED[row.type]
+  row.min, row.max = math.max(row.min or narrow.min, narrow.min), math.min(row.max or narrow.max, narrow.max)
+  return row
+end
+
 ---@param index integer
 ---@param entry m2m.ExchangeEntry
 ---@return table record with a member for each of the columns
 local function record_of(index, entry)
   local node = entry.node
   local options = node.options or {}
-  return {
-    index = index, name = entry.name, type = node.type and values.WIRE_NAMES[node.type.name],
+  local record = widen {
+    index = index, name = entry.name, type = node.type and node.type.name,
     access = node:access(), unit = options.unit, min = finite(options.min), max = finite(options.max),
     escape = entry.escape and "yes" or nil, description = options.doc,
   }
+  record.type = values.WIRE_NAMES[record.type]
+  return record
 end
 
 ---Reserved indexes are the specification's to describe, unless the script has made them writable.
@@ -82,6 +97,7 @@ end
 function exchange_list.from(where, source)
   if type(source) == "string" then
     local rows, message, code = require("m2m.marathon.exchange.csv").read(source)
+    for _, row in ipairs(rows or {}) do widen(row) end
     return rows and by_index(rows), message, code
   end
   local rows = {}
@@ -91,7 +107,7 @@ function exchange_list.from(where, source)
     local given = check.options(place, type(entry) == "table" and entry or { name = entry }, ROW)
     for key, value in pairs(given) do row[key] = value end
     paths.check(place, check.argument(place, "name", row.name, check.string))
-    rows[#rows + 1] = row
+    rows[#rows + 1] = widen(row)
   end
   return by_index(rows)
 end

@@ -14,11 +14,16 @@ values.WIRE_NAMES = {
   string = "St",
 }
 
+---MarathonTP lacks these types, so each travels as the next wider one.
+---@type table<m2m.TypeName, m2m.TypeName>
+values.WIDENED = { i8 = "i16", u32 = "i64" }
+
 local by_wire_name, prefixes = {}, {}
 for name, wire_name in pairs(values.WIRE_NAMES) do
   by_wire_name[wire_name] = types.named[name]
   prefixes[types.named[name]] = ("0:%s:"):format(wire_name)
 end
+for name, wider in pairs(values.WIDENED) do prefixes[types.named[name]] = prefixes[types.named[wider]] end
 
 local F32 = types.named.f32
 
