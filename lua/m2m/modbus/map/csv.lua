@@ -188,17 +188,19 @@ end
 
 ---@param path string
 ---@param options m2m.ModbusMapOptions
+---@param find_problem m2m.ModbusEntryCheck
 ---@return m2m.ModbusEntry[]? entries
 ---@return m2m.SkippedRow[]|string skipped or the message of a failure
 ---@return string? code
-function map_csv.read(path, options)
+function map_csv.read(path, options, find_problem)
   local rows, message, code = spreadsheet.read(path, function(text) return parse(text, options) end)
   if not rows then return nil, message --[[@as string]], code end
   local entries, skipped = {}, {}
   for _, row in ipairs(rows) do
+    row.problem = row.problem or find_problem(row.fields)
     if row.problem then
       skipped[#skipped + 1] = { line = row.line, message = ("%s:%d: %s"):format(path, row.line, row.problem) }
-      code = code or row.code
+      code = code or row.code or "malformed"
     else
       entries[#entries + 1] = row.fields
     end

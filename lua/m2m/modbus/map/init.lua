@@ -4,12 +4,14 @@ local Claims = require "m2m.tree.claims"
 local Owner = require "m2m.loop.owner"
 local check = require "m2m.base.check"
 local entry = require "m2m.modbus.map.entry"
+local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
 local rights = require "m2m.tree.rights"
 
 local map = {}
 
 ---@class m2m.ModbusMapOptions
+---@field map string|table
 ---@field order? m2m.ModbusOrder for entries that have none
 ---@field numbering? m2m.ModbusNumbering
 ---@field strict? boolean a row that cannot be used fails the load
@@ -17,6 +19,9 @@ local map = {}
 ---@class m2m.SkippedRow
 ---@field line integer
 ---@field message string that starts with the file and the line
+
+---Says why an entry that is right in itself is of no use to the caller. It may rename the entry.
+---@alias m2m.ModbusEntryCheck fun(entry: m2m.ModbusEntry): string?
 
 local ORDER = check.one_of("abcd", "cdab", "badc", "dcba")
 local FINITE = check.expect("a finite number", function(v) return type(v) == "number" and v - v == 0 end)
@@ -106,13 +111,36 @@ end
 ---@param where string the public function that was called
 ---@param source string|table the path of a CSV file, or entries by name
 ---@param options? m2m.ModbusMapOptions checked by the caller; other keys are ignored
+---@param find_problem? m2m.ModbusEntryCheck
 ---@return m2m.ModbusEntry[]? entries in the file's order, or by area and address
 ---@return m2m.SkippedRow[]|string skipped or the message of a failure
 ---@return string? code "not_found", "malformed" or "ambiguous"
-function map.load(where, source, options)
+function map.load(where, source, options, find_problem)
   check.argument(where, "map", source, map.OPTIONS.map)
-  if type(source) == "table" then return from_table(where, source, options or {}), {} end
-  return require("m2m.modbus.map.csv").read(Owner.locate(source), options or {})
+  options, find_problem = options or { map = source }, find_problem or function() end
+  if type(source) == "string" then
+    return require("m2m.modbus.map.csv").read(Owner.locate(source), options, find_problem)
+  end
+  local entries = from_table(where, source, options)
+  for _, candidate in ipairs(entries) do
+    local problem = find_problem(candidate)
+    if problem then check.misuse("%s: map['%s']: %s", where, candidate.name, problem) end
+  end
+  return entries, {}
+end
+
+---As `load`, for a script: each row that is left out gets a warning.
+---@param where string
+---@param options m2m.ModbusMapOptions
+---@param find_problem m2m.ModbusEntryCheck
+---@return m2m.ModbusEntry[]? entries
+---@return string? message
+---@return string? code
+function map.load_or_warn(where, options, find_problem)
+  local entries, skipped, code = map.load(where, options.map, options, find_problem)
+  if not entries then return nil, skipped --[[@as string]], code end
+  for _, row in ipairs(skipped --[[@as table]]) do log.warn("modbus: %s; the row is left out", row.message) end
+  return entries
 end
 
 ---@param entries m2m.ModbusEntry[]

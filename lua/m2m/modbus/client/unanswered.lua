@@ -1,0 +1,86 @@
+-- The RTU requests that one device has not answered, and still may.
+--
+-- An RTU answer does not name its request. A device answers in order, but may skip any request. So an
+-- answer is counted against the oldest request that it fits, which also ends all before that one. A new
+-- request is safe to send only if its answer fits none of these. If it is not, a probe goes first: a read
+-- whose answer has another length, and so proves that nothing older is on its way.
+
+local clock = require "m2m.loop.clock"
+local pdu = require "m2m.modbus.wire.pdu"
+
+---@class m2m.ModbusAttempt
+---@field request string
+---@field call table that made it; each attempt of a call may answer for the others
+---@field expires number
+---@field is_refused? boolean an exception has been taken for it, which may have been an older one's
+
+---@class m2m.ModbusUnanswered
+---@field [integer] m2m.ModbusAttempt oldest first
+local Unanswered = {}
+Unanswered.__index = Unanswered
+
+local MAX_KEPT = 64
+-- No answer is expected after the longer of these.
+local SHORTEST_WAIT, WAIT_IN_TIMEOUTS = 30, 10
+-- Meters that have only 32-bit values refuse an odd count.
+local PROBE_SIZES = { 2, 1, 4, 3, 6, 5, 8, 7 }
+
+---@return m2m.ModbusUnanswered
+function Unanswered.new()
+  return setmetatable({}, Unanswered)
+end
+
+---@param request string
+---@param call table
+---@param timeout number
+---@return m2m.ModbusAttempt
+function Unanswered:add(request, call, timeout)
+  -- The oldest are those that block requests. The rest are mostly probes, which no caller believes.
+  if #self == MAX_KEPT then table.remove(self) end
+  local wait = math.max(SHORTEST_WAIT, WAIT_IN_TIMEOUTS * timeout)
+  self[#self + 1] = { request = request, call = call, expires = clock.now() + wait }
+  return self[#self]
+end
+
+---@param answer string
+---@return m2m.ModbusAttempt? attempt that it is counted against
+function Unanswered:match(answer)
+  local is_exception = pdu.exception_of(answer) ~= nil
+  for i, attempt in ipairs(self) do
+    if pdu.fits(answer, attempt.request) and not (is_exception and attempt.is_refused) then
+      table.move(self, i + 1, #self + i, 1)
+      return attempt
+    end
+  end
+end
+
+---@param request string
+---@param call? table whose own attempts do not count
+---@return integer? position of the latest attempt whose answer could pass for this request's
+function Unanswered:find_rival(request, call)
+  while self[1] and self[1].expires <= clock.now() do table.remove(self, 1) end
+  if not self[1] then return nil end
+  local start = pdu.expected(request)
+  for i = #self, 1, -1 do
+    if self[i].call ~= call and pdu.expected(self[i].request) == start then return i end
+  end
+end
+
+---@param request string
+---@return string probe that reads where the request does
+function Unanswered:probe_for(request)
+  local area, address = pdu.AREAS.holding, 0
+  if pdu.AREA_OF[request:byte()] and #request >= 5 then
+    area, address = pdu.AREA_OF[request:byte()], string.unpack(">I2", request, 2)
+  end
+  local rival, probe = self:find_rival(request) or 0, nil
+  for _, size in ipairs(PROBE_SIZES) do
+    probe = pdu.read(area, address, area.has_bits and 8 * size - 7 or size)
+    local start, is_distinct = pdu.expected(probe), true
+    for i = 1, rival do is_distinct = is_distinct and pdu.expected(self[i].request) ~= start end
+    if is_distinct and not pdu.fits(probe, probe) then break end
+  end
+  return probe
+end
+
+return Unanswered

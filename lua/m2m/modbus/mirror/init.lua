@@ -1,0 +1,253 @@
+-- modbus.mirror: a device as a branch of the tree.
+--
+-- One task polls it, and has one request on the bus at a time, so devices take turns. The entries of each
+-- period have a schedule, and the schedules that are due take turns too.
+
+local Alarm = require "m2m.loop.alarm"
+local Branch = require "m2m.tree.mirror"
+local Client = require "m2m.modbus.client"
+local Plan = require "m2m.modbus.mirror.plan"
+local Poller = require "m2m.modbus.mirror.poller"
+local Tree = require "m2m.tree"
+local check = require "m2m.base.check"
+local clock = require "m2m.loop.clock"
+local map_entries = require "m2m.modbus.wire.entries"
+local maps = require "m2m.modbus.map"
+local paths = require "m2m.tree.path"
+local resources = require "m2m.loop.resources"
+local rights = require "m2m.tree.rights"
+local spawn = require "m2m.loop.spawn"
+local timers = require "m2m.loop.timers"
+local write_entry = require "m2m.modbus.mirror.write"
+
+---@class m2m.ModbusMirrorOptions: m2m.ModbusMapOptions, m2m.ModbusPlanLimits
+---@field path string
+---@field device? integer
+---@field period? number
+---@field stale_after? number
+---@field writable? m2m.Writable
+
+---@class m2m.ModbusSchedule
+---@field plan m2m.ModbusPlan
+---@field period number
+---@field leaves m2m.Leaf[] as the plan's entries
+---@field due number
+---@field position integer of the next block
+---@field is_read? boolean every block has had its turn, since the device was last absent
+---@field must_reset? boolean its plan is out of date
+---@field lifetime? number of a value, with `stale_after`
+---@field expires table<integer, number> by entry, with `stale_after`
+
+---@class m2m.ModbusMirror: m2m.ModbusSink
+---@field private branch m2m.MirrorBranch
+---@field private client m2m.ModbusClient
+---@field private device integer
+---@field private poller m2m.ModbusPoller
+---@field private schedules m2m.ModbusSchedule[] the shortest period first
+---@field private by_plan table<m2m.ModbusPlan, m2m.ModbusSchedule>
+---@field private alarm m2m.Alarm
+---@field private task m2m.Task
+local Mirror = { __name = "m2m.modbus.mirror" }
+Mirror.__index = Mirror
+
+local WHERE = "modbus.mirror"
+local OPTIONS = check.merge(maps.OPTIONS, {
+  path = check.string, device = check.integer(0, 255), period = check.period, stale_after = check.period,
+  writable = rights.WRITABLE, max_count = check.integer(1, 2000), max_gap = check.integer(0, 2000),
+})
+
+-- A connection that is refused takes no time, so a short period must not make that a busy loop.
+local SHORTEST_ABSENCE = 0.1
+
+---@private
+---@param leaf m2m.Leaf
+---@param reason string
+function Mirror:withdraw(leaf, reason)
+  self.branch:withdraw(leaf, ("%s is stale: %s"):format(leaf.path, reason), "stale")
+end
+
+---@param block m2m.ModbusBlock
+---@param values table<integer, m2m.Value>
+function Mirror:on_values(block, values)
+  local branch, schedule = self.branch, self.by_plan[block.plan]
+  local leaves = schedule.leaves
+  branch:note_answer()
+  for i = block.first, block.last do
+    local leaf, value = leaves[i], values[i]
+    if value == nil then
+      self:withdraw(leaf, "its value is past 2^63 - 1")
+    else
+      branch:publish(leaf, value, leaf.type)
+    end
+  end
+  if not schedule.lifetime or branch.is_closed then return end
+  local expires = clock.now() + schedule.lifetime
+  for i = block.first, block.last do schedule.expires[i] = expires end
+  self.alarm:set(expires)
+end
+
+---@param block m2m.ModbusBlock
+---@param message string
+function Mirror:on_failure(block, message)
+  local schedule = self.by_plan[block.plan]
+  for i = block.first, block.last do
+    schedule.expires[i] = nil
+    self:withdraw(schedule.leaves[i], message)
+  end
+end
+
+---@private
+function Mirror:expire()
+  local now = clock.now()
+  for _, schedule in ipairs(self.schedules) do
+    for i, expires in pairs(schedule.expires) do
+      if expires > now then
+        self.alarm:set(expires)
+      elseif schedule.leaves[i].value ~= nil then
+        schedule.expires[i], schedule.is_read = nil, false
+        self:withdraw(schedule.leaves[i], "it was not read in time from " .. self.client.address)
+        self.branch:set_flag(true)
+      end
+    end
+  end
+end
+
+---@private
+---@return boolean whether all has been asked for in time, and the device has given any of it
+function Mirror:is_fresh()
+  local has_value = false
+  for _, schedule in ipairs(self.schedules) do
+    if not schedule.is_read then return false end
+    for _, block in ipairs(schedule.plan.blocks) do has_value = has_value or block.is_read == true end
+  end
+  return has_value
+end
+
+---The next pass keeps to the rhythm, or starts at once if this one took too long.
+---@private
+---@param schedule m2m.ModbusSchedule
+function Mirror:end_pass(schedule)
+  schedule.position, schedule.is_read = 1, true
+  schedule.due = math.max(schedule.due + schedule.period, clock.now())
+  self.branch:set_flag(not self:is_fresh())
+  if not schedule.must_reset then return end
+  schedule.must_reset = false
+  schedule.plan:reset()
+end
+
+---@private
+---@param reason string
+function Mirror:outlast_absence(reason)
+  local first = self.schedules[1]
+  self.branch:go_stale(reason)
+  repeat
+    timers.sleep(math.max(SHORTEST_ABSENCE, first.period, self.client:bus():hold_off(self.device)))
+  until self.poller:look_for_device(first.plan)
+  self.branch:note_answer()
+  for _, schedule in ipairs(self.schedules) do
+    schedule.due, schedule.position, schedule.is_read = clock.now(), 1, false
+    for _, block in ipairs(schedule.plan.blocks) do block.retry_at = block.retry_at and 0 end
+  end
+end
+
+---@private
+---@param schedule m2m.ModbusSchedule
+function Mirror:poll_next(schedule)
+  local absence, has_recovered = self.poller:poll(schedule.plan, schedule.position)
+  if absence then return self:outlast_absence(absence) end
+  schedule.position, schedule.must_reset = schedule.position + 1, schedule.must_reset or has_recovered
+  if not schedule.plan.blocks[schedule.position] then self:end_pass(schedule) end
+end
+
+---@private
+function Mirror:keep_polling()
+  local due = clock.now()
+  while true do
+    timers.sleep(math.max(0, due - clock.now()))
+    due = math.huge
+    for _, schedule in ipairs(self.schedules) do
+      if schedule.due <= clock.now() then self:poll_next(schedule) end
+    end
+    for _, schedule in ipairs(self.schedules) do due = math.min(due, schedule.due) end
+  end
+end
+
+---@private
+---@param plan m2m.ModbusPlan
+---@param index integer
+---@return m2m.Leaf
+function Mirror:define(plan, index)
+  local entry = plan.entries[index]
+  local path = paths.join(self.branch.path, entry.name)
+  local function send(value) return write_entry(self.client, self.device, plan, index, value, path) end
+  local is_input = entry.area == "input" or entry.area == "discrete"
+  return self.branch:define(entry.name, {
+    type = map_entries.leaf_type(entry, plan.fields:is_whole(index)).name, set = send,
+    min = entry.min, max = entry.max, unit = entry.unit, doc = entry.doc,
+    writable = not is_input and entry.writable,
+  })
+end
+
+---@private
+---@param entries m2m.ModbusEntry[]
+---@param options m2m.ModbusMirrorOptions
+function Mirror:make_schedules(entries, options)
+  local own_period, by_period, places = options.period or 1, {}, {}
+  for _, entry in ipairs(entries) do
+    local period = entry.period or own_period
+    by_period[period] = by_period[period] or {}
+    table.insert(by_period[period], entry)
+  end
+  for i, period in ipairs(check.sorted_keys(by_period)) do
+    local schedule = {
+      plan = Plan.new(by_period[period], options), period = period, due = clock.now(), position = 1,
+      lifetime = options.stale_after and options.stale_after + math.max(0, period - own_period),
+      leaves = {}, expires = {},
+    }
+    self.schedules[i], self.by_plan[schedule.plan] = schedule, schedule
+    for index, entry in ipairs(schedule.plan.entries) do places[entry] = { schedule, index } end
+  end
+  for _, entry in ipairs(entries) do
+    local schedule, index = table.unpack(places[entry])
+    schedule.leaves[index] = self:define(schedule.plan, index)
+  end
+end
+
+---@param tree m2m.Tree
+---@param client m2m.ModbusClient
+---@param options m2m.ModbusMirrorOptions
+---@return m2m.ModbusMirror?
+---@return string? message
+---@return string? code
+function Mirror.open(tree, client, options)
+  check.argument(WHERE, "tree", tree, Tree.EXPECTED)
+  check.argument(WHERE, "client", client, Client.EXPECTED)
+  options = check.options(WHERE, options, OPTIONS)
+  local path, device = paths.check(WHERE, options.path), client:check_device(WHERE, options.device)
+  local entries, message, code = maps.load_or_warn(WHERE, options, function(entry)
+    return Branch.find_clash(path, entry.name)
+  end)
+  if not entries then return nil, message, code end
+  local self = setmetatable({
+    branch = Branch.new(tree, "modbus", client.address, options), client = client, device = device,
+    schedules = {}, by_plan = {},
+  }, Mirror)
+  self.poller, self.alarm = Poller.new(client, device, self), Alarm.new(function() self:expire() end)
+  self:make_schedules(entries, options)
+  self.branch:start()
+  self.task = spawn(self.keep_polling, self)
+  return resources.add(self)
+end
+
+---The branch stays, and is stale. The client stays open.
+function Mirror:close()
+  if not resources.remove(self) then return end
+  self.task:cancel()
+  self.alarm:set(nil)
+  self.branch:close()
+end
+
+Mirror.__close = Mirror.close
+check.methods(Mirror, "mirror", "close")
+
+return Mirror

@@ -1,0 +1,154 @@
+-- A server's serial line, or a connection that carries RTU frames.
+--
+-- It keeps no state between frames, so a device on the line that does not answer cannot put it out of
+-- step. On a line it speaks only after the silence, and not at all once the master has moved on.
+
+local Alarm = require "m2m.loop.alarm"
+local Lock = require "m2m.loop.lock"
+local clock = require "m2m.loop.clock"
+local codec = require("m2m.core").modbus
+local framing = require "m2m.modbus.wire.framing"
+local log = require "m2m.base.log"
+local pdu = require "m2m.modbus.wire.pdu"
+local task = require "m2m.loop.task"
+local timers = require "m2m.loop.timers"
+
+---@class m2m.ModbusRtuSession: m2m.ModbusSession
+---@field private endpoint m2m.ModbusEndpoint
+---@field private stream m2m.StreamConnection
+---@field private caller m2m.Caller
+---@field private framing m2m.ModbusFraming
+---@field private input string
+---@field private frames integer heard so far, but for our own
+---@field private turns m2m.Lock of the requests that are being answered
+---@field private echoes? boolean nil until the line has shown it
+---@field private sent? string our latest frame, until it has come back or cannot any more
+---@field private echo_by number
+---@field private alarm m2m.Alarm
+local Session = {}
+Session.__index = Session
+
+local MAX_FRAME = 256
+local MAX_WAITING = 256
+
+---@param endpoint m2m.ModbusEndpoint
+---@param stream m2m.StreamConnection
+---@param caller m2m.Caller
+---@return m2m.ModbusRtuSession
+function Session.new(endpoint, stream, caller)
+  local chosen = endpoint.framing
+  local self = setmetatable({
+    endpoint = endpoint, stream = stream, caller = caller, framing = chosen, input = "", frames = 0,
+    turns = Lock.new(), echoes = chosen.echo, heard_at = clock.now(),
+  }, Session)
+  -- A master that uses a connection may repeat a write at once, and a converter seldom echoes.
+  if chosen.byte_time == 0 then self.echoes = chosen.echo or false end
+  self.alarm = Alarm.new(function() self:read_frames() end)
+  return self
+end
+
+---The echo of the answer to a single write is that request again. Until the line has shown that it has
+---no echo, a copy that comes as fast as an echo would is taken for one.
+---@private
+---@param device integer
+---@param frame_pdu string
+---@return boolean
+function Session:is_echo(device, frame_pdu)
+  local sent = self.sent
+  if not sent then return false end
+  self.sent = nil
+  local is_copy = codec.build_rtu(device, frame_pdu) == sent
+  if self.echoes ~= nil then return is_copy end
+  if is_copy and self.heard_at <= self.echo_by then
+    if not pdu.fits(frame_pdu, frame_pdu) then self.echoes = true end
+    return true
+  end
+  self.echoes = false
+  return false
+end
+
+---@private
+---@param answer string
+---@param frames integer as it was just after the request
+function Session:send(answer, frames)
+  local chosen = self.framing
+  if chosen.silence > 0 then
+    timers.sleep(math.max(0, self.heard_at + chosen.silence - clock.now()))
+    if self.frames > frames then return end
+  end
+  local frame = codec.build_rtu(self.endpoint.device.id, answer)
+  if self.echoes ~= false then
+    self.sent, self.echo_by = frame, clock.now() + #frame * chosen.byte_time + chosen.pause_limit
+  end
+  self.stream:write(frame)
+end
+
+---Runs as a task.
+---@private
+---@param request string
+---@param is_broadcast boolean
+---@param frames integer
+function Session:serve(request, is_broadcast, frames)
+  local turn <close> = self.turns:queue()
+  if not turn:wait() then return end
+  local device = self.endpoint.device
+  local answer = device:answer_at_once(request)
+    or task.try("a Modbus request", device.answer, device, request, self.caller)
+  if not is_broadcast then self:send(answer or pdu.refusal(request, pdu.DEVICE_FAILURE), frames) end
+end
+
+---@private
+---@param id integer
+---@param request string
+function Session:on_request(id, request)
+  if id ~= self.endpoint.device.id and id ~= framing.BROADCAST then return end
+  if #self.turns >= MAX_WAITING then
+    return log.limited("modbus: dropped a request from %s: too many are waiting", self.caller.peer)
+  end
+  task.start("a Modbus request", self.serve, self, request, id == framing.BROADCAST, self.frames)
+end
+
+---@private
+function Session:read_frames()
+  local over_at = self.heard_at + self.framing.pause_limit
+  local input, offset, is_over = self.input, 0, clock.now() >= over_at
+  while true do
+    local id, frame_pdu, after, is_answer = codec.find_rtu(input, offset, is_over)
+    if not id then break end
+    offset = after
+    if not self:is_echo(id, frame_pdu) then
+      self.frames = self.frames + 1
+      if not is_answer then self:on_request(id, frame_pdu) end
+    end
+  end
+  -- A line has no longer pause inside a frame, but a network may.
+  local is_noise = is_over and self.framing.byte_time > 0
+  self.input = is_noise and "" or input:sub(math.max(offset + 1, #input - 2 * MAX_FRAME))
+  if self.input ~= "" and not is_over then self.alarm:set(over_at) end
+end
+
+---@param bytes string
+function Session:on_data(bytes)
+  self.input, self.heard_at = self.input .. bytes, clock.now()
+  self:read_frames()
+end
+
+---What the peer has already asked is still answered.
+---@param problem? string
+function Session:on_end(problem)
+  if problem then return self:close() end
+  task.start("a Modbus request", function()
+    local turn <close> = self.turns:queue()
+    turn:wait()
+    self:close()
+  end)
+end
+
+function Session:close()
+  self.endpoint.sessions[self], self.input = nil, ""
+  self.alarm:set(nil)
+  self.turns:turn_away()
+  self.stream:close()
+end
+
+return Session
