@@ -34,6 +34,8 @@ function decode.declare(command)
   declare_format(command, "bysant", "Bysant values."):option("--context", "That of each value.", "global")
     :choices { "global", "uis", "number", "int32", "float", "double", "listmap" }
   declare_format(command, "mmp", "MMP packets, from either end or both.")
+  declare_format(command, "modbus", "Modbus frames, from either end or both.")
+    :option("--framing", "Else it goes by the first frame."):choices { "tcp", "rtu" }
   local m3da = declare_format(command, "m3da", "M3DA envelopes, from either end or both.")
   require("m2m.cli.m3da").declare_security(m3da)
   m3da:option("--nonce", "That of the first envelope, in hex. Later ones follow from it.")
