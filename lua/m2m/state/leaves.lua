@@ -1,4 +1,4 @@
--- The values of leaves that persist, by path.
+-- The values of leaves that persist, by path. Watches and cron jobs keep theirs under keys that are no paths.
 
 local bysant = require("m2m.core").bysant
 local log = require "m2m.base.log"
@@ -50,6 +50,42 @@ function values.read(path)
   return value
 end
 
+---@param path string
+---@param value m2m.Value
+---@return table? statement that stores it; nil if that value is there already
+---@return table? reversal
+local function prepare(path, value)
+  local bytes, row = bysant.encode(value), database:rows(READ, path)[1]
+  local earlier = row and row[2] == 1 and row[1]
+  if earlier == bytes and row[3] then return nil end
+  return { STORE, path, bytes }, earlier and { STORE, path, earlier } or { DELETE, path }
+end
+
+---@return any is_ready
+---@return string? message
+---@return string? code
+local function open_to_write()
+  local opened, message, code = open()
+  if not opened then return nil, message, code end
+  return opened:ensure_sound()
+end
+
+---Stores all of them or none, and syncs.
+---@param writes m2m.Write[]
+---@return true?
+---@return string? message
+---@return string? code
+function values.write_all(writes)
+  local done, message, code = open_to_write()
+  if not done then return nil, message, code end
+  local statements, reversals = {}, {}
+  for _, write in ipairs(writes) do
+    statements[#statements + 1], reversals[#reversals + 1] = prepare(write.path, write.value)
+  end
+  if not statements[1] then return database:sync() end
+  return database:confirm(statements, reversals)
+end
+
 ---Writes nothing if that value is there already.
 ---@param path string
 ---@param value m2m.Value
@@ -58,20 +94,12 @@ end
 ---@return string? message
 ---@return string? code
 function values.write(path, value, synced)
-  local done, message, code = open()
-  if done then done, message, code = database:ensure_sound() end
+  if synced then return values.write_all { { path = path, value = value } } end
+  local done, message, code = open_to_write()
   if not done then return nil, message, code end
-  local bytes, row = bysant.encode(value), database:rows(READ, path)[1]
-  local earlier = row and row[2] == 1 and row[1]
-  if earlier == bytes and row[3] then
-    if synced then return database:sync() end
-    return true
-  end
-  if synced then
-    local reversal = earlier and { STORE, path, earlier } or { DELETE, path }
-    return database:confirm({ { STORE, path, bytes } }, { reversal })
-  end
-  done, message, code = database:write(STORE, path, bytes)
+  local statement = prepare(path, value)
+  if not statement then return true end
+  done, message, code = database:write(table.unpack(statement))
   if not done then return nil, message, code end
   database:sync_within(SYNC_WITHIN)
   return true

@@ -19,7 +19,15 @@ local CORRECTION = 3 * 3600
 -- A smaller step back would only repeat the run that has just been.
 local LEAST_STEP_BACK = 60
 
+---When a job last ran, even before a restart.
+---@class m2m.CronHistory
+---@field last? integer POSIX time
+---@field record fun(self: m2m.CronHistory, time: integer) sets `last`, unless the clock is not set
+---@field close fun(self: m2m.CronHistory)
+
 ---@class m2m.CronJob
+---@field private history? m2m.CronHistory only if it makes up a run that it missed
+---@field private first_missed? integer POSIX time of the first run after its history's last
 ---@field private schedule m2m.Schedule
 ---@field private fn fun()
 ---@field private due integer POSIX time of the next run
@@ -58,13 +66,34 @@ function Job:follow_step(wall, now)
 end
 
 ---@private
+---@param wall integer
+function Job:record(wall)
+  self.history:record(wall)
+  self.first_missed = nil
+end
+
+---A job with no history yet has missed nothing, and counts from now.
+---@private
+---@param wall integer
+---@return boolean
+function Job:has_missed(wall)
+  local history = self.history
+  if not history then return false end
+  if not history.last then self:record(wall) end
+  self.first_missed = self.first_missed or history.last and self.schedule:next(history.last)
+  return self.first_missed ~= nil and wall >= self.first_missed
+end
+
+---@private
 function Job:look()
   if self.is_cancelled then return end
   local wall, now = clock.wall(), clock.now()
   self:follow_step(wall, now)
-  local is_due = wall >= self.due
+  local is_due = wall >= self.due or self:has_missed(wall)
   if is_due then self.due, self.last_run = self.schedule:next(wall), wall end
   self:sleep(wall, now)
+  -- Before the run, or a job that restarts the device would run at every start.
+  if is_due and self.history then self:record(wall) end
   if not is_due or self.busy then return end
   self.busy = true
   task.try("a timer", self.fn)
@@ -76,6 +105,7 @@ function Job:cancel()
   local was_running = not self.is_cancelled
   self.is_cancelled = true
   self.timer:cancel()
+  if was_running and self.history then self.history:close() end
   return was_running
 end
 
@@ -97,11 +127,14 @@ end
 ---@param line string
 ---@param fn fun()
 ---@param owner? m2m.Owner
+---@param open_history? fun(): m2m.CronHistory
 ---@return m2m.CronJob
-function cron.start(line, fn, owner)
+function cron.start(line, fn, owner, open_history)
   local schedule, wall = cron.check("m2m.cron", "line", line), clock.wall()
   check.argument("m2m.cron", "fn", fn, check.func)
   local job = setmetatable({ schedule = schedule, fn = fn, owner = owner, due = schedule:next(wall) }, Job)
+  job.history = open_history and open_history()
+  if job:has_missed(wall) then job.due = wall end
   job:sleep(wall, clock.now())
   return job
 end
