@@ -3,6 +3,7 @@
 
 local Leaf = require "m2m.tree.leaf"
 local Lock = require "m2m.loop.lock"
+local Owner = require "m2m.loop.owner"
 local Watchers = require "m2m.tree.watch"
 local check = require "m2m.base.check"
 local paths = require "m2m.tree.path"
@@ -18,6 +19,11 @@ local paths = require "m2m.tree.path"
 ---@field nodes table<string, m2m.Node>
 ---@field write_locks table<string, m2m.Lock> by path, for protocols whose writes have an order
 ---@field watchers m2m.Watchers
+---@field owner? m2m.Owner whose timers its own are, so that a reload pauses and ends them
+---@field is_retired? boolean a newer script has taken over, or the agent is stopping
+---@field is_guarded boolean it has `validators` or `observers`
+---@field validators? m2m.Validator[]
+---@field observers? table<thread, fun(node: m2m.Node?, problem: string?)> each hears of its thread's `set`s
 ---@field trusts_all? boolean its @sys needs no authenticated caller
 ---@field private add_system? fun(tree: m2m.Tree) fills in @sys, when that is first wanted
 local Tree = { __name = "m2m.tree" }
@@ -99,6 +105,21 @@ function Tree:get(path, caller)
   return node:get(path, caller)
 end
 
+---As `set`, but it asks no validator.
+---@param node m2m.Leaf|m2m.Mount
+---@param path string
+---@param value any
+---@param caller? m2m.Caller
+---@return true?
+---@return string? message
+---@return string? code
+function Tree:write(node, path, value, caller)
+  local stored, changed, refusal = node:set(path, value, caller)
+  if stored == nil then return nil, changed, refusal end
+  if changed then self.watchers:notify(path, stored, caller) end
+  return true
+end
+
 ---@param path string
 ---@param value any
 ---@param caller? m2m.Caller
@@ -107,14 +128,65 @@ end
 ---@return string? code
 function Tree:set(path, value, caller)
   local node, message, code = locate(self, "tree:set", path, caller, "not_a_variable")
-  if not node then return nil, message, code end
-  local stored, changed, refusal = node:set(path, value, caller)
-  if stored == nil then return nil, changed, refusal end
-  if changed then self.watchers:notify(path, stored, caller) end
+  if node and not self.is_guarded then
+    -- As `write`, whose call would cost this path a tenth more.
+    local stored, changed, refusal = node:set(path, value, caller)
+    if stored == nil then return nil, changed, refusal end
+    if changed then self.watchers:notify(path, stored, caller) end
+    return true
+  end
+  local done
+  if node and self:is_validated(path) then
+    done, message, code = self:set_many({ { path = path, value = value } }, caller)
+  elseif node then
+    done, message, code = self:write(node, path, value, caller)
+  end
+  local observer = self.observers and self.observers[coroutine.running()]
+  if observer then observer(node, message) end
+  if done then return true end
+  return nil, message, code
+end
+
+---Checks the rights, types and ranges of all the writes, and asks the validators, before it makes any.
+---@param writes m2m.Write[]
+---@param caller? m2m.Caller
+---@return true?
+---@return string? message
+---@return string? code
+---@return integer? position of the write that failed; for a validator, the first under its branch
+function Tree:set_many(writes, caller)
+  local checked = {}
+  for position, write in ipairs(writes) do
+    local node, message, code = locate(self, "tree:set", write.path, caller, "not_a_variable")
+    local value
+    if node then value, message, code = node:check(write.path, write.value, caller) end
+    if value == nil then return nil, message, code, position end
+    checked[position] = { node = node, path = write.path, value = value }
+  end
+  return require "m2m.tree.transaction"(self, checked, caller)
+end
+
+---@param path string
+---@param fn fun(values: any, caller: m2m.Caller?): any, string?
+---@return true
+function Tree:validate(path, fn)
+  local validator = require("m2m.tree.validator").new(self, path, fn)
+  self.validators, self.is_guarded = self.validators or {}, true
+  table.insert(self.validators, validator)
   return true
 end
 
----Tells whether `set` would get as far as the handler, and changes nothing.
+---@param path string
+---@return boolean whether a validator covers it
+function Tree:is_validated(path)
+  if not self.validators then return false end
+  for _, validator in ipairs(self.validators) do
+    if paths.below(validator.path, path) then return true end
+  end
+  return false
+end
+
+---Tells whether a write has the rights, type and range that it needs. It asks no validator.
 ---@param path string
 ---@param value any
 ---@param caller? m2m.Caller
@@ -181,6 +253,7 @@ function Tree:attach(where, node)
   self.nodes[node.path] = node
   -- A read of the root is for the device's own variables.
   if node.path ~= SYSTEM then parent[#parent + 1] = node end
+  if node.kind == "leaf" and node.options.stale_after then require("m2m.tree.expiry").start(self, node) end
 end
 
 ---@param path string
@@ -212,13 +285,22 @@ function Tree:publish(leaf, value, value_type, caller)
   if leaf:store(value) then self.watchers:notify(leaf.path, value, caller) end
 end
 
----Until the next value, reads of the leaf fail in this way.
+---Until the next value, reads of the leaf fail in this way. Watches and reports hear once that it is stale.
 ---@param leaf m2m.Leaf
 ---@param message string
 ---@param code string
-function Tree.withdraw(_, leaf, message, code)
+---@param is_quiet? boolean nothing is wrong with its source, so they hear nothing yet
+function Tree:withdraw(leaf, message, code, is_quiet)
+  local was_stale = leaf.absence ~= nil and leaf.absence.is_stale
+  local is_news = not (was_stale or is_quiet or self.is_retired)
   leaf:store(nil)
-  leaf.absence = { message = message, code = code }
+  leaf.absence = { message = message, code = code, is_stale = was_stale or is_news }
+  if is_news then self.watchers:notify_stale(leaf.path) end
+end
+
+---Its script no longer controls the equipment, so it must neither fail safe nor set outputs again.
+function Tree:retire()
+  self.is_retired = true
 end
 
 ---@param path string
@@ -242,7 +324,7 @@ function Tree.new(leaves, add_system, trusts_all)
   local root = { kind = "branch", path = "" }
   local self = setmetatable({
     nodes = { [""] = root }, watchers = Watchers.new(), write_locks = Lock.by_key(),
-    add_system = add_system, trusts_all = trusts_all,
+    add_system = add_system, trusts_all = trusts_all, owner = Owner.running(), is_guarded = false,
   }, Tree)
   local sorted = {}
   if leaves ~= nil then check.argument("m2m.tree", "leaves", leaves, check.table) end
@@ -253,6 +335,6 @@ function Tree.new(leaves, add_system, trusts_all)
   return self
 end
 
-check.methods(Tree, "tree", "watch define mount")
+check.methods(Tree, "tree", "watch define mount validate")
 
 return Tree

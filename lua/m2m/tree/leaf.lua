@@ -1,6 +1,7 @@
 -- One leaf of a tree: a variable or a command. Its rights, type and range are checked here alone.
 
 local check = require "m2m.base.check"
+local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
 local rights = require "m2m.tree.rights"
 local task = require "m2m.loop.task"
@@ -20,6 +21,7 @@ local types = require "m2m.tree.types"
 ---@field command? fun(args: table, caller: m2m.Caller?): any, string?
 ---@field writable? boolean|"authenticated"
 ---@field persist? boolean
+---@field stale_after? number
 ---@field min? number
 ---@field max? number
 ---@field unit? string
@@ -31,7 +33,9 @@ local types = require "m2m.tree.types"
 ---@field path string
 ---@field type? m2m.Type nil for a command, or where only `get` can tell
 ---@field value? m2m.Value
----@field absence? {message: string, code: string} why it has no value
+---@field absence? {message: string, code: string, is_stale: boolean} why it has no value, and whether
+---watches and reports have been told
+---@field expiry {deadline: number, message: string}|false with `stale_after`
 ---@field options m2m.LeafOptions
 ---@field mirrors table<function, true> each is called, and may not wait, when `value` changes
 ---@field private label string
@@ -42,9 +46,10 @@ local OPTIONS = {
   type = check.one_of("bool", "i8", "u8", "i16", "u16", "i32", "u32", "i64", "f32", "f64", "string"),
   value = check.expect("a boolean, a number or a string", types.of),
   get = check.func, set = check.func, command = check.func, persist = check.boolean,
+  stale_after = check.period,
   writable = rights.WRITABLE, min = check.number, max = check.number, unit = check.string, doc = check.string,
 }
-local NOT_FOR_COMMANDS = { "type", "value", "get", "set", "min", "max", "persist" }
+local NOT_FOR_COMMANDS = { "type", "value", "get", "set", "min", "max", "persist", "stale_after" }
 
 ---The leaves that persist, by path. A reload has two of each, and either may be the one to stay.
 ---@type table<string, table<m2m.Leaf, true>>
@@ -102,6 +107,8 @@ local function find_contradiction(options, value_type, typed_later)
     return "it has 'get', so it needs 'set' to be writable"
   elseif options.persist and options.get then
     return "it has 'get', so it has no value to persist"
+  elseif options.stale_after and options.get then
+    return "it has 'get', so it has no value to go stale"
   end
 end
 
@@ -153,6 +160,7 @@ function Leaf.new(path, options, typed_later)
   if problem then check.misuse("%s: %s", where, problem) end
   local self = setmetatable({
     path = path, type = value_type, options = own, mirrors = {}, label = "the handler of " .. path,
+    expiry = false,
   }, Leaf)
   if own.value ~= nil then
     self.value, problem = self:admit(own.value)
@@ -188,7 +196,12 @@ end
 ---@return string? code
 function Leaf:get(_, caller)
   local handler, value_type = self.options.get, self.type
-  if not handler and self.value ~= nil then return self.value end
+  if not handler and self.value ~= nil then
+    -- A script that keeps the loop from turning also delays the timer that withdraws the value.
+    local expiry = self.expiry
+    if expiry and clock.now() >= expiry.deadline then return nil, expiry.message, "stale" end
+    return self.value
+  end
   if self.absence then return nil, self.absence.message, self.absence.code end
   if self.options.command then return nil, self.path .. " is a command", "not_a_variable" end
   if not handler then return self:take_reading() end
@@ -213,7 +226,12 @@ function Leaf:check(_, value, caller)
   end
   local problem = caller and rights.find_problem(options.writable, self.path, caller)
   if problem then return nil, problem, "read_only" end
-  return self:admit(value)
+  local admitted, message, code = self:admit(value)
+  if admitted ~= nil then return admitted end
+  -- A script seldom looks at the outcome of its own write, and `value = 20` is easily meant for a float.
+  local is_guess = code == "type" and self.type == types.named.i64 and not (caller or options.type)
+  if is_guess and math.type(value) == "float" then log.limited("%s; give it a 'type'", message) end
+  return nil, message, code
 end
 
 ---@param path string
@@ -265,12 +283,7 @@ end
 function Leaf:set(path, value, caller)
   local admitted, message, code = self:check(path, value, caller)
   local options, done = self.options, true
-  if admitted == nil then
-    -- A script seldom looks at the outcome of its own write, and `value = 20` is easily meant for a float.
-    local is_guess = code == "type" and self.type == types.named.i64 and not (caller or options.type)
-    if is_guess and math.type(value) == "float" then log.limited("%s; give it a 'type'", message) end
-    return nil, message, code
-  end
+  if admitted == nil then return nil, message, code end
   if options.set then done, message, code = task.ask(self.label, options.set, admitted, caller) end
   if done ~= nil and options.persist then done, message, code = self:persist(admitted, caller ~= nil) end
   if done == nil then return nil, message, code end

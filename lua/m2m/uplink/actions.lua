@@ -84,6 +84,19 @@ function Turns:__close()
   for _, turn in ipairs(self) do turn:close() end
 end
 
+---@param tree m2m.Tree
+---@param actions m2m.Action[]
+---@return m2m.Write[] writes that must be made as one: all of them, or none if no validator covers any
+local function joint_writes(tree, actions)
+  local writes, is_validated = {}, false
+  for _, action in ipairs(actions) do
+    if not action.args then
+      writes[#writes + 1], is_validated = action, is_validated or tree:is_validated(action.path)
+    end
+  end
+  return is_validated and writes or {}
+end
+
 ---Every write is checked before any is made, and waits for earlier Messages' writes to its path.
 ---@param tree m2m.Tree
 ---@param actions m2m.Action[]
@@ -102,13 +115,15 @@ local function perform(tree, actions, caller)
   end
   for _, turn in ipairs(turns) do turn:wait() end
   local result, message, code = true, nil, nil
+  local joint = joint_writes(tree, actions)
+  if joint[1] then result, message, code = tree:set_many(joint, caller) end
   for _, action in ipairs(actions) do
+    if result == nil then break end
     if action.args then
       result, message, code = tree:call(action.path, arguments_of(action.args), caller)
-    else
+    elseif not joint[1] then
       result, message, code = tree:set(action.path, action.value, caller)
     end
-    if result == nil then break end
   end
   return result, message, code
 end

@@ -65,8 +65,7 @@ function Device:write(bytes, fields, peer, caller, now)
     if write.codes then self.responder:count "retried" end
     return write.codes
   end
-  local codes = {}
-  for i = 1, #fields // 2 do codes[i] = self.exchange:write(fields[2 * i - 1], fields[2 * i], caller) end
+  local codes = self.exchange:write_all(fields, caller)
   write.codes, write.time = codes, math.max(write.time, clock.now())
   return codes
 end

@@ -73,22 +73,83 @@ function Exchange:read(index, caller)
   return "2:Nil:0"
 end
 
+---@private
+---@param index integer negative if it is out of range
+---@return "1"|"2"|"3" code for a write there that was not made
+function Exchange:refusal(index)
+  if index < 0 then return "3" end
+  return (self.entries[index] or index >= FIRST_COUNTER and index <= LAST_COUNTER) and "2" or "1"
+end
+
+---@param entry m2m.ExchangeEntry
+---@param text string
+---@return string? text as the tree is to read it
+---@return string? problem
+local function decode(entry, text)
+  -- A NUL is how a serial line reports a byte with wrong parity.
+  if not utf8.len(text) or text:find "\0" then return nil, "it is not UTF-8, or it holds a NUL" end
+  return entry.escape and values.unescape(text) or text
+end
+
 ---May wait.
+---@private
 ---@param index integer negative if it is out of range
 ---@param text string
 ---@param caller m2m.Caller
 ---@return "0"|"1"|"2"|"3" code
 function Exchange:write(index, text, caller)
   local entry = self.entries[index]
-  if index < 0 then return "3" end
-  if not entry then return index >= FIRST_COUNTER and index <= LAST_COUNTER and "2" or "1" end
-  local done, problem = nil, "it is not UTF-8, or it holds a NUL"
-  -- A NUL is how a serial line reports a byte with wrong parity.
-  if utf8.len(text) and not text:find "\0" then
-    done, problem = entry.tree:set_text(entry.path, entry.escape and values.unescape(text) or text, caller)
-  end
+  if not entry then return self:refusal(index) end
+  local done, problem = decode(entry, text)
+  if done then done, problem = entry.tree:set_text(entry.path, done, caller) end
   if not done then log.debug("marathon: %s cannot write index %d: %s", caller.peer, index, problem) end
   return done and "0" or "2"
+end
+
+---Checks every element, then writes those of one tree as one. May wait.
+---@private
+---@param tree m2m.Tree
+---@param fields (integer|string)[] indexes and values in turn
+---@param caller m2m.Caller
+---@return true?
+---@return string? problem
+function Exchange:write_jointly(tree, fields, caller)
+  local writes = {}
+  for i = 1, #fields, 2 do
+    local entry = self.entries[fields[i]]
+    if not entry then return nil, ("index %d cannot be written"):format(fields[i]) end
+    local value, problem = decode(entry, fields[i + 1])
+    if value then value, problem = entry.node:parse(entry.path, value, caller) end
+    if value ~= nil then value, problem = entry.node:check(entry.path, value, caller) end
+    if value == nil then return nil, problem end
+    if entry.tree == tree then writes[#writes + 1] = { path = entry.path, value = value } end
+  end
+  return tree:set_many(writes, caller)
+end
+
+---Each element stands alone, unless a validator covers one of them. May wait.
+---@param fields (integer|string)[] indexes and values in turn
+---@param caller m2m.Caller
+---@return string[] codes
+function Exchange:write_all(fields, caller)
+  local codes, validated, is_written, problem = {}, nil, nil, nil
+  for i = 1, #fields, 2 do
+    local entry = self.entries[fields[i]]
+    if entry and entry.tree.validators and entry.tree:is_validated(entry.path) then validated = entry.tree end
+  end
+  if validated then is_written, problem = self:write_jointly(validated, fields, caller) end
+  if problem then log.debug("marathon: a write from %s is refused whole: %s", caller.peer, problem) end
+  for i = 1, #fields // 2 do
+    local index = fields[2 * i - 1]
+    if validated and not is_written then
+      codes[i] = self:refusal(index)
+    elseif validated and self.entries[index].tree == validated then
+      codes[i] = "0"
+    else
+      codes[i] = self:write(index, fields[2 * i], caller)
+    end
+  end
+  return codes
 end
 
 return Exchange

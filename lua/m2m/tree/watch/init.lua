@@ -9,6 +9,7 @@ local Queue = require "m2m.base.queue"
 local check = require "m2m.base.check"
 local jobs = require "m2m.loop.jobs"
 local log = require "m2m.base.log"
+local null = require("m2m.core").bysant.null
 local paths = require "m2m.tree.path"
 local task = require "m2m.loop.task"
 
@@ -30,6 +31,7 @@ local MAX_RUNNING, MAX_BACKLOG = 1024, 65536
 ---@field fn? m2m.WatchFunction nil once cancelled
 ---@field stops fun()[] called when it is cancelled, to end what feeds it
 ---@field owner m2m.Watchers
+---@field hears_stale? boolean it gets null for a leaf that goes stale
 ---@field running integer calls of `fn` that have not returned
 ---@field backlog? {order: m2m.Queue, latest: table<string, m2m.WatchEvent>} what found too many running
 local Watcher = { __name = "m2m.watcher" }
@@ -91,6 +93,7 @@ check.methods(Watcher, "watcher", "cancel close")
 ---@field private mounts m2m.Mount[]
 ---@field private pending m2m.Queue of events
 ---@field private draining boolean
+---@field private is_hold_ending? boolean whether `end_hold` is deferred
 local Watchers = {}
 Watchers.__index = Watchers
 
@@ -99,7 +102,6 @@ function Watchers.new()
   return setmetatable({ by_path = {}, mounts = {}, pending = Queue.new(), draining = false }, Watchers)
 end
 
----@private
 function Watchers:drain()
   local _ <close> = self
   self.draining = true
@@ -133,6 +135,35 @@ function Watchers:notify(path, value, caller)
     watched = paths.split(watched)
   end
   if not self.draining then self:drain() end
+end
+
+---As `notify`, with null, and only for the watchers that have asked for it.
+---@param path string
+function Watchers:notify_stale(path)
+  local watched = path
+  while true do
+    for _, watcher in ipairs(self.by_path[watched] or {}) do
+      if watcher.hears_stale then self.pending:push { watcher, path, null } end
+    end
+    if watched == "" then break end
+    watched = paths.split(watched)
+  end
+  if not self.draining then self:drain() end
+end
+
+---@private
+function Watchers:end_hold()
+  self.is_hold_ending = false
+  self:drain()
+end
+
+---Keeps changes in the queue until `drain`, or until the caller waits.
+---@return boolean must_drain false if that is already running or deferred
+function Watchers:hold()
+  if self.draining then return false end
+  if not self.is_hold_ending then jobs.defer(Watchers.end_hold, self) end
+  self.draining, self.is_hold_ending = true, true
+  return true
 end
 
 ---@private

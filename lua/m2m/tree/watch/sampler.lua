@@ -6,6 +6,7 @@
 local decimal = require "m2m.base.decimal"
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
+local null = require("m2m.core").bysant.null
 local paths = require "m2m.tree.path"
 local samples = require "m2m.tree.watch.samples"
 local task = require "m2m.loop.task"
@@ -14,7 +15,11 @@ local types = require "m2m.tree.types"
 
 ---@alias m2m.SampleHandler fun(sample: m2m.Sample, is_first: boolean)
 
+---The leaves for which a sampler gives null: the stale ones, or also those whose handler fails to read.
+---@alias m2m.Nulls "stale"|"unreadable"
+
 ---@class m2m.Sampler
+---@field private nulls? m2m.Nulls
 ---@field private tree m2m.Tree
 ---@field private path string
 ---@field private on_sample? m2m.SampleHandler only while it polls
@@ -28,9 +33,10 @@ Sampler.__index = Sampler
 
 ---@param tree m2m.Tree
 ---@param path string
+---@param nulls? m2m.Nulls
 ---@return m2m.Sampler
-function Sampler.new(tree, path)
-  return setmetatable({ tree = tree, path = path }, Sampler)
+function Sampler.new(tree, path, nulls)
+  return setmetatable({ tree = tree, path = path, nulls = nulls }, Sampler)
 end
 
 ---@param owner string names it in the log
@@ -60,10 +66,17 @@ function Sampler:as_written(leaf, value)
 end
 
 ---@param leaf string
----@return boolean whether it has lost its value, which its watchers are not told
+---@return boolean whether it has lost its value, even quietly
 function Sampler:is_withdrawn(leaf)
   local node = self.tree.nodes[leaf]
   return node ~= nil and node.kind == "leaf" and node.absence ~= nil
+end
+
+---@param leaf string
+---@return boolean may false if its type is boolean or string
+function Sampler:may_be_number(leaf)
+  local node = self.tree.nodes[leaf]
+  return not (node and node.kind == "leaf" and node.type and not node.type.is_number)
 end
 
 ---Visits the leaves and the mounts at or below a node.
@@ -113,10 +126,25 @@ local function read_leaves(tree, path)
 end
 
 ---@private
+---@param sample m2m.Sample
+function Sampler:add_nulls(sample)
+  local is_empty, counts_failures = next(sample) == nil, self.nulls == "unreadable"
+  walk(self.tree:find(self.path), function(node)
+    if node.kind == "mount" then
+      if counts_failures and is_empty and paths.below(node.path, self.path) then sample[self.path] = null end
+    elseif sample[node.path] == nil then
+      local is_stale = node.absence and node.absence.is_stale
+      if is_stale or counts_failures and node.options.get then sample[node.path] = null end
+    end
+  end)
+end
+
+---@private
 function Sampler:read()
   if self.changed then return end
   self.changed = {}
   local sample = task.try("reading " .. self.path, read_leaves, self.tree, self.path) or {}
+  if self.nulls then self:add_nulls(sample) end
   for leaf in pairs(self.changed) do sample[leaf] = nil end
   local is_first = not self.has_read
   self.changed, self.sample, self.has_read = nil, sample, true
@@ -144,16 +172,20 @@ function Sampler:stop_polling()
 end
 
 ---Calls a function for each leaf that changes. A mount may notify of several at once.
----@param on_change fun(leaf: string, value: m2m.Value, caller: m2m.Caller?)
+---@param on_change fun(leaf: string, value: m2m.Sampled, caller: m2m.Caller?)
 ---@return m2m.Watcher
 function Sampler:watch(on_change)
-  return self.tree.watchers:add(self.path, function(value, path, caller)
-    for leaf, leaf_value in pairs(samples.of(path, value)) do
+  local watcher = self.tree.watchers:add(self.path, function(value, path, caller)
+    -- A null from a mount is not a stale leaf.
+    local is_stale = value == null and self.tree.nodes[path] and self.tree.nodes[path].kind == "leaf"
+    for leaf, leaf_value in pairs(is_stale and { [path] = null } or samples.of(path, value)) do
       if self.changed then self.changed[leaf] = true end
       if self.sample then self.sample[leaf] = nil end
       on_change(leaf, leaf_value, caller)
     end
   end)
+  watcher.hears_stale = self.nulls ~= nil
+  return watcher
 end
 
 return Sampler

@@ -9,7 +9,8 @@ local samples = {}
 
 local MAX_LEAVES = 16384
 
----@alias m2m.Sample table<string, m2m.Value> by the whole path of each leaf
+---@alias m2m.Sampled m2m.Value|table null for a leaf that is stale
+---@alias m2m.Sample table<string, m2m.Sampled> by the whole path of each leaf
 
 ---Visits each leaf in a value.
 ---@param path string
@@ -41,8 +42,8 @@ function samples.of(path, value)
   return sample
 end
 
----@param a? m2m.Value
----@param b? m2m.Value
+---@param a? m2m.Sampled
+---@param b? m2m.Sampled
 ---@return boolean same NaN is the same as NaN
 function samples.same(a, b)
   if a ~= a then return b ~= b end
