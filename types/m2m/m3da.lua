@@ -74,7 +74,7 @@ local m3da = {}
 ---@field on_response? m2m.m3da.OnResponse Asks for a Response. It does not outlast the agent.
 
 ---What a window's samples are reduced to.
----@alias m2m.m3da.Aggregate "min"|"max"|"mean"|"sum"|"last"
+---@alias m2m.m3da.Aggregate "min"|"max"|"mean"|"sum"|"last"|"time_mean"
 
 ---One aggregate, which keeps the plain key, or several, which each add their name to it.
 ---@alias m2m.m3da.Aggregates m2m.m3da.Aggregate|m2m.m3da.Aggregate[]
@@ -85,6 +85,7 @@ local m3da = {}
 ---@field on_change? boolean Sends only the values that differ from those last sent.
 ---@field deadband? number|table<string, number> Sends a number only once it has moved by more than this.
 ---@field window? number Sends the aggregates of the samples this often.
+---@field align? boolean Ends each window on a multiple of its length by the wall clock.
 ---@field aggregate? m2m.m3da.Aggregates|table<string, m2m.m3da.Aggregates> For all keys, or by key.
 
 ---What `uplink:report` returns.

@@ -4,14 +4,14 @@
 -- are polled, and otherwise through a `ChangeBuffer`. Until then they go by their whole paths: only a body
 -- has keys. A value counts as sent once `send` has accepted it. `store` returns those that failed, and the
 -- window or the buffer keeps them for another try. Neither sending nor closing waits.
+--
+-- A leaf that is stale has the value null, which is never sent twice in a row.
 
-local Alarm = require "m2m.loop.alarm"
 local Sampler = require "m2m.tree.watch.sampler"
 local check = require "m2m.base.check"
-local clock = require "m2m.loop.clock"
 local decimal = require "m2m.base.decimal"
-local jobs = require "m2m.loop.jobs"
 local log = require "m2m.base.log"
+local null = require("m2m.core").bysant.null
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
 local samples = require "m2m.tree.watch.samples"
@@ -24,6 +24,7 @@ local task = require "m2m.loop.task"
 ---@field on_change? boolean
 ---@field deadband? number|table<string, number>
 ---@field window? number
+---@field align? boolean
 ---@field precision? number|table<string, number> the uplink applies it
 ---@field aggregate? m2m.Aggregates|table<string, m2m.Aggregates>
 
@@ -45,7 +46,7 @@ local function one_or_by_key(test)
   end
 end
 
-local AGGREGATE = check.one_of("min", "max", "mean", "sum", "last")
+local AGGREGATE = check.one_of("min", "max", "mean", "sum", "last", "time_mean")
 
 ---@param names any
 ---@return boolean valid whether it is one aggregate, or a list of different ones
@@ -61,7 +62,7 @@ local function are_aggregates(names)
 end
 
 local OPTIONS = {
-  period = check.period, on_change = check.boolean, window = check.period,
+  period = check.period, on_change = check.boolean, window = check.period, align = check.boolean,
   deadband = check.expect("a number, 0 or more, or such numbers by key", one_or_by_key(check.seconds.test)),
   aggregate = check.expect(AGGREGATE.wanted .. ", a list of those, or either by key",
     one_or_by_key(are_aggregates)),
@@ -73,75 +74,13 @@ OPTIONS.aggregate.choices = AGGREGATE.choices
 local function find_contradiction(options)
   if options.window and not options.aggregate then return "'window' needs 'aggregate'" end
   if options.aggregate and not options.window then return "'aggregate' needs 'window'" end
+  if options.align and not options.window then return "'align' needs 'window'" end
+  if options.align and not math.tointeger(options.window) then
+    return "'align' needs a 'window' of whole seconds"
+  end
   if options.on_change ~= false then return nil end
   if options.deadband then return "'deadband' sends only changes, so 'on_change' cannot be false" end
   if not (options.period or options.window) then return "'on_change' is false, so it needs 'period'" end
-end
-
----Gathers the changes of one turn of the loop into a record.
----@class m2m.ChangeBuffer
----@field private report m2m.Report
----@field private pending m2m.LeafMap values that are not stored yet
----@field private retry m2m.Alarm
----@field private is_due? boolean whether `end_turn` is deferred
----@field private closed? boolean
-local ChangeBuffer = {}
-ChangeBuffer.__index = ChangeBuffer
-
--- A value that could not be stored may never change again, so it cannot wait for that.
-local RETRY_AFTER = 10
-
----@param report m2m.Report
----@return m2m.ChangeBuffer
-function ChangeBuffer.new(report)
-  local self = setmetatable({ report = report, pending = report:new_map() }, ChangeBuffer)
-  self.retry = Alarm.new(function() self:flush() end)
-  return self
-end
-
-function ChangeBuffer:flush()
-  local values = self.pending.entries
-  self.pending = self.report:new_map()
-  local failed = self.report:store(values)
-  for leaf, value in pairs(failed) do
-    if self.pending.entries[leaf] == nil then self.pending:put(leaf, value) end
-  end
-  if next(failed) and not self.closed then
-    self.retry:set(clock.now() + RETRY_AFTER)
-  else
-    self.retry:set(nil)
-  end
-end
-
----@private
-function ChangeBuffer:end_turn()
-  self.is_due = false
-  if not self.closed then self:flush() end
-end
-
----A leaf that changes twice in a turn begins another record.
----@param leaf string
----@param value m2m.Value
-function ChangeBuffer:add(leaf, value)
-  local waiting = self.pending.entries[leaf]
-  if waiting ~= nil and not samples.same(waiting, value) then self:flush() end
-  if not self.report:should_send(leaf, value) then
-    self.pending:remove(leaf)
-    return
-  end
-  self.pending:put(leaf, value)
-  if not self.is_due then jobs.defer(ChangeBuffer.end_turn, self) end
-  self.is_due = true
-end
-
----@param sample m2m.Sample
-function ChangeBuffer:add_sample(sample)
-  for leaf, value in pairs(sample) do self:add(leaf, value) end
-end
-
-function ChangeBuffer:close()
-  self.closed = true
-  self:flush()
 end
 
 ---@class m2m.Report: m2m.Resource
@@ -152,6 +91,7 @@ end
 ---@field private send m2m.Send
 ---@field private deadband? number|table<string, number>
 ---@field private last_sent? m2m.LeafMap only if it sends nothing but changes
+---@field private nulls table<string, true?> the paths whose last value sent was null
 ---@field private buffer? m2m.Window|m2m.ChangeBuffer without one, each sample is a record
 ---@field private is_rounded boolean
 ---@field sampler m2m.Sampler
@@ -182,9 +122,14 @@ function Report:setting_for(option, path)
 end
 
 ---@param path string
----@param value m2m.Value
+---@param value m2m.Sampled
 ---@return boolean
 function Report:should_send(path, value)
+  if value == null then
+    -- A record whose own time is null could not be stored.
+    local key = paths.below(self.base, path)
+    return not self.nulls[path] and key ~= "timestamp" and key ~= "timestamps"
+  end
   if not self.last_sent then return true end
   local last = self.last_sent.entries[path]
   if samples.same(last, value) then return false end
@@ -196,10 +141,19 @@ function Report:should_send(path, value)
   return not decimal.is_within(value, last, deadband)
 end
 
+---@private
+---@param path string
+---@param value m2m.Sampled
+function Report:note_sent(path, value)
+  self.nulls[path] = value == null or nil
+  if self.last_sent then self.last_sent:put(path, value, true) end
+end
+
 ---Stores those of the values that should be sent, as one record if they fit in one.
 ---@param values m2m.Sample
+---@param time? integer of the record, if that is not the present
 ---@return m2m.Sample failed those that could not be stored, but may be on another try
-function Report:store(values)
+function Report:store(values, time)
   local wanted, failed = {}, {}
   for path, value in pairs(values) do
     if self:should_send(path, value) then wanted[#wanted + 1] = path end
@@ -209,7 +163,7 @@ function Report:store(values)
 
   -- It fails only by size, so that a part which cannot be stored stops no other.
   local function store_part(part)
-    local body = {}
+    local body = { timestamp = time }
     for _, path in ipairs(part) do
       local value = values[path]
       body[paths.below(self.base, path)] = self.is_rounded and self.sampler:as_written(path, value) or value
@@ -219,8 +173,8 @@ function Report:store(values)
     if not stored then
       log.limited("%s could not be stored: %s", self.owner, message)
       for _, path in ipairs(part) do failed[path] = values[path] end
-    elseif self.last_sent then
-      for _, path in ipairs(part) do self.last_sent:put(path, values[path], true) end
+    else
+      for _, path in ipairs(part) do self:note_sent(path, values[path]) end
     end
     return true
   end
@@ -276,7 +230,7 @@ function Report:start_sampling(tree, options)
   end)
   if options.window then self.buffer = require("m2m.uplink.report.window").new(self, options) end
   if options.period then return end
-  self.buffer = self.buffer or ChangeBuffer.new(self)
+  self.buffer = self.buffer or require("m2m.uplink.report.changes").new(self)
   self.watcher = self.sampler:watch(function(leaf, value)
     self:rebase(leaf)
     self.buffer:add(leaf, value)
@@ -293,7 +247,8 @@ function Report.start(tree, path, options, send)
   if problem then check.misuse("uplink:report: %s", problem) end
   local self = setmetatable({
     closed = false, owner = ("the report of '%s'"):format(path), path = path, base = path, send = send,
-    deadband = options.deadband, sampler = Sampler.new(tree, path), is_rounded = options.precision ~= nil,
+    deadband = options.deadband, sampler = Sampler.new(tree, path, "stale"), nulls = {},
+    is_rounded = options.precision ~= nil,
   }, Report)
   local is_timed = options.period or options.window
   if options.on_change or options.deadband or not is_timed then self.last_sent = self:new_map() end

@@ -6,108 +6,74 @@
 --
 -- With no period the samples are changes, so a leaf's first sample in a window is the value that was
 -- standing when the window began. That one counts for all but the sum.
+--
+-- A leaf that went stale in a window gets its null when that ends: after its aggregates if it is still
+-- stale, and before them if it is not. So the last value that the server has is the true one.
 
+local Accumulator = require "m2m.uplink.report.accumulator"
+local clock = require "m2m.loop.clock"
 local jobs = require "m2m.loop.jobs"
+local null = require("m2m.core").bysant.null
 local timers = require "m2m.loop.timers"
-
----@alias m2m.Aggregate "min"|"max"|"mean"|"sum"|"last"
----@alias m2m.Aggregates m2m.Aggregate|m2m.Aggregate[]
-
----The running statistics of one leaf.
----@class m2m.Accumulator
----@field private last m2m.Value
----@field private count integer of the finite numbers, which alone make up the other fields
----@field private min? number
----@field private max? number
----@field private integers integer their sum, which wraps around
----@field private wraps integer how often it has, upwards less downwards
----@field private floats? number their sum
----@field private standing? number it is in `min` and `max`, but not in `count` or the sums
-local Accumulator = {}
-Accumulator.__index = Accumulator
-
----@param standing? m2m.Value
----@return m2m.Accumulator
-function Accumulator.new(standing)
-  local self = setmetatable({ count = 0, integers = 0, wraps = 0 }, Accumulator)
-  if type(standing) == "number" and standing - standing == 0 then
-    self.standing, self.min, self.max = standing, standing, standing
-  end
-  return self
-end
-
----@param value m2m.Value
-function Accumulator:add(value)
-  self.last = value
-  -- An infinity less itself is NaN, as NaN is.
-  if type(value) ~= "number" or value - value ~= 0 then return end
-  self.count = self.count + 1
-  self.min, self.max = math.min(self.min or value, value), math.max(self.max or value, value)
-  if math.type(value) == "float" then
-    self.floats = (self.floats or 0) + value
-    return
-  end
-  local sum = self.integers + value
-  if value > 0 and sum < self.integers then self.wraps = self.wraps + 1 end
-  if value < 0 and sum > self.integers then self.wraps = self.wraps - 1 end
-  self.integers = sum
-end
-
----@private
----@return number sum an integer if all the numbers were, and it fits
-function Accumulator:sum()
-  if self.wraps == 0 and not self.floats then return self.integers end
-  return self.wraps * 2.0 ^ 64 + self.integers + (self.floats or 0)
-end
-
----@param name m2m.Aggregate
----@return m2m.Value? value nil if it needs a finite number, and there was none
-function Accumulator:aggregate(name)
-  if name == "last" then return self.last end
-  if name == "min" then return self.min end
-  if name == "max" then return self.max end
-  if self.count == 0 then return name == "mean" and self.standing and self.standing * 1.0 or nil end
-  if name == "sum" then return self:sum() end
-  local mean = self:sum() / self.count
-  if self.standing then mean = (self:sum() * 1.0 + self.standing) / (self.count + 1) end
-  -- Rounding must not make the mean of equal values differ from them.
-  return math.min(math.max(mean, self.min), self.max) * 1.0
-end
-
----@return boolean is_numeric false for a leaf of strings or booleans
-function Accumulator:is_numeric()
-  return self.count > 0 or type(self.last) == "number"
-end
 
 ---@class m2m.Window
 ---@field private report m2m.Report
 ---@field private aggregate m2m.Aggregates|table<string, m2m.Aggregates>
 ---@field private accumulators m2m.LeafMap
----@field private latest? m2m.LeafMap the value of each leaf; only with no period
----@field private timer m2m.Interval
+---@field private is_polled boolean
+---@field private is_weighted boolean whether any leaf has a `time_mean`
+---@field private latest? m2m.LeafMap the value of each leaf; only with no period, or with a `time_mean`
+---@field private gaps table<string, "open"|"ended"> the leaves that have been stale in this window
+---@field private began integer in milliseconds
+---@field private timer m2m.Interval|m2m.AlignedTimer
 local Window = {}
 Window.__index = Window
+
+---@return integer
+local function milliseconds()
+  return math.floor(clock.now() * 1000 + 0.5)
+end
+
+---@param aggregates? m2m.Aggregates|table<string, m2m.Aggregates>
+---@return boolean
+local function has_time_mean(aggregates)
+  if type(aggregates) ~= "table" then return aggregates == "time_mean" end
+  for _, member in pairs(aggregates) do
+    if has_time_mean(member) then return true end
+  end
+  return false
+end
 
 ---@param report m2m.Report
 ---@param options m2m.ReportOptions with `window` and `aggregate`
 ---@return m2m.Window
 function Window.new(report, options)
   local self = setmetatable({
-    report = report, aggregate = options.aggregate, accumulators = report:new_map(),
-    latest = not options.period and report:new_map() or nil,
+    report = report, aggregate = options.aggregate, accumulators = report:new_map(), gaps = {},
+    is_polled = options.period ~= nil, is_weighted = has_time_mean(options.aggregate), began = milliseconds(),
   }, Window)
+  if self.is_weighted or not self.is_polled then self.latest = report:new_map() end
   -- Deferred, so that a sample that is due at the same moment goes first.
-  self.timer = timers.every(options.window, function() jobs.defer(Window.flush, self) end)
+  local function on_end(time)
+    jobs.defer(function()
+      if not report.closed then self:flush(time) end
+    end, self)
+  end
+  if options.align then
+    self.timer = require("m2m.uplink.report.aligned").start(math.floor(options.window), on_end)
+  else
+    self.timer = timers.every(options.window, on_end)
+  end
   return self
 end
 
 ---A single aggregate is sent at the leaf's path, and several each add their name to it.
 ---@private
 ---@param leaf string
----@param accumulator m2m.Accumulator
+---@param is_numeric boolean
 ---@return table<m2m.Aggregate, string> paths
-function Window:paths_of(leaf, accumulator)
-  if not accumulator:is_numeric() then return { last = leaf } end
+function Window:paths_of(leaf, is_numeric)
+  if not is_numeric then return { last = leaf } end
   local names = self.report:setting_for(self.aggregate, leaf) or "last"
   if type(names) == "string" then return { [names] = leaf } end
   if #names == 1 then return { [names[1]] = leaf } end
@@ -116,44 +82,95 @@ function Window:paths_of(leaf, accumulator)
   return paths
 end
 
+---@private
+---@param leaf string
+---@param values m2m.Sample gets a null for each of the leaf's aggregates
+function Window:add_nulls(leaf, values)
+  local is_numeric = self.report.sampler:may_be_number(leaf)
+  for _, path in pairs(self:paths_of(leaf, is_numeric)) do values[path] = null end
+end
+
 ---The first values are a window of their own. It has no sums, which each start would add to.
 ---@private
 ---@param sample m2m.Sample
 function Window:send_baseline(sample)
   local values = {}
   for leaf, value in pairs(sample) do
-    local accumulator = Accumulator.new()
-    accumulator:add(value)
-    for name, path in pairs(self:paths_of(leaf, accumulator)) do
-      if name ~= "sum" then values[path] = accumulator:aggregate(name) end
+    if value == null then
+      self.gaps[leaf] = "open"
+      self:add_nulls(leaf, values)
+    else
+      local accumulator = Accumulator.new()
+      accumulator:add(value)
+      for name, path in pairs(self:paths_of(leaf, accumulator:is_numeric())) do
+        if name ~= "sum" then values[path] = accumulator:aggregate(name) end
+      end
     end
   end
   self.report:store(values)
 end
 
+---@private
 ---@param leaf string
----@param value m2m.Value
+---@return m2m.Accumulator? accumulator nil if there is no room for it
+function Window:accumulator_of(leaf)
+  local accumulator = self.accumulators.entries[leaf]
+  if accumulator then return accumulator end
+  local standing = self.latest and self.latest.entries[leaf]
+  accumulator = self.is_polled and Accumulator.new() or Accumulator.new(standing)
+  if self.is_weighted then accumulator:hold(standing, self.began) end
+  return self.accumulators:put(leaf, accumulator) and accumulator or nil
+end
+
+---@private
+---@param leaf string
+---@return boolean whether it has a `time_mean`, which counts even in a window with no sample
+function Window:is_held(leaf)
+  return self.is_weighted and type(self.latest.entries[leaf]) == "number"
+    and has_time_mean(self.report:setting_for(self.aggregate, leaf))
+end
+
+---The leaf has no value from now on.
+---@private
+---@param leaf string
+function Window:release(leaf)
+  local now, accumulator = milliseconds(), self.accumulators.entries[leaf]
+  if self:is_held(leaf) and now > self.began then accumulator = self:accumulator_of(leaf) end
+  if accumulator then accumulator:hold(nil, now) end
+  if self.latest then self.latest:remove(leaf) end
+end
+
+---@param leaf string
+---@param value m2m.Sampled
 function Window:add(leaf, value)
-  local latest = self.latest
-  local accumulator = self.accumulators.entries[leaf] or Accumulator.new(latest and latest.entries[leaf])
-  if not self.accumulators:put(leaf, accumulator) then return end
+  if value == null then
+    self.gaps[leaf] = "open"
+    self:release(leaf)
+    return
+  end
+  if self.gaps[leaf] then self.gaps[leaf] = "ended" end
+  local accumulator = self:accumulator_of(leaf)
+  if not accumulator then return end
   accumulator:add(value)
-  if latest then latest:put(leaf, value, true) end
+  if self.is_weighted then accumulator:hold(value, milliseconds()) end
+  if self.latest then self.latest:put(leaf, value, true) end
 end
 
 ---@private
 ---@param sample m2m.Sample
 function Window:note_standing(sample)
   if not self.latest then return end
-  for leaf, value in pairs(sample) do self.latest:put(leaf, value) end
+  for leaf, value in pairs(sample) do
+    if value ~= null then self.latest:put(leaf, value) end
+  end
 end
 
----No change tells of a leaf that is defined, or that goes stale.
+---No change tells of a leaf that is defined, or that is withdrawn quietly.
 ---@private
 ---@param changed table<string, any> the leaves that the last window had
 function Window:refresh_standing(changed)
   local latest, sampler = self.latest, self.report.sampler
-  if not latest then return end
+  if not latest or self.is_polled then return end
   latest:make_room(changed)
   for leaf in pairs(latest.entries) do
     if sampler:is_withdrawn(leaf) then latest:remove(leaf) end
@@ -167,31 +184,67 @@ function Window:add_sample(sample, is_first)
   if is_first then
     self:note_standing(sample)
     self:send_baseline(sample)
-  else
-    for leaf, value in pairs(sample) do self:add(leaf, value) end
+    return
   end
+  for leaf in pairs(self.latest and self.latest.entries or {}) do
+    if sample[leaf] == nil then self:release(leaf) end
+  end
+  for leaf, value in pairs(sample) do self:add(leaf, value) end
 end
 
----Ends the window. A leaf whose aggregates cannot be stored goes on into the next one.
-function Window:flush()
-  local ended, values = self.accumulators.entries, {}
-  self.accumulators = self.report:new_map()
-  self:refresh_standing(ended)
-  for leaf, accumulator in pairs(ended) do
-    for name, path in pairs(self:paths_of(leaf, accumulator)) do
-      values[path] = accumulator:aggregate(name)
+---@private
+---@return table<string, m2m.Accumulator> ended those of the window that this ends
+function Window:begin_next()
+  local now = milliseconds()
+  if self.is_weighted then
+    for leaf, value in pairs(self.latest.entries) do
+      local counts = self.accumulators.entries[leaf] or self:is_held(leaf) and now > self.began
+      local accumulator = counts and self:accumulator_of(leaf)
+      if accumulator then accumulator:hold(value, now) end
     end
   end
-  local failed = self.report:store(values)
-  if next(failed) == nil then return end
+  local ended = self.accumulators.entries
+  self.accumulators, self.began = self.report:new_map(), now
+  self:refresh_standing(ended)
+  return ended
+end
+
+---A leaf whose aggregates cannot be stored goes on into the next window.
+---@private
+---@param ended table<string, m2m.Accumulator>
+---@param failed m2m.Sample
+function Window:carry_over(ended, failed)
   for leaf, accumulator in pairs(ended) do
-    local paths = self:paths_of(leaf, accumulator)
+    local paths = self:paths_of(leaf, accumulator:is_numeric())
     -- A record that was split may be stored in part, and a sum must not count twice.
     if paths.sum then paths = { sum = paths.sum } end
     for _, path in pairs(paths) do
       if failed[path] ~= nil then self.accumulators:put(leaf, accumulator) end
     end
   end
+end
+
+---Ends the window.
+---@param time? integer by the wall clock, if it is aligned
+function Window:flush(time)
+  local ended, before, values, after = self:begin_next(), {}, {}, {}
+  for leaf, accumulator in pairs(ended) do
+    for name, path in pairs(self:paths_of(leaf, accumulator:is_numeric())) do
+      values[path] = accumulator:aggregate(name)
+    end
+  end
+  for leaf, gap in pairs(self.gaps) do
+    if gap == "ended" then
+      self.gaps[leaf] = nil
+      self:add_nulls(leaf, before)
+    else
+      self:add_nulls(leaf, ended[leaf] and after or values)
+    end
+  end
+  if next(before) then self.report:store(before, time) end
+  local failed = self.report:store(values, time)
+  if next(after) then self.report:store(after, time) end
+  if next(failed) then self:carry_over(ended, failed) end
 end
 
 function Window:close()
