@@ -34,6 +34,7 @@ local tree = m2m.tree {
   ["host.uptime"]   = { type = "f64", unit = "s", get = first_number "/proc/uptime" },
   ["host.memory"]   = { type = "f32", unit = "%", get = memory_used },
   ["host.received"] = { type = "i64", unit = "B", get = received },
+  ["alarms.memory.raised"] = { value = false, persist = true },
 }
 
 assert(marathon.serve(tree, {
@@ -56,7 +57,7 @@ local function alarm(is_raised)
   end
 end
 tree:watch("host.memory", alarm(true), {
-  period = 5, above = 90, hysteresis = 5, hold = 60, on_clear = alarm(false),
+  period = 5, above = 90, hysteresis = 5, hold = 60, state = "alarms.memory.raised", on_clear = alarm(false),
 })
 
 m2m.run()

@@ -7,7 +7,8 @@ local m3da = require "m2m.m3da"
 
 local tree = m2m.tree {
   ["meter.litres"] = { type = "i64", unit = "L", value = 0, persist = true },
-  ["meter.flow"]   = { type = "f32", unit = "L/min", value = 0 },
+  ["meter.flow"]   = { type = "f32", unit = "L/min", stale_after = 180 },
+  ["meter.leaks"]  = { value = false, persist = true },
   ["valve.open"]   = { value = true, writable = "authenticated", persist = true },
 }
 
@@ -28,9 +29,8 @@ end)
 
 uplink:report("meter.litres", { period = 900 })
 
--- Water that never stops for two hours.
-tree:watch("meter.flow", function(flow)
-  uplink:push("alarms.leak", { flow = flow }, { policy = "now" })
-end, { above = 0, hold = 7200 })
+-- Water that never stops for two hours. The alarm ends with a flow of 0, even after a restart.
+local function tell(flow) return uplink:push("alarms.leak", { flow = flow }, { policy = "now" }) end
+tree:watch("meter.flow", tell, { above = 0, hold = 7200, state = "meter.leaks", on_clear = tell })
 
 m2m.run()

@@ -13,11 +13,13 @@ local server = assert(marathon.serve(tree, {
 }))
 m2m.log.info("listening on %s", server.address)
 
-tree:watch("pump.speed", function()
+local function check_pressure()
   if tree:get "pump.pressure" > tree:get "pump.limit" then
     tree:set("pump.speed", 0)
     tree:call("pump.lock", { reason = "too much pressure" })
   end
-end)
+end
+tree:watch("pump.speed", check_pressure)
+tree:watch("pump.limit", check_pressure)
 
 m2m.run()
