@@ -173,7 +173,8 @@ typedef struct {
  * not throw or longjmp. It may use the tree and m2m_stop, but not load, step, run or close. */
 typedef struct {
     size_t size;
-    const char *type; /* "bool", "u8", "i16", "u16", "i32", "i64", "f32", "f64" or "string" */
+    /* "bool", "i8", "u8", "i16", "u16", "i32", "u32", "i64", "f32", "f64" or "string" */
+    const char *type;
     m2m_value value, min, max;
     const char *unit, *doc;
     bool writable;      /* peers may write the variable, or run the command */

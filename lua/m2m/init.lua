@@ -63,8 +63,10 @@ end
 
 ---@param line string
 ---@param fn fun()
+---@param options? {catch_up: boolean?}
 ---@return m2m.CronJob
-function m2m.cron(line, fn)
+function m2m.cron(line, fn, options)
+  if options ~= nil then return require "m2m.state.cron_runs"(line, fn, options, Owner.running()) end
   return require("m2m.loop.cron").start(line, fn, Owner.running())
 end
 

@@ -72,6 +72,7 @@ local function use_runtime(add, call)
   for name, when in pairs { after = 60, every = 60, cron = "@yearly" } do
     add_members(add, name .. "-timer", m2m[name](when, nothing)):cancel()
   end
+  call("m2m.cron", m2m.cron, "@yearly", nothing, {}):cancel()
   local tree = add_members(add, "tree", call("m2m.tree", m2m.tree, {}, {}), "get set call")
   call("leaf", tree.define, tree, "x", { value = 1 })
   call("tree:mount", tree.mount, tree, "m", { get = nothing })

@@ -21,6 +21,7 @@ local OBJECTS = {
 local OPTIONS = {
   ["http.request"] = "m2m.http.RequestOptions", ["http.request tls"] = "m2m.http.Tls",
   ["m2m.tree"] = "m2m.TreeOptions", leaf = "m2m.Leaf", ["tree:mount"] = "m2m.MountHandler", ["tree:watch"] = "m2m.WatchOptions",
+  ["m2m.cron"] = "m2m.CronOptions",
   ["bysant.encode"] = "m2m.bysant.EncodeOptions", ["bysant.decode"] = "m2m.bysant.DecodeOptions",
   ["bysant.decoder"] = "m2m.bysant.DecoderOptions", ["bysant.object"] = "m2m.bysant.Class",
   ["marathon.serve"] = "m2m.marathon.ServeOptions", ["marathon.serve exchange"] = "m2m.marathon.Reference",

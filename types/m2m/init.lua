@@ -14,8 +14,8 @@ local m2m = {}
 ---What a variable can hold.
 ---@alias m2m.Value boolean|number|string
 
----A variable's type, as MarathonTP has them.
----@alias m2m.TypeName "bool"|"u8"|"i16"|"u16"|"i32"|"i64"|"f32"|"f64"|"string"
+---A variable's type.
+---@alias m2m.TypeName "bool"|"i8"|"u8"|"i16"|"u16"|"i32"|"u32"|"i64"|"f32"|"f64"|"string"
 
 ---`udp://host:port`, `tcp://host:port`, `unix:///path`, `serial:///path?baud=9600` or
 ---`sms:///path?to=NUMBER`. A missing scheme or port is the protocol's own, and a missing host is loopback.
@@ -38,6 +38,7 @@ local m2m = {}
 ---@field set? fun(value: any, caller?: m2m.Caller): ... Runs at each write, after the checks.
 ---@field writable? boolean|"authenticated" Whether peers may write it. They may run a command unless false.
 ---@field persist? boolean Whether the value outlasts the agent.
+---@field stale_after? number With no write for this long, reads fail with `stale`.
 ---@field min? number The least that may be written.
 ---@field max? number The most that may be written.
 ---@field unit? string The unit, for people.
@@ -71,11 +72,14 @@ local m2m = {}
 
 ---When a watcher's function is called.
 ---@class m2m.WatchOptions
----@field above? number Raises an alarm, by calling `fn` once, when the value is over this.
----@field below? number Raises an alarm, by calling `fn` once, when the value is under this.
+---@field above? number|string Raises an alarm, by calling `fn`, when the value is over this number or leaf.
+---@field below? number|string Raises an alarm, by calling `fn`, when the value is under this number or leaf.
+---@field clear? number|string Ends the alarm when the value is back at this number or leaf.
+---@field state? string A boolean leaf that holds whether the alarm is raised. The watch starts from it.
 ---@field hysteresis? number How far back inside the value must come to end an alarm; 0 by default.
 ---@field hold? number Seconds that the value must stay beyond the threshold first.
 ---@field on_clear? m2m.OnChange Called when a raised alarm ends.
+---@field on_stale? m2m.OnChange Called, with nil for the value, when a leaf goes stale.
 ---@field debounce? number Seconds of quiet before a call.
 ---@field period? number Also reads the path this often, as a leaf with a `get` handler needs.
 
@@ -125,6 +129,12 @@ function Tree:call(path, args, caller) end
 ---@param options? m2m.WatchOptions
 ---@return m2m.Watcher
 function Tree:watch(path, fn, options) end
+
+---Runs `fn` before each write at or below the path. It refuses by returning nil or false, and a message.
+---@param path string
+---@param fn fun(values: any, caller?: m2m.Caller): ... gets the branch as it would be after the write
+---@return true
+function Tree:validate(path, fn) end
 
 ---Adds a leaf.
 ---@param path string
@@ -195,11 +205,16 @@ function m2m.after(seconds, fn) end
 ---@return m2m.Timer
 function m2m.every(seconds, fn) end
 
+---The options of `m2m.cron`.
+---@class m2m.CronOptions
+---@field catch_up? boolean Runs once at the start if a run fell while the agent was down.
+
 ---Runs `fn` as a task at the local times of a cron line.
 ---@param line string such as `"17 3 * * *"` or `"@daily"`
 ---@param fn function
+---@param options? m2m.CronOptions
 ---@return m2m.Timer
-function m2m.cron(line, fn) end
+function m2m.cron(line, fn, options) end
 
 ---Runs the loop until nothing is left, or `stop` is called. Under `m2m run` or a C host it returns at once.
 function m2m.run() end

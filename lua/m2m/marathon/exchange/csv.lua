@@ -18,7 +18,7 @@ local HEADINGS = vocabulary {
 }
 local TYPES = vocabulary {
   bool = "boolean", u8 = "byte", i16 = "short", u16 = "ushort", i32 = "integer", i64 = "long",
-  f32 = "single", f64 = "double",
+  f32 = "single", f64 = "double", i8 = "i8", u32 = "u32",
 }
 for name, wire_name in pairs(values.WIRE_NAMES) do TYPES[name], TYPES[wire_name:lower()] = name, name end
 
