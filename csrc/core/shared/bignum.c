@@ -86,3 +86,41 @@ uint64_t m2m_bignum_scale(m2m_bignum *number, int twos, int fives) {
     }
     return bits_from(number, twos < 0 ? -twos : 0) | inexact;
 }
+
+#ifdef __SIZEOF_INT128__
+__extension__ typedef unsigned __int128 uint128;
+
+enum { FIVES_PER_WORD = 2 * FIVES_PER_LIMB };
+
+static uint64_t word_of_fives(int exponent) {
+    return (uint64_t)power_of_five(exponent / 2) * power_of_five(exponent - exponent / 2);
+}
+
+static uint64_t multiply_word(uint64_t value, int twos, uint64_t factor) {
+    uint128 product = (uint128)value * factor;
+    if (twos >= 0) {
+        return (uint64_t)product << twos;
+    }
+    return (uint64_t)(product >> -twos) | (product << (128 + twos) != 0);
+}
+
+static uint64_t divide_word(uint64_t value, int twos, uint64_t divisor) {
+    uint128 dividend = (uint128)value << twos;
+    uint64_t quotient = (uint64_t)(dividend / divisor);
+    return quotient | (quotient * divisor != (uint64_t)dividend);
+}
+#endif
+
+uint64_t m2m_scale(uint64_t value, int twos, int fives) {
+#ifdef __SIZEOF_INT128__
+    if (fives >= 0 && fives <= FIVES_PER_WORD && twos > -128 && twos < 64) {
+        return multiply_word(value, twos, word_of_fives(fives));
+    }
+    if (fives < 0 && fives >= -FIVES_PER_WORD && twos >= 0 && twos < 128) {
+        return divide_word(value, twos, word_of_fives(-fives));
+    }
+#endif
+    m2m_bignum number;
+    m2m_bignum_set(&number, value);
+    return m2m_bignum_scale(&number, twos, fives);
+}

@@ -1,5 +1,5 @@
 /* Exact scaling by powers of 2 and 5, which is all that converting floats to and from decimal
- * needs. Everyday numbers take a few limbs, so there are no tables and no approximate path. */
+ * needs. Everyday numbers take a few limbs, so there is no approximate path. */
 #ifndef M2M_BIGNUM_H
 #define M2M_BIGNUM_H
 
@@ -22,6 +22,9 @@ int m2m_bignum_bits(const m2m_bignum *number);
  * anything was lost. So it compares with any even integer as the exact result would. The number
  * is used up. */
 uint64_t m2m_bignum_scale(m2m_bignum *number, int twos, int fives);
+/* The same for a number of 64 bits. Where the processor has 128-bit products, an everyday power
+ * takes one multiplication or division. */
+uint64_t m2m_scale(uint64_t value, int twos, int fives);
 
 /* How many bits a value has, without its leading zeros. */
 static inline int m2m_bit_length(uint64_t value) {

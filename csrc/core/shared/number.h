@@ -24,6 +24,10 @@ size_t m2m_format_real(uint8_t *out, double value, m2m_precision precision, m2m_
 m2m_status m2m_parse_integer(m2m_slice text, int64_t *value);
 m2m_status m2m_parse_real(m2m_slice text, m2m_precision precision, double *value);
 
+/* For a parser that has read the digits itself: the double nearest to digits * 10^tens. */
+enum { M2M_NUMBER_MAX_TENS = 288 }; /* either way; within it, any result is finite */
+double m2m_make_real(uint64_t digits, int tens);
+
 /* The layout of a float, for the two halves of this module. */
 typedef struct {
     int fraction_bits;

@@ -42,9 +42,7 @@ static int decimal_exponent(int twos, bool three_quarters) {
 }
 
 static uint64_t rescale(uint64_t value, int twos, int tens) {
-    m2m_bignum number;
-    m2m_bignum_set(&number, value);
-    return m2m_bignum_scale(&number, twos - tens, -tens);
+    return m2m_scale(value, twos - tens, -tens);
 }
 
 /* If just one of the two multiples of `unit` around the value is in the interval, gives it. */

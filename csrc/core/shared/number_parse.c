@@ -103,6 +103,11 @@ m2m_status m2m_parse_integer(m2m_slice text, int64_t *value) {
     return M2M_OK;
 }
 
+/* The power of two that brings a number of so many bits, times 5^fives, to 60 to 62 bits. */
+static int normalizing_shift(int bits, int fives) {
+    return 61 - bits - fives * 23219 / 10000; /* log2(5), to within about a bit */
+}
+
 /* Gives the number as 60 to 62 bits, odd if inexact, times 2^*twos. */
 static uint64_t to_binary(numeral *number, int *twos) {
     int count = number->count > MAX_DIGITS ? MAX_DIGITS + 1 : (int)number->count;
@@ -112,8 +117,7 @@ static uint64_t to_binary(numeral *number, int *twos) {
         m2m_bignum_multiply_add(&digits, 10, i < MAX_DIGITS ? next_digit(&number->first) : 1);
     }
     int tens = (int)number->magnitude - count;
-    int bits_of_fives = tens * 23219 / 10000; /* log2(5), to within about a bit */
-    int shift = 61 - m2m_bignum_bits(&digits) - bits_of_fives;
+    int shift = normalizing_shift(m2m_bignum_bits(&digits), tens);
     *twos = tens - shift;
     return m2m_bignum_scale(&digits, shift, tens);
 }
@@ -131,6 +135,15 @@ static uint64_t round_to_float(uint64_t binary, int twos, m2m_float_layout layou
     uint64_t significand = (binary + half - 1 + (binary >> dropped & 1)) >> dropped;
     /* The hidden bit, and any carry from rounding, add themselves to the exponent field. */
     return ((uint64_t)(twos + dropped - layout.min_exponent) << layout.fraction_bits) + significand;
+}
+
+double m2m_make_real(uint64_t digits, int tens) {
+    if (!digits) {
+        return 0;
+    }
+    int shift = normalizing_shift(m2m_bit_length(digits), tens);
+    uint64_t binary = m2m_scale(digits, shift, tens);
+    return m2m_bits_double(round_to_float(binary, tens - shift, m2m_layout_of(M2M_FLOAT64)));
 }
 
 m2m_status m2m_parse_real(m2m_slice text, m2m_precision precision, double *value) {
