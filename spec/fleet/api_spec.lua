@@ -36,11 +36,12 @@ local function send_column(id, values)
 end
 
 --- Makes each reading of the clock take 0.1 ms, so that the loop's turns do not depend on the machine's speed.
+--- A breather's takes 3 ms, since that stands for a KiB of JSON.
 --- Gives `lead`, the sum of those, and `longest`, the most of it in one turn.
 local function watch_turns()
   local watch, now, last = { lead = 0, longest = 0 }, clock.now, nil
   function clock.now()
-    watch.lead = watch.lead + 1e-4
+    watch.lead = watch.lead + (debug.getinfo(2, "S").source:find "paging%.lua$" and 3e-3 or 1e-4)
     return now() + watch.lead
   end
   local turns = require("m2m.loop.resources").handle(require("luv").new_prepare())
@@ -134,7 +135,7 @@ describe("the REST API", function()
   end)
 
   it("lets the loop turn while it reads or writes one large value", function()
-    local list = support.range(1, 2000)
+    local list = support.range(1, 10000)
     send_column("d", { list })
     local watch = watch_turns()
     for _, request in ipairs {

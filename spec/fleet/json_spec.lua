@@ -1,11 +1,58 @@
 local bysant = require "m2m.bysant"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 
 describe("json.encode", function()
   it("loses no member whose key has to be respelled as another's", function()
     local map = { [1] = "a", ["1"] = "b", ["[1]"] = "c", ["\xFE"] = "d", ["\\xFE"] = "e" }
     assert.same({ ["[[1]]"] = "a", ["1"] = "b", ["[1]"] = "c", ["[\\xFE]"] = "d", ["\\xFE"] = "e" },
       json.decode(json.encode(map)))
+  end)
+end)
+
+describe("JSON for routes, topics and commands", function()
+  it("has a record's keys in the order given, with null for what is absent", function()
+    assert.equal('{"z":{"a":1,"b":2},"gone":null,"a":3}',
+      json.encode({ a = 3, z = { b = 2, a = 1 }, x = 0 }, { "z", "gone", "a" }))
+  end)
+
+  it("has a map for a record that is empty or a list", function()
+    assert.same({ "{}", '{"1":"a","2":"b"}' }, { json.encode {}, json.encode { "a", "b" } })
+  end)
+
+  it("respells a key with a NUL, which it would refuse to read", function()
+    assert.equal([[{"a\\x00":1,"q\"\n":2}]], json.text { ["a\0"] = 1, ['q"\n'] = 2 })
+  end)
+
+  local function with_pauses(fn, argument, meanwhile)
+    local resume, pauses = coroutine.wrap(function() return fn(argument, coroutine.yield) end), 0
+    while true do
+      local result, message = resume()
+      if result or message then return pauses, result, message end
+      pauses = pauses + 1
+      if meanwhile then meanwhile(pauses) end
+    end
+  end
+
+  it("makes way for other tasks after each KiB, both ways", function()
+    local value = {}
+    for i = 1, 800 do value["key" .. i] = { i, { deep = i / 8, text = "a\n" } } end
+    local pauses, text = with_pauses(json.text, value)
+    assert.equal(json.text(value), text)
+    assert.near(#text / 1024, pauses, 2)
+    local read_pauses, read = with_pauses(json.decode, text)
+    assert.equal(text, json.text(read))
+    assert.near(#text / 1024, read_pauses, 2)
+    assert.matches("end of data at offset " .. #text - 1, select(3, with_pauses(json.decode, text:sub(1, -2))))
+  end)
+
+  it("writes a map as it was, if another task empties it during a pause", function()
+    local value = {}
+    for i = 1, 100 do value["key" .. i] = "a string that only this table holds " .. i end
+    local expected = json.text(value)
+    assert.equal(expected, (select(2, with_pauses(json.text, value, function(pauses)
+      for key in pairs(pauses == 2 and value or {}) do value[key] = nil end
+      collectgarbage()
+    end))))
   end)
 end)
 
@@ -72,5 +119,6 @@ describe("json.decode", function()
       assert.matches(cause, message, 1, true)
     end
     assert.is_table(json.decode(("["):rep(32) .. ("]"):rep(32)))
+    assert.equal(99999, #json.decode("[" .. ("0,"):rep(99998) .. "[]]"))
   end)
 end)

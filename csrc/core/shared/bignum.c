@@ -13,13 +13,13 @@ static uint32_t power_of_five(int exponent) {
 }
 
 static uint64_t limb_at(const m2m_bignum *number, int place) {
-    return place < number->size ? number->limbs[place] : 0;
+    return place >= 0 && place < number->size ? number->limbs[place] : 0;
 }
 
 void m2m_bignum_set(m2m_bignum *number, uint64_t value) {
     number->limbs[0] = (uint32_t)value;
     number->limbs[1] = (uint32_t)(value >> 32);
-    number->size = (m2m_bit_length(value) + 31) / 32;
+    number->size = value >> 32 ? 2 : value != 0;
 }
 
 void m2m_bignum_multiply_add(m2m_bignum *number, uint32_t factor, uint32_t addend) {

@@ -86,7 +86,7 @@ function FORMATS.json(section)
   for i, record in ipairs(section.records) do
     record.kind, record.server = section.kind, section.server
     if section.server then record.escape = record.escape ~= nil end
-    lines[i] = require("m2m.json").encode(record, keys)
+    lines[i] = require("m2m.base.json").encode(record, keys)
   end
   return table.concat(lines, "\n"), "\n"
 end

@@ -76,7 +76,7 @@ end
 local function print_part(part, as_json)
   local meaning = text.printable(part.meaning)
   if as_json then
-    return terminal.say("%s", require("m2m.json").encode({
+    return terminal.say("%s", require("m2m.base.json").encode({
       offset = part.offset, hex = text.hex(part.bytes), meaning = meaning, error = part.is_error == true,
     }, KEYS))
   end

@@ -16,7 +16,7 @@ local SHOWN = 200
 local function decline(opened)
   for _, message in ipairs(opened.messages) do
     terminal.complain("not run, and declined with status 500: %s %s", message.path,
-      text.shorten(require("m2m.json").encode(message.body), SHOWN))
+      text.shorten(require("m2m.base.json").encode(message.body), SHOWN))
   end
   return false
 end
@@ -51,7 +51,7 @@ return function(args)
   done, problem = terminal.with_usage(uplink.push, uplink, args.path, body)
   if done then done, problem = uplink:flush(args.timeout) end
   if args.json then
-    terminal.say("%s", require("m2m.json").encode { accepted = done == true, error = problem })
+    terminal.say("%s", require("m2m.base.json").encode { accepted = done == true, error = problem })
   end
   return done and terminal.SUCCESS or terminal.fail(problem)
 end

@@ -1,6 +1,6 @@
 -- m2m m3da serve.
 
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local m3da = require "m2m.m3da"
 local service = require "m2m.cli.service"
 local terminal = require "m2m.cli.terminal"

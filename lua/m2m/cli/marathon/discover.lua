@@ -24,7 +24,7 @@ return function(args)
     marathon.discover { address = args.address, port = args.port, timeout = args.timeout }
   if not (devices and devices[1]) then return terminal.fail(problem or "no device answered") end
   for _, device in ipairs(devices) do
-    terminal.say("%s", args.json and require("m2m.json").encode(device, KEYS) or describe(device))
+    terminal.say("%s", args.json and require("m2m.base.json").encode(device, KEYS) or describe(device))
   end
   return terminal.SUCCESS
 end

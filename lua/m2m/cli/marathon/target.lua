@@ -65,7 +65,7 @@ function target.report(args, row, outcome)
   for _, key in ipairs { "time", "index", "name", "value", "unit", "code", "error" } do
     if record[key] ~= nil then keys[#keys + 1] = key end
   end
-  terminal.say("%s", require("m2m.json").encode(record, keys))
+  terminal.say("%s", require("m2m.base.json").encode(record, keys))
 end
 
 return target

@@ -14,7 +14,7 @@ local uv = require "luv"
 ---@param record table
 ---@param keys string[] in order
 local function show(args, record, keys)
-  if args.json then return terminal.say("%s", require("m2m.json").encode(record, keys)) end
+  if args.json then return terminal.say("%s", require("m2m.base.json").encode(record, keys)) end
   local cells = {}
   for _, key in ipairs(keys) do
     for _, value in ipairs(type(record[key]) == "table" and record[key] or { record[key] }) do

@@ -3,7 +3,7 @@
 local Database = require "m2m.state.database"
 local Outbox = require "m2m.uplink.outbox"
 local envelope = require "m2m.m3da.wire.envelope"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local pieces = require "m2m.uplink.outbox.pieces"
 local render = require "m2m.base.table_layout"
 local schema = require "m2m.state.schema"

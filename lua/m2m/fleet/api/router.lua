@@ -2,7 +2,7 @@
 
 local breather = require("m2m.fleet.paging").breather
 local inputs = require "m2m.fleet.http.inputs"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local log = require "m2m.base.log"
 local reply = require "m2m.fleet.http.reply"
 local target = require "m2m.fleet.http.target"
@@ -104,16 +104,6 @@ local function read_body(route, exchange)
   return body, message or "the body must be a JSON object", "invalid"
 end
 
----A page goes an item at a time, since json-c needs far more memory than the text, and cannot pause.
----@param result table
----@return string
-local function to_json(result)
-  local breathe, items = breather(), {}
-  if not result.items then return json.text(result, breathe) end
-  for i, item in ipairs(result.items) do items[i] = json.encode(item, nil, breathe) end
-  return ('{"items":[%s],"next":%s}'):format(table.concat(items, ","), json.text(result.next))
-end
-
 ---@param api m2m.HttpApi
 ---@param route m2m.HttpRoute
 ---@param exchange m2m.HttpExchange
@@ -131,7 +121,7 @@ function router.run(api, route, exchange)
   call.exchange, call.api = exchange, api
   result, message, code = route.run(api.fleet, call)
   if result and not route.media then
-    local body = route.returns and to_json(result) .. "\n"
+    local body = route.returns and json.text(result, breather()) .. "\n"
     reply.send(exchange, router.status(route), body and reply.JSON, body or "")
   end
   if not result and message and exchange.started then log.limited("a response was cut short: %s", message) end

@@ -1,7 +1,7 @@
 -- Gives the fleet the commands that come from the broker, and tells what becomes of each.
 
 local clock = require "m2m.loop.clock"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local log = require "m2m.base.log"
 local request = require "m2m.fleet.bridge.request"
 local spawn = require "m2m.loop.spawn"

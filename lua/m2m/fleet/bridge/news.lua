@@ -2,7 +2,7 @@
 -- memory until the broker has it, and later news of a subject takes the place of what has not left.
 
 local Queue = require "m2m.base.queue"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local log = require "m2m.base.log"
 
 ---@class m2m.mqtt.Item: m2m.mqtt.Message

@@ -3,7 +3,7 @@
 
 local Queue = require "m2m.base.queue"
 local breather = require("m2m.fleet.paging").breather
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local log = require "m2m.base.log"
 local text = require "m2m.base.text"
 

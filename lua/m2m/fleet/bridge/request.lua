@@ -3,7 +3,7 @@
 local bysant = require "m2m.bysant"
 local check = require "m2m.base.check"
 local forms = require "m2m.fleet.commands.forms"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 
 local request = { MAX_SIZE = 64 << 10 }
 

@@ -3,7 +3,7 @@
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.wire.envelope"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local limits = require "m2m.fleet.limits"
 local paging = require "m2m.fleet.paging"
 local paths = require "m2m.tree.path"

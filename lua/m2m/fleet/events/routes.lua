@@ -4,7 +4,7 @@ local Future = require "m2m.loop.future"
 local breather = require("m2m.fleet.paging").breather
 local check = require "m2m.base.check"
 local inputs = require "m2m.fleet.http.inputs"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local log = require "m2m.base.log"
 local reply = require "m2m.fleet.http.reply"
 

@@ -1,7 +1,7 @@
 -- Responses: their headers, and failures as JSON.
 
 local check = require "m2m.base.check"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local text = require "m2m.base.text"
 
 local reply = { JSON = "application/json" }

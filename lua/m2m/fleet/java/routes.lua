@@ -2,7 +2,7 @@
 
 local bysant = require "m2m.bysant"
 local inputs = require "m2m.fleet.http.inputs"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local paging = require "m2m.fleet.paging"
 local paths = require "m2m.tree.path"
 local reply = require "m2m.fleet.http.reply"
