@@ -11,7 +11,6 @@ LUA_PACKAGE ?= $(shell for name in lua5.4 lua-5.4 lua54 lua; do \
 LUA_CFLAGS ?= $(if $(LUA_PACKAGE),$(shell $(PKG_CONFIG) --cflags $(LUA_PACKAGE)))
 LUA_LIBS ?= $(if $(LUA_PACKAGE),$(shell $(PKG_CONFIG) --libs $(LUA_PACKAGE)),-llua)
 SQLITE_LIBS ?= -lsqlite3
-JSON_LIBS ?= -ljson-c
 CRYPTO_LIBS ?= -lmbedcrypto
 HTTP_LIBS ?= -lmicrohttpd
 MQTT_LIBS ?= -lmosquitto -lssl -lcrypto
@@ -36,6 +35,8 @@ ALL_CFLAGS = -std=c11 -fPIC -fvisibility=hidden -fno-plt -D_FILE_OFFSET_BITS=64 
 	$(LUA_CFLAGS) $(WARNINGS) $(CPPFLAGS) $(CFLAGS)
 
 objects = $(patsubst csrc/%.c,$(BUILD)/obj/%.o,$(wildcard $(1)))
+# JSON is a module of its own, so that a script without it does not load it.
+CORE = $(filter-out csrc/core/json/%,$(wildcard csrc/core/*/*.c))
 MODULES = $(BUILD)/lib/lua/5.4
 NATIVE = m2m/core.so m2m/sys/posix.so m2m/sys/sqlite.so m2m/sys/json.so m2m/sys/crypto.so \
 	m2m/sys/guard.so m2m/sys/curl.so
@@ -64,12 +65,12 @@ $(BUILD)/obj/%.o: csrc/%.c
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CFLAGS) -MMD -MP -c $< -o $@
 
-$(MODULES)/m2m/core.so: $(call objects,csrc/core/*/*.c csrc/bind/*.c)
+$(MODULES)/m2m/core.so: $(call objects,$(CORE) csrc/bind/*.c)
 $(MODULES)/m2m/sys/posix.so: $(call objects,csrc/sys/posix/*.c)
 $(MODULES)/m2m/sys/sqlite.so: $(call objects,csrc/sys/sqlite.c)
 $(MODULES)/m2m/sys/sqlite.so: LIBS = $(SQLITE_LIBS)
-$(MODULES)/m2m/sys/json.so: $(call objects,csrc/sys/json.c)
-$(MODULES)/m2m/sys/json.so: LIBS = $(JSON_LIBS)
+$(MODULES)/m2m/sys/json.so: $(call objects,csrc/sys/json/*.c csrc/core/json/*.c \
+	csrc/core/shared/number_*.c csrc/core/shared/bignum.c)
 $(MODULES)/m2m/sys/crypto.so: $(call objects,csrc/sys/crypto.c)
 $(MODULES)/m2m/sys/crypto.so: LIBS = $(CRYPTO_LIBS)
 $(MODULES)/m2m/sys/guard.so: $(call objects,csrc/sys/guard/*.c)

@@ -31,20 +31,6 @@ local function columns()
   return message
 end
 
----@param a any
----@param b any
----@return boolean
-local function same(a, b)
-  if type(a) ~= "table" or type(b) ~= "table" then return a == b end
-  for key in pairs(b) do
-    if a[key] == nil then return false end
-  end
-  for key, value in pairs(a) do
-    if not same(value, b[key]) then return false end
-  end
-  return true
-end
-
 ---@param fn function
 ---@param inputs any[]
 ---@param passes integer
@@ -68,8 +54,8 @@ local function compare(name, make, variety, passes)
   for i = 1, variety do
     values[i] = make()
     ours[i], theirs[i] = bysant.encode(values[i]), cjson.encode(values[i])
-    assert(same(values[i], bysant.decode(ours[i])), "Bysant gave a wrong value")
-    assert(same(values[i], cjson.decode(theirs[i])), "lua-cjson gave a wrong value")
+    assert(harness.same(values[i], bysant.decode(ours[i])), "Bysant gave a wrong value")
+    assert(harness.same(values[i], cjson.decode(theirs[i])), "lua-cjson gave a wrong value")
   end
   local a, b = harness.medians { rate(bysant.encode, values, passes), rate(cjson.encode, values, passes) }
   harness.report(("Bysant encode, %s"):format(name), a, "lua-cjson", b, "/s")

@@ -42,6 +42,20 @@ function harness.medians(contenders)
   return table.unpack(medians)
 end
 
+---@param a any
+---@param b any
+---@return boolean
+function harness.same(a, b)
+  if type(a) ~= "table" or type(b) ~= "table" then return a == b end
+  for key in pairs(b) do
+    if a[key] == nil then return false end
+  end
+  for key, value in pairs(a) do
+    if not harness.same(value, b[key]) then return false end
+  end
+  return true
+end
+
 ---@param work string
 ---@param ours number
 ---@param peer string

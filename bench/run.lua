@@ -2,8 +2,8 @@
 -- process of its own, so that none inherits another's heap.
 
 local ALL = {
-  "bysant", "xtea", "timers", "marathon", "mirror", "bus", "broker", "push", "flash", "wire", "drain",
-  "limits", "footprint", "scaling", "fleet_ingest", "fleet_connections", "fleet_queries",
+  "bysant", "json", "xtea", "timers", "marathon", "mirror", "bus", "broker", "push", "flash", "wire",
+  "drain", "limits", "footprint", "scaling", "fleet_ingest", "fleet_connections", "fleet_queries",
 }
 local RUN = [[%s -e 'io.stdout:setvbuf "line" require "bench.%s" require("m2m").run()']]
 

@@ -28,8 +28,8 @@ $(addprefix $(FUZZ)/,$(FUZZ_IN_C) script): $(FUZZ)/%: $(FUZZ)/obj/fuzz/%.o \
 		$(call fuzz_objects,csrc/core/*/*.c)
 	$(FUZZ_CC) $(FUZZ_CFLAGS) -fsanitize=fuzzer $^ $(FUZZ_LIBS) -o $@
 
-$(FUZZ)/script: $(call fuzz_objects,csrc/bind/*.c csrc/sys/*.c csrc/sys/posix/*.c)
-$(FUZZ)/script: FUZZ_LIBS = $(LUA_LIBS) $(JSON_LIBS) $(CRYPTO_LIBS) $(SQLITE_LIBS)
+$(FUZZ)/script: $(call fuzz_objects,csrc/bind/*.c csrc/sys/*.c csrc/sys/json/*.c csrc/sys/posix/*.c)
+$(FUZZ)/script: FUZZ_LIBS = $(LUA_LIBS) $(CRYPTO_LIBS) $(SQLITE_LIBS)
 
 $(addprefix fuzz-,$(FUZZ_IN_C)): fuzz-%: $(FUZZ)/% $(FUZZ)/script
 $(addprefix fuzz-,$(FUZZ_IN_LUA)): $(FUZZ)/script

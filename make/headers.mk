@@ -11,7 +11,6 @@ LUA_SOURCES = csrc/bind/*.c csrc/embed/*.c csrc/sys/*.c csrc/sys/*/*.c csrc/flee
 
 $(eval $(call needs_header,$(LUA_SOURCES),lua.h,liblua5.4-dev))
 $(eval $(call needs_header,csrc/sys/sqlite.c,sqlite3.h,libsqlite3-dev))
-$(eval $(call needs_header,csrc/sys/json.c,json-c/json.h,libjson-c-dev))
 $(eval $(call needs_header,csrc/sys/crypto.c,mbedtls/md.h,libmbedtls-dev))
 $(eval $(call needs_header,csrc/fleet/http/*.c,microhttpd.h,libmicrohttpd-dev))
 $(eval $(call needs_header,csrc/fleet/mqtt/*.c,mosquitto.h,libmosquitto-dev))

@@ -6,7 +6,7 @@ BUILT_IN = $(sort $(shell find lua/m2m -name '*.lua' ! -path 'lua/m2m/cli/*' ! -
 
 .PHONY: library staged-library always
 
-# libm2m loads the modules that need SQLite, Mbed TLS or json-c on first use, so it has to know where
+# libm2m loads the modules for SQLite, Mbed TLS and JSON on first use, so it has to know where
 # they are. It is linked twice: in lib/ to run in place, and in staged/ to be installed.
 library: $(addprefix $(BUILD)/lib/,$(LIBRARY_FILES)) $(BUILD)/include/m2m.h
 staged-library: $(addprefix $(BUILD)/staged/,$(LIBRARY_FILES))
@@ -42,7 +42,7 @@ FINISH_LTO = $(if $(filter -flto%,$(CFLAGS)),$(shell \
 
 # One object in which only the API is global, so that no other name can clash with a host's.
 $(call linked,obj/m2m.o): %/m2m.o: %/place.o $(BUILD)/obj/built-in.o \
-		$(call objects,csrc/embed/*.c csrc/core/*/*.c csrc/bind/*.c csrc/sys/posix/*.c)
+		$(call objects,csrc/embed/*.c $(CORE) csrc/bind/*.c csrc/sys/posix/*.c)
 	$(CC) -r -nostdlib $(filter-out -fsanitize% --coverage,$(CFLAGS)) $(FINISH_LTO) $^ -o $@
 	$(OBJCOPY) --localize-hidden --wildcard --localize-symbol='luaopen_*' $@
 

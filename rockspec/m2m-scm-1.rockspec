@@ -19,7 +19,6 @@ dependencies = { "lua >= 5.4, < 5.5", "luv >= 1.44", "lpeg >= 1.0", "argparse >=
 
 external_dependencies = {
   SQLITE = { header = "sqlite3.h", library = "sqlite3" },
-  JSONC = { header = "json-c/json.h", library = "json-c" },
   MBEDTLS = { header = "mbedtls/md.h", library = "mbedcrypto" },
 }
 
@@ -30,10 +29,9 @@ build = {
   variables = {
     BUILD = "build/rock",
     CFLAGS = "$(CFLAGS)",
-    CPPFLAGS = "-I$(SQLITE_INCDIR) -I$(JSONC_INCDIR) -I$(MBEDTLS_INCDIR)",
+    CPPFLAGS = "-I$(SQLITE_INCDIR) -I$(MBEDTLS_INCDIR)",
     LUA_CFLAGS = "-I$(LUA_INCDIR)",
     SQLITE_LIBS = "-L$(SQLITE_LIBDIR) -lsqlite3",
-    JSON_LIBS = "-L$(JSONC_LIBDIR) -ljson-c",
     CRYPTO_LIBS = "-L$(MBEDTLS_LIBDIR) -lmbedcrypto",
     LUADIR = "$(LUADIR)",
     LIBDIR = "$(LIBDIR)",

@@ -21,20 +21,6 @@ static bool marked_shape(lua_State *L, int table, m2m_bysant_token *shape) {
     return ours;
 }
 
-/* So many different keys, all from 1 to the length, can only be 1 to the length. */
-static bool is_sequence(lua_State *L, int table, lua_Unsigned length) {
-    lua_Unsigned count = 0;
-    lua_pushnil(L);
-    for (; lua_next(L, table); count++) {
-        lua_pop(L, 1);
-        if (!lua_isinteger(L, -1) || (lua_Unsigned)lua_tointeger(L, -1) - 1 >= length) {
-            lua_pop(L, 1);
-            return false;
-        }
-    }
-    return count == length;
-}
-
 bool m2m_table_shape(lua_State *L, int table, m2m_bysant_token *shape) {
     shape->context = M2M_BYSANT_GLOBAL;
     bool marked = marked_shape(L, table, shape);
@@ -42,7 +28,7 @@ bool m2m_table_shape(lua_State *L, int table, m2m_bysant_token *shape) {
         return true;
     }
     lua_Unsigned length = lua_rawlen(L, table);
-    bool sequence = is_sequence(L, table, length);
+    bool sequence = m2m_is_sequence(L, table, length);
     shape->kind = sequence || marked ? M2M_BYSANT_LIST : M2M_BYSANT_MAP;
     shape->integer = (int64_t)length;
     return sequence || !marked;

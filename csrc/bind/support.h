@@ -36,6 +36,20 @@ static inline size_t m2m_check_range(lua_State *L, int index, lua_Integer min, l
     return (size_t)value;
 }
 
+/* So many different keys, all from 1 to the length, can only be 1 to the length. */
+static inline bool m2m_is_sequence(lua_State *L, int table, lua_Unsigned length) {
+    lua_Unsigned count = 0;
+    lua_pushnil(L);
+    for (; lua_next(L, table); count++) {
+        lua_pop(L, 1);
+        if (!lua_isinteger(L, -1) || (lua_Unsigned)lua_tointeger(L, -1) - 1 >= length) {
+            lua_pop(L, 1);
+            return false;
+        }
+    }
+    return count == length;
+}
+
 /* Calls the function at a pseudo-index with all that is on the stack, to return what it gives. */
 static inline int m2m_pass_on(lua_State *L, int function) {
     lua_pushvalue(L, function);

@@ -122,21 +122,25 @@ case("SQLite", "m2m.sys.sqlite", function(sqlite)
 end)
 
 case("writing JSON", "m2m.sys.json", function(json)
-  local object, array = json.object(), json.array()
-  for _ = 1, 40 do array:add(7) end
-  object:add(LONG, "text")
-  object:add(json.float(0.5, "0.5"), "float")
-  object:add(array, "list")
-  local text = object:text()
-  assert(text == ('{"text":"%s","float":0.5,"list":[%s7]}'):format(LONG, ("7,"):rep(39)))
+  local encode, write = json.encoder("null", {}, tostring, error)
+  local map, members, deep = {}, {}, "\xFF"
+  for i = 1, 70 do map[i * 2], members[i] = 0.5, ('"%d":0.5'):format(i * 2) end
+  for _ = 1, 20 do deep = { deep } end
+  local value = { LONG:rep(8) .. "\n", map, deep }
+  local text = ('["%s\\n",{%s},%s{"hex":"FF"}%s]'):format(LONG:rep(8), table.concat(members, ","), ("["):rep(20), ("]"):rep(20))
+  assert(encode(value) == text and write({ v = value }, { "v" }, os.clock) == '{"v":' .. text .. "}")
+  local _, problem = pcall(encode, { a = { print } })
+  assert(problem:find "^value.a%[1%]", problem)
 end)
 
--- json-c 0.16 leaves out what it has no memory to read.
 case("reading JSON", "m2m.sys.json", function(json)
-  local value, cause = json.parse('{"a": [1, 2.5, null, {"b": "' .. LONG .. '"}]}', 8, "null", {}, {})
-  assert(assert(value, cause).a[4].b == LONG and value.a[2] == 2.5 and value.a[3] == "null")
-  assert(not json.parse("[1, [", 8, "null", {}, {}))
-end, { spares_libraries = true })
+  local decode = json.decoder("null", {}, {}, 8, 20)
+  for _, pause in ipairs { false, os.clock } do
+    local value = assert(decode('{"a": [1, 2.5, null, {"b": "' .. LONG:rep(4) .. '\\n"}]}', pause or nil))
+    assert(value.a[4].b == LONG:rep(4) .. "\n" and value.a[2] == 2.5 and value.a[3] == "null")
+  end
+  assert(select(3, decode "[1, [") == "truncated" and select(3, decode("[" .. ("1,"):rep(20))) == "limit")
+end)
 
 case("hashes and ciphers", "m2m.sys.crypto", function(crypto)
   local key = crypto.digest("md5", LONG)

@@ -48,7 +48,7 @@ describe("the Debian packages", function()
 
     assert.equal(m2m.version .. "\n", (shell "dpkg-deb --field m2m_*.deb Version"))
     local depends = shell "dpkg-deb --field m2m_*.deb Depends"
-    for name in ("lua5.4 lua-luv lua-lpeg lua-argparse libsqlite3 libjson-c libmbedcrypto"):gmatch "%S+" do
+    for name in ("lua5.4 lua-luv lua-lpeg lua-argparse libsqlite3 libmbedcrypto"):gmatch "%S+" do
       assert.matches(name, depends, 1, true)
     end
     assert.not_matches("microhttpd", depends)

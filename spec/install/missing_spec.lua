@@ -4,7 +4,6 @@ local support = require "spec.support"
 
 local DEVICE = [[
   local m2m, m3da = require "m2m", require "m2m.m3da"
-  require "m2m.json"
   local server = assert(m3da.listen("tcp://127.0.0.1:0", { on_message = print }))
   local uplink = assert(m3da.uplink(m2m.tree {}, { server = server.address, id = "d", password = "secret" }))
   assert(uplink:push("m", { v = 1 }))
@@ -43,7 +42,7 @@ describe("a missing rock", function()
 end)
 
 describe("a library that cannot be loaded", function()
-  for module, package in pairs { sqlite = "libsqlite3%-0", json = "libjson%-c%d+", crypto = "libmbedcrypto%d+" } do
+  for module, package in pairs { sqlite = "libsqlite3%-0", crypto = "libmbedcrypto%d+" } do
     it("is named with its package: " .. module, function()
       local needed = building.shell('readelf -d "$1"', ("%s/lib/lua/5.4/m2m/sys/%s.so"):format(support.BUILD, module))
       local soname = needed:match("%[(" .. package:sub(1, 7) .. "[^]]*)")
@@ -75,7 +74,7 @@ end)
 describe("make", function()
   for header, case in pairs {
     ["lua.h"] = { "liblua5.4-dev", "bind/module" }, ["sqlite3.h"] = { "libsqlite3-dev", "sys/sqlite" },
-    ["json-c/json.h"] = { "libjson-c-dev", "sys/json" }, ["mbedtls/md.h"] = { "libmbedtls-dev", "sys/crypto" },
+    ["mbedtls/md.h"] = { "libmbedtls-dev", "sys/crypto" },
     ["microhttpd.h"] = { "libmicrohttpd-dev", "fleet/http/server" },
     ["mosquitto.h"] = { "libmosquitto-dev", "fleet/mqtt/client" },
   } do

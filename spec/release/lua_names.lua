@@ -10,7 +10,7 @@ local mmp = require "m2m.mmp"
 local support = require "spec.support"
 local xtea = require "m2m.xtea"
 
-local MODULES = { "m2m", "m2m.bysant", "m2m.xtea", "m2m.marathon", "m2m.m3da", "m2m.mmp", "m2m.http" }
+local MODULES = { "m2m", "m2m.bysant", "m2m.json", "m2m.xtea", "m2m.marathon", "m2m.m3da", "m2m.mmp", "m2m.http" }
 local TCP = "tcp://127.0.0.1:0"
 
 local function nothing() end

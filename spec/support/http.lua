@@ -1,6 +1,6 @@
 -- An HTTP client on a bare socket, which sends exactly what a test tells it to.
 
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local process = require "spec.support.process"
 local raw = require "spec.support.raw"
 local support = require "spec.support"

@@ -6,7 +6,7 @@ local files = require "spec.support.text_files"
 -- For each kind of line in names.txt, the class that defines each of its owners.
 local MODULES = {
   m2m = "m2m", ["m2m.log"] = "m2m.Log", ["m2m.bysant"] = "m2m.bysant", ["m2m.xtea"] = "m2m.xtea",
-  ["m2m.marathon"] = "m2m.marathon", ["m2m.m3da"] = "m2m.m3da", ["m2m.mmp"] = "m2m.mmp",
+  ["m2m.json"] = "m2m.json", ["m2m.marathon"] = "m2m.marathon", ["m2m.m3da"] = "m2m.m3da", ["m2m.mmp"] = "m2m.mmp",
   ["m2m.http"] = "m2m.http",
 }
 local OBJECTS = {

@@ -52,7 +52,7 @@ local function text_of(result)
   if type(result) == "string" then return result end
   if result == true then return nil end
   local is_data, text = pcall(function()
-    return bysant.encode(result) and require("m2m.json").text(result) -- the first refuses a cycle
+    return bysant.encode(result) and require("m2m.base.json").text(result) -- only what Bysant carries
   end)
   return is_data and text or nil
 end
