@@ -1,4 +1,5 @@
--- The log: one entry a line on standard error, at the level that $M2M_LOG names or above.
+-- The log: one entry a line on standard error, at the level that $M2M_LOG names or above. The latest
+-- entries are also kept, by a store if there is one and otherwise in memory.
 
 local clock = require "m2m.loop.clock"
 local text = require "m2m.base.text"
@@ -10,6 +11,7 @@ local log = {}
 local RANKS = { debug = 1, info = 2, warn = 3, error = 4, off = 5 }
 local BURST, WINDOW = 10, 10
 local RECENT_ERRORS, ERROR_SIZE = 10, 900
+local KEPT_SIZE, MAX_UNSTORED = 4096, 16 << 10
 
 local threshold = RANKS.info
 
@@ -20,6 +22,15 @@ log.errors = { count = 0, recent = {} }
 ---Hears of each error in a task or a handler.
 ---@type fun(report: string)?
 log.on_failure = nil
+
+---Takes an entry's text, to keep it. It must neither log nor wait.
+---@type (fun(entry: string): boolean)?
+log.store = nil
+
+---The latest entries that no store has taken, oldest first.
+---@type string[]
+log.unstored = {}
+local unstored_size = 0
 
 ---@return m2m.LogLevel|"off"
 function log.level()
@@ -42,11 +53,44 @@ local function stamp()
   return os.date "!%Y-%m-%dT%H:%M:%SZ" --[[@as string]]
 end
 
+---@param level m2m.LogLevel
+---@param message string
+---@return string entry with its time and its line end
+function log.format(level, message)
+  return ("%s %-5s %s\n"):format(stamp(), level:upper(), message)
+end
+
 ---Where entries go.
 ---@param level m2m.LogLevel
 ---@param message string with no control character, but for the indented lines of a traceback
 function log.sink(level, message)
-  io.stderr:write(("%s %-5s %s\n"):format(stamp(), level:upper(), message))
+  io.stderr:write(log.format(level, message))
+end
+
+local function drop_oldest()
+  unstored_size = unstored_size - #table.remove(log.unstored, 1)
+end
+
+---Keeps an entry without showing it.
+---@param level m2m.LogLevel
+---@param message string as for the sink
+function log.keep(level, message)
+  local unstored, entry = log.unstored, log.format(level, text.shorten(message, KEPT_SIZE))
+  unstored[#unstored + 1], unstored_size = entry, unstored_size + #entry
+  while log.store and unstored[1] do
+    local has_returned, is_stored = pcall(log.store, unstored[1])
+    if not (has_returned and is_stored) then break end
+    drop_oldest()
+  end
+  while unstored_size > MAX_UNSTORED do drop_oldest() end
+end
+
+---The sink comes second, since a pipe that nobody reads can hold it until the watchdog strikes.
+---@param level m2m.LogLevel
+---@param message string
+local function emit(level, message)
+  log.keep(level, message)
+  log.sink(level, message)
 end
 
 ---A wrong format must not turn the report of one fault into another.
@@ -66,7 +110,7 @@ end
 ---@return fun(format: string, ...: any)
 local function writer(level)
   return function(...)
-    if RANKS[level] >= threshold then log.sink(level, text.printable(render(...))) end
+    if RANKS[level] >= threshold then emit(level, text.printable(render(...))) end
   end
 end
 
@@ -77,7 +121,7 @@ local function write_error(message)
   local errors = log.errors
   errors.count, errors.recent[RECENT_ERRORS] = errors.count + 1, nil
   table.insert(errors.recent, 1, text.shorten(stamp() .. " " .. message, ERROR_SIZE))
-  if RANKS.error >= threshold then log.sink("error", message) end
+  if RANKS.error >= threshold then emit("error", message) end
 end
 
 ---@param format string
@@ -112,10 +156,23 @@ end
 
 ---@param headline string
 ---@param traceback string
-local function write_traceback(headline, traceback)
+---@return string message
+local function with_traceback(headline, traceback)
   local lines = { text.printable(headline) }
   for line in traceback:gmatch "[^\n\t]+" do lines[#lines + 1] = text.printable(line) end
-  write_error(table.concat(lines, "\n    "))
+  return table.concat(lines, "\n    ")
+end
+
+---@param headline string
+---@param traceback string
+local function write_traceback(headline, traceback)
+  write_error(with_traceback(headline, traceback))
+end
+
+---Keeps the error that ends the program, which the caller shows in its own way.
+---@param report string the error, and perhaps its traceback
+function log.keep_report(report)
+  if RANKS.error >= threshold then log.keep("error", with_traceback(report:match "^([^\n]*)(.*)$")) end
 end
 
 ---An error that was caught elsewhere.
