@@ -63,6 +63,13 @@ local function update_command(name)
   end
 end
 
+---@param module "tail"|"files"
+---@param name string
+---@return fun(args: table, caller: m2m.Caller?): any, string?
+local function diagnosis_command(module, name)
+  return function(args, caller) return require("m2m.agent.diagnosis." .. module)[name](args, caller) end
+end
+
 ---@param name string
 ---@return m2m.LeafOptions
 local function update_figure(name)
@@ -86,6 +93,10 @@ local function leaves(writable)
     ["memory.limit"] = bytes(function() return running.agent and running.agent.options.memory or 0 end),
     ["memory.resident"] = bytes(function() return uv.resident_set_memory() end),
     ["log.level"] = { type = "string", get = log.level, set = log.set_level, writable = writable },
+    ["log.tail"] = { command = diagnosis_command("tail", "read"), writable = writable },
+    -- The device's owner shares these, so a script cannot open them to everyone.
+    ["files.list"] = { command = diagnosis_command("files", "list"), writable = "authenticated" },
+    ["files.read"] = { command = diagnosis_command("files", "read"), writable = "authenticated" },
     ["commands.connect"] = { command = connect, writable = writable },
     ["commands.restart"] = { command = restart, writable = writable },
     ["update.part"] = { command = update_command "part", writable = writable },

@@ -10,6 +10,9 @@ return function(agent)
   return {
     reload = function() return agent:reload() end,
     shell = function(...) return require("m2m.agent.control.shell").handler(names)(...) end,
+    log = function(request) return require("m2m.agent.diagnosis.tail").read_all(request) end,
+    list_files = function(request) return require("m2m.agent.diagnosis.files").list(request) end,
+    read_file = function(request) return require("m2m.agent.diagnosis.files").read(request) end,
     outbox = function(request) return require "m2m.uplink.outbox.maintenance"(request) end,
   }
 end
