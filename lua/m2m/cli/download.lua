@@ -10,6 +10,16 @@ local download = {}
 -- A device polls for commands at most once a second, so each poll should find several.
 local WINDOW = 16
 
+local Draft = {}
+
+function Draft:__close()
+  if self.path then os.remove(self.path) end
+  self.path = nil
+end
+
+-- A program that is stopped never resumes the task that waits for a part.
+Draft.__gc = Draft.__close
+
 ---@param part any from the device
 ---@param offset integer that was asked for
 ---@return string? bytes
@@ -76,7 +86,7 @@ function download.save(ask, path, target, is_growing)
   local draft = target .. ".part"
   local output, problem = io.open(draft, "wb")
   if not output then return nil, problem end
-  local _ <close> = setmetatable({}, { __close = function() os.remove(draft) end })
+  local _ <close> = setmetatable({ path = draft }, Draft)
   local size
   size, problem = copy(ask, path, output, is_growing)
   local done, cause = output:close()

@@ -62,9 +62,13 @@ end
 ---@return string? problem
 function file_list.folder(folder, after, room)
   local names, prefix = {}, folder.real:gsub("/?$", "/", 1)
+  local last
   local cause = folder:each_name(function(name)
-    if name > after and not shares.is_secret(prefix .. name) then names[#names + 1] = name end
-    if #names > 2 * MAX_ITEMS then keep_first(names, MAX_ITEMS + 1) end
+    if name <= after or last and name > last or shares.is_secret(prefix .. name) then return end
+    names[#names + 1] = name
+    if #names <= 2 * MAX_ITEMS then return end
+    keep_first(names, MAX_ITEMS + 1)
+    last = names[#names]
   end)
   if cause then return nil, cause end
   keep_first(names, MAX_ITEMS + 1)

@@ -58,10 +58,8 @@ end
 local function find_secret(start)
   if start:find "%-BEGIN [%u ]*PRIVATE KEY%-" then return "a private key" end
   for _, uplink in ipairs(running.uplinks()) do
-    for _, option in ipairs { "password", "registration_password" } do
-      local password = uplink.options[option]
-      if type(password) == "string" and start:find(password, 1, true) then return "an uplink's password" end
-    end
+    local password = uplink:password()
+    if password and start:find(password, 1, true) then return "an uplink's password" end
   end
 end
 

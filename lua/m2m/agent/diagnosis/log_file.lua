@@ -84,6 +84,7 @@ end
 local function read_end(path)
   local descriptor, size = open(path, "r")
   if not descriptor then return "" end
+  ---@cast size integer
   local text = uv.fs_read(descriptor, math.min(size, MAX_READ), math.max(0, size - MAX_READ)) or ""
   uv.fs_close(descriptor)
   if text == "" or text:sub(-1) == "\n" then return text end

@@ -63,7 +63,8 @@ function LogStore.append_once(state, entry)
   directory.chosen = state
   local held = directory.lock "control.lock"
   if not held then return false end
-  local _ <close> = setmetatable({}, { __close = function() held.lock:close() end })
+  local lock = held.lock --[[@as m2m.Resource]]
+  local _ <close> = setmetatable({}, { __close = function() lock:close() end })
   local store = LogStore.new(held.path)
   local is_stored = store:append(entry)
   store:release()

@@ -39,7 +39,7 @@ end
 ---@param device string
 ---@param path string
 ---@param body table
----@return fun(): (string|true|nil), string? outcome which waits for the Response
+---@return function outcome which waits for the Response
 local function ask(server, device, path, body)
   local command, problem = terminal.with_usage(server.send, server, device, path, body)
   return function()
