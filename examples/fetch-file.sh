@@ -45,7 +45,7 @@ version=$(field "$part" '.version | tojson')
 # A device polls for commands at most once a second, so each poll should find several.
 offset=$step
 while [ "$offset" -lt "$size" ]; do
-    ids= stop=$((offset + 16 * step))
+    ids="" stop=$((offset + 16 * step))
     while [ "$offset" -lt "$size" ] && [ "$offset" -lt "$stop" ]; do
         length=$((size - offset < step ? size - offset : step))
         ids="$ids $(ask "{\"offset\": $offset, \"length\": $length, \"version\": $version}")"
