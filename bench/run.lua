@@ -3,7 +3,7 @@
 
 local ALL = {
   "bysant", "json", "xtea", "timers", "marathon", "mirror", "bus", "broker", "push", "flash", "wire",
-  "drain", "limits", "footprint", "scaling", "fleet_ingest", "fleet_connections", "fleet_queries",
+  "drain", "limits", "log", "footprint", "scaling", "fleet_ingest", "fleet_connections", "fleet_queries",
 }
 local RUN = [[%s -e 'io.stdout:setvbuf "line" require "bench.%s" require("m2m").run()']]
 

@@ -1,6 +1,6 @@
 local crypto = require "m2m.sys.crypto"
 local directory = require "m2m.state.directory"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local raw = require "spec.support.raw"

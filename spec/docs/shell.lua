@@ -4,7 +4,7 @@ local shell = {}
 
 local PROGRAMS = {}
 for name in ([[
-  m2m curl jq openssl mosquitto_pub mosquitto_sub cc base64 cat cd echo export head mkdir umask
+  m2m curl jq openssl mosquitto_pub mosquitto_sub cc base64 cat cd cmp echo export head mkdir umask
 ]]):gmatch "%S+" do PROGRAMS[name] = true end
 
 local KEEP_RUNNING = {

@@ -11,7 +11,7 @@ local cli = {}
 
 local COMMANDS = {
   "run", "check", "reload", "shell", "outbox", "keygen", "sign", "demo", "marathon", "m3da", "mmp", "modbus",
-  "fleet", "decode",
+  "fleet", "decode", "log", "files",
 }
 
 ---@param parser table

@@ -35,6 +35,8 @@ function run.declare(command)
   command:option("--update-key", "Take updates that are signed for this public key."):argname "<file>"
   command:option("--update-name", "Take only updates that were signed with this --name."):argname "<name>"
   seconds("--trial", "How long an update must run without an error. (default: 60)")
+  command:option("--share", "Let a server fetch this folder's files; may be repeated.")
+    :argname("<dir>"):count "*"
 end
 
 ---@return string[] command that started this process, from the interpreter on
@@ -87,6 +89,22 @@ local function take_requests(agent, path)
   if problem then require("m2m.base.log").warn(UNREACHABLE, problem) end
 end
 
+---@param path string of the state
+local function keep_log(path)
+  require("m2m.base.log").store = function(entry)
+    return require("m2m.agent.diagnosis.log_store").of(path):append(entry)
+  end
+end
+
+---The supervisor logs only while there is no agent, and what it says is why that ended.
+---@param args table
+local function keep_supervisor_log(args)
+  require("m2m.base.log").store = function(entry)
+    require("m2m.agent.script").prepare(args.script, args.arg) -- which names the default directory
+    return require("m2m.agent.diagnosis.log_store").append_once(args.state, entry)
+  end
+end
+
 ---@param args table
 ---@param command string[]
 ---@return integer status
@@ -100,6 +118,8 @@ local function be_agent(args, command)
   local path
   path, problem = find_state(args)
   if problem then return terminal.fail(problem) end
+  if path then keep_log(path) end
+  if args.share[1] then require("m2m.agent.diagnosis.shares").declare(args.share, args.script) end
   local agent = require("m2m.agent").new({
     path = args.script, arguments = args.arg, command = command, memory = args.memory,
     time_limit = args.time_limit, state = path,
@@ -110,7 +130,10 @@ local function be_agent(args, command)
   io.stdout:setvbuf "line"
   agent.watchdog = watchdog
   agent:run()
+  local log_store = package.loaded["m2m.agent.diagnosis.log_store"]
+  if log_store and path and not agent.failure then log_store.of(path):close() end
   if not agent.failure then return terminal.SUCCESS end
+  require("m2m.base.log").keep_report(agent.failure)
   io.stderr:write("m2m: ", agent.failure, "\n")
   return terminal.FAILURE
 end
@@ -123,6 +146,7 @@ function run.run(args)
   if args.trial and not args.update_key then terminal.refuse "--trial needs --update-key" end
   local is_supervisor = args.supervise and not require("m2m.agent.watchdog").is_child()
   if not is_supervisor then return be_agent(args, own_command()) end
+  keep_supervisor_log(args)
   return require("m2m.cli.supervisor").run(own_command(), { watchdog = args.watchdog })
 end
 

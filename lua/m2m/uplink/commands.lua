@@ -22,6 +22,7 @@ local task = require "m2m.loop.task"
 ---@field private tree m2m.Tree
 ---@field private journal m2m.Journal
 ---@field private store m2m.StoreReply puts a record in the outbox
+---@field callers table<m2m.Caller, true> those whose commands it has taken
 ---@field private running integer
 ---@field private unanswered table<m2m.CommandId, true> of those that are running
 ---@field private ticket? integer the last that was drawn
@@ -41,7 +42,7 @@ local MAX_TEXT = 512
 function Commands.new(name, tree, outbox, store)
   return setmetatable({
     name = name, tree = tree, journal = Journal.new(outbox), store = store, running = 0, unanswered = {},
-    awaited = {}, by_age = Queue.new(),
+    awaited = {}, by_age = Queue.new(), callers = setmetatable({}, { __mode = "k" }),
   }, Commands)
 end
 
@@ -202,6 +203,7 @@ end
 ---@param caller m2m.Caller
 ---@return boolean is_taken false if the commands cannot be marked as started, so none has run
 function Commands:receive(payload, caller)
+  self.callers[caller] = true
   for i, kind in pairs(payload.kinds or {}) do payload.messages[i].kind = kind end
   local problem = self:start(payload.messages, caller)
   if problem then log.limited("%s: cannot take the server's commands: %s", self.name, problem) end

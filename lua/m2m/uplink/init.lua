@@ -189,6 +189,17 @@ function Uplink:room(policy)
   return math.min(self:sender().session:status().max_reply or MAX_RECORD, MAX_RECORD)
 end
 
+---@return string?
+function Uplink:password()
+  return rawget(self.options, "password") or rawget(self.options, "registration_password")
+end
+
+---@param caller m2m.Caller
+---@return integer? size of the largest Response to that caller; nil if it is another uplink's
+function Uplink:room_for(caller)
+  return self.commands.callers[caller] and self:room(Outbox.REPLIES)
+end
+
 ---@private
 ---@param policy string
 ---@param bytes string

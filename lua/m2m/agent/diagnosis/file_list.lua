@@ -1,7 +1,7 @@
 -- Lists one page of a shared folder, in the order of its names.
 
 local bysant = require "m2m.bysant"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local shares = require "m2m.agent.diagnosis.shares"
 
 local file_list = {}

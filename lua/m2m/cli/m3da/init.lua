@@ -57,6 +57,11 @@ local function declare_serve(parent)
   serve:option("--sender", "Take SMS from this number; may be repeated."):argname("<number>"):count "*"
   serve:option("--update", "Send a device a package from m2m sign; may be repeated.")
     :argname("<device>=<file>"):count("*"):convert(to_update)
+  serve:option("--command", "Send a device a command, and print its outcome; may be repeated.")
+    :argname({ "<device>", "<path>", "<json>" }):args(3):count("*"):target "send_command"
+  serve:option("--fetch", "Save a file that a device shares; may be repeated.")
+    :argname({ "<device>", "<path>", "<file>" }):args(3):count "*"
+  serve:flag("--growing", "With --fetch, take files that are being added to, as logs are.")
   serve:mutex(serve:flag("--rows", "Split every message of columns into rows."),
     serve:flag("--columns", "Split none."))
   serve:flag("--json", "Changes nothing: the output is always JSON Lines.")

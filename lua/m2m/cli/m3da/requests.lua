@@ -1,7 +1,7 @@
 -- The options --command and --fetch of m2m m3da serve. Each outcome is a line of JSON.
 
 local bysant = require "m2m.bysant"
-local json = require "m2m.json"
+local json = require "m2m.base.json"
 local task = require "m2m.loop.task"
 local terminal = require "m2m.cli.terminal"
 

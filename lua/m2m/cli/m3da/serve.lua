@@ -23,8 +23,10 @@ return function(args)
   }
   if args.rows or args.columns then options.rows = args.rows == true end
   local updates = args.update[1] and require("m2m.cli.m3da.updates").read(args.update)
+  local requests = require("m2m.cli.m3da.requests").read(args)
   service.prepare()
   local server, problem = terminal.with_usage(m3da.listen, args.listen[1] and args.listen, options)
   if server and updates then require("m2m.cli.m3da.updates").send(server, updates) end
+  if server then require("m2m.cli.m3da.requests").send(server, requests) end
   return service.serve(server, problem)
 end

@@ -110,7 +110,7 @@ local function print_entry(args, entry, reading)
     local record = { name = entry.name, value = reading.value, unit = entry.unit, words = words, error = reading.problem }
     local keys = {}
     for _, key in ipairs(KEYS) do keys[#keys + 1] = record[key] ~= nil and key or nil end
-    return terminal.say("%s", require("m2m.json").encode(record, keys))
+    return terminal.say("%s", require("m2m.base.json").encode(record, keys))
   end
   if reading.problem and not words then return end
   local cells = { entry.name, reading.problem and "" or target.format(reading.value) }
