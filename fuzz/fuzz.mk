@@ -4,7 +4,7 @@
 
 FUZZ_CC ?= clang
 FUZZ = $(BUILD)/fuzz
-FUZZ_IN_C = bysant marathon mmp number
+FUZZ_IN_C = bysant marathon mmp modbus number
 FUZZ_IN_LUA = bindings json m3da peers files lines rest state
 FUZZ_CFLAGS = -O1 -gline-tables-only -fsanitize=address,undefined -fno-sanitize-recover=all
 FUZZ_RUNS = $(if $(filter $*,$(FUZZ_IN_C)),8000,3000)

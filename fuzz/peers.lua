@@ -71,6 +71,30 @@ local function check_messages(payload)
   check_rights_and_ranges(tree)
 end
 
+local MODBUS_MAP = require("m2m.modbus.map").load("fuzz", {
+  ["a.level"] = { holding = 0, type = "f32" }, ["a.fixed"] = { holding = 2 }, ["a.flags[1]"] = { holding = 3, bit = 2 },
+  name = { holding = 4, type = "string", length = 2 },
+})
+
+local function check_modbus(request)
+  if #request < 1 or #request > 253 then return end
+  local tree = new_tree()
+  local device = require("m2m.modbus.server.device").new(tree, 1, MODBUS_MAP)
+  local answer = device:answer_at_once(request) or device:answer(request, CALLER)
+  assert(require("m2m.modbus.wire.pdu").fits(answer, request))
+  check_rights_and_ranges(tree)
+  for _, framing in ipairs { "tcp", "rtu" } do
+    local covered = 0
+    require "m2m.cli.decode.modbus"(request, { framing = framing }, function(part)
+      assert(part.offset == covered and type(part.meaning) == "string")
+      covered = covered + #part.bytes
+    end)
+    assert(covered == #request)
+  end
+  local frame = require("m2m.core").modbus.build_rtu(1, request)
+  require "m2m.cli.decode.modbus"(frame .. frame .. require("m2m.core").modbus.build_rtu(1, answer), {}, nothing)
+end
+
 local function check_text(bytes)
   local tree, path, text = new_tree(), bytes:match "^([^=]*)=?(.*)$"
   support.coded(tree:set_text(path, text, CALLER))
@@ -270,6 +294,9 @@ return support.target {
   { run = check_text, seeds = { "a.level=8,95E+1", "a.level=90.01", "a.flags[1]=True", "a.fixed=1", "name=é", "a.run=" } },
   { run = check_device, seeds = {
     "{1.1:R:7:2:100:89,5:101:True:102:1:103:a%3Ab}", "{1.0:R:7:2:15:2000:16:3:17:1000}", table.unpack(samples.marathon),
+  } },
+  { run = check_modbus, seeds = {
+    "\3\0\0\0\6", "\6\0\3\0\4", "\16\0\0\0\2\4\x42\x48\0\0", "\22\0\3\xff\0\0\4", "\15\0\0\0\1\1\1", "\43\14\1\0",
   } },
   { run = check_broker, seeds = { CONVERSATION, table.unpack(samples.mmp) }, options = { 0, 3 } },
   { run = check_client, seeds = samples.mmp },

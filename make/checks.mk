@@ -14,9 +14,10 @@ $(HOSTS): $(BUILD)/%: %.c $(wildcard spec/host/*.h) $(BUILD)/include/m2m.h $(BUI
 	$(CC) -I$(BUILD)/include $(LUA_CFLAGS) $(PROGRAM_FLAGS) $< \
 		-L$(BUILD)/lib -Wl,-rpath,'$(abspath $(BUILD))/lib' -lm2m $(LUA_LIBS) -pthread -o $@
 
+$(BUILD)/bench/modbus_peer: LIBS = -lmodbus
 $(BUILD)/bench/%: bench/%.c
 	@mkdir -p $(@D)
-	$(CC) -iquote csrc $(PROGRAM_FLAGS) $< -o $@
+	$(CC) -iquote csrc $(PROGRAM_FLAGS) $< $(LIBS) -o $@
 
 $(BUILD)/examples/fan: examples/bus/fan.c csrc/core/mmp/mmp.c \
 		$(addprefix csrc/core/shared/,bignum.c number_format.c number_parse.c)

@@ -4,57 +4,21 @@
 #include "../shared/ieee.h"
 #include "../shared/number.h"
 
-static const double powers_of_ten[] = {1e0,  1e1,  1e2,  1e3,  1e4,  1e5,  1e6,  1e7,
-                                       1e8,  1e9,  1e10, 1e11, 1e12, 1e13, 1e14, 1e15,
-                                       1e16, 1e17, 1e18, 1e19, 1e20, 1e21, 1e22};
-
-enum { MAX_EXACT_POWER = sizeof powers_of_ten / sizeof *powers_of_ten - 1 };
-
-/* The shortest decimal that reads as a finite value. It has no trailing zero. */
 static m2m_modbus_decimal to_decimal(double value, m2m_precision precision) {
-    uint8_t text[M2M_NUMBER_MAX_TEXT];
-    size_t size = m2m_format_real(text, value, precision, M2M_NUMBER_LITERAL);
-    size_t at = text[0] == '-';
-    int64_t digits = 0;
-    int64_t exponent = 0;
-    int zeros = 0;
-    int places = 0;
-    for (bool is_fraction = false; at < size && text[at] != 'e'; at++) {
-        places += is_fraction;
-        if (text[at] == '.') {
-            is_fraction = true;
-        } else if (text[at] == '0') {
-            zeros++;
-        } else {
-            for (; zeros > 0; zeros--) {
-                digits *= 10;
-            }
-            digits = digits * 10 + (text[at] - '0');
-        }
-    }
-    if (at < size) {
-        m2m_parse_integer((m2m_slice){text + at + 1, size - at - 1}, &exponent);
-    }
-    return (m2m_modbus_decimal){value < 0 ? -digits : digits,
-                                digits ? (int)exponent + zeros - places : 0};
+    m2m_decimal shortest = m2m_shortest_decimal(value, precision);
+    int64_t digits = (int64_t)shortest.digits;
+    return (m2m_modbus_decimal){value < 0 ? -digits : digits, shortest.exponent};
 }
 
-/* The nearest double. Returns false if there is none. */
+/* The nearest double. Returns false near the limits of doubles. */
 static bool to_real(m2m_modbus_decimal value, double *real) {
-    const int64_t max_exact = INT64_C(1) << 53;
-    int places = value.exponent < 0 ? -value.exponent : value.exponent;
-    if (value.digits >= -max_exact && value.digits <= max_exact && places <= MAX_EXACT_POWER) {
-        /* Both operands are exact, so the result is rounded once. */
-        double digits = (double)value.digits;
-        *real =
-            value.exponent < 0 ? digits / powers_of_ten[places] : digits * powers_of_ten[places];
-        return true;
+    if (value.exponent < -M2M_NUMBER_MAX_TENS || value.exponent > M2M_NUMBER_MAX_TENS) {
+        return false;
     }
-    uint8_t text[2 * M2M_NUMBER_MAX_TEXT + 1];
-    size_t size = m2m_format_integer(text, value.digits);
-    text[size++] = 'e';
-    size += m2m_format_integer(text + size, value.exponent);
-    return m2m_parse_real((m2m_slice){text, size}, M2M_FLOAT64, real) == M2M_OK;
+    uint64_t digits = (uint64_t)value.digits;
+    *real = value.digits < 0 ? -m2m_make_real(0 - digits, value.exponent)
+                             : m2m_make_real(digits, value.exponent);
+    return true;
 }
 
 /* Lowers the exponent to at most that. Returns false if the digits overflow. */

@@ -13,6 +13,14 @@ typedef enum {
     M2M_NUMBER_LITERAL /* never taken for an integer by Lua or JSON: 60.0, 84.83, 1e+22 */
 } m2m_number_style;
 
+typedef struct {
+    uint64_t digits;
+    int exponent; /* of ten */
+} m2m_decimal;
+
+/* The fewest digits that read back to a finite value, less its sign. They do not end in 0. */
+m2m_decimal m2m_shortest_decimal(double value, m2m_precision precision);
+
 /* Each writes at most M2M_NUMBER_MAX_TEXT bytes, with no terminator, and returns how many. */
 size_t m2m_format_integer(uint8_t *out, int64_t value);
 /* The fewest digits that read back to the same value. Returns 0 unless it is finite at that

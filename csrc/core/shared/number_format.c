@@ -3,11 +3,6 @@
 #include "ieee.h"
 #include "number.h"
 
-typedef struct {
-    uint64_t digits;
-    int exponent; /* of ten */
-} decimal;
-
 /* The reals that round to one float, in quarters of a power of ten. */
 typedef struct {
     uint64_t low, value, high;
@@ -56,7 +51,7 @@ static bool lone_multiple(const interval *around, uint64_t unit, uint64_t *digit
 
 /* Giulietti's Schubfach method, in exact arithmetic. The power of ten is chosen so that the
  * interval holds at least one integer, and at most one multiple of ten. */
-static decimal shortest(uint64_t significand, int twos, bool lower_is_closer) {
+static m2m_decimal shortest(uint64_t significand, int twos, bool lower_is_closer) {
     int tens = decimal_exponent(twos, lower_is_closer);
     uint64_t ends_excluded = significand & 1; /* a tie rounds to the even neighbour */
     interval around = {
@@ -64,7 +59,7 @@ static decimal shortest(uint64_t significand, int twos, bool lower_is_closer) {
         rescale(4 * significand, twos, tens),
         rescale(4 * significand + 2, twos, tens) - ends_excluded,
     };
-    decimal result = {0, tens};
+    m2m_decimal result = {0, tens};
     if (!(around.value >= 40 && lone_multiple(&around, 10, &result.digits)) &&
         !lone_multiple(&around, 1, &result.digits)) {
         uint64_t below = around.value / 4;
@@ -76,7 +71,7 @@ static decimal shortest(uint64_t significand, int twos, bool lower_is_closer) {
     return result;
 }
 
-static decimal to_decimal(double value, m2m_precision precision) {
+m2m_decimal m2m_shortest_decimal(double value, m2m_precision precision) {
     m2m_float_layout layout = m2m_layout_of(precision);
     uint64_t bits =
         precision == M2M_FLOAT32 ? m2m_float_bits((float)value) : m2m_double_bits(value);
@@ -84,7 +79,7 @@ static decimal to_decimal(double value, m2m_precision precision) {
     uint64_t fraction = bits & (hidden_bit - 1);
     int biased = (int)(bits >> layout.fraction_bits) & layout.max_biased;
     if (biased == 0) {
-        return fraction ? shortest(fraction, layout.min_exponent, false) : (decimal){0, 0};
+        return fraction ? shortest(fraction, layout.min_exponent, false) : (m2m_decimal){0, 0};
     }
     return shortest(hidden_bit | fraction, layout.min_exponent + biased - 1,
                     fraction == 0 && biased > 1);
@@ -124,7 +119,7 @@ size_t m2m_format_real(uint8_t *out, double value, m2m_precision precision,
     if (!m2m_is_finite(value) || (precision == M2M_FLOAT32 && m2m_overflows_float(value))) {
         return 0;
     }
-    decimal number = to_decimal(value, precision);
+    m2m_decimal number = m2m_shortest_decimal(value, precision);
     uint8_t digits[20];
     int count = (int)put_unsigned(digits, number.digits);
     int point = count + number.exponent;
