@@ -52,7 +52,9 @@ local function enter(thread, ...)
   depth = outer -- also puts right what an inner task left when memory ran out
   if reason == PARKED and tasks[thread] == true then return end
   if coroutine.status(thread) == "suspended" then
-    if tasks[thread] == "doomed" then close(thread) else jobs.defer(enter, thread) end
+    if tasks[thread] == "doomed" then return close(thread) end
+    jobs.defer(enter, thread)
+    require("m2m.loop.mistakes").warn("coroutine.yield", thread)
   elseif not alive and tasks[thread] == true then
     log.failure("a task", describe(reason), debug.traceback(thread))
   end
