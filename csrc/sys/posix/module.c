@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/file.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <termios.h>
@@ -125,6 +126,32 @@ static int terminal_modes(lua_State *L) {
     return 1;
 }
 
+/* unsent(fd) gives how many bytes a line has yet to send, or a socket's peer to acknowledge. */
+static int unsent(lua_State *L) {
+    int count = 0;
+    bool is_known = ioctl((int)m2m_check_range(L, 1, 0, INT_MAX), TIOCOUTQ, &count) == 0;
+    lua_pushinteger(L, is_known ? count : 0);
+    return 1;
+}
+
+static int call_both(lua_State *L) {
+    lua_pushvalue(L, lua_upvalueindex(2));
+    lua_call(L, 0, 0);
+    return lua_tocfunction(L, lua_upvalueindex(1))(L);
+}
+
+/* preceded(c_function, first) gives a function that calls `first`, and is otherwise the same. A
+ * wrapper in Lua would change the name and the line in its errors. */
+static int preceded(lua_State *L) {
+    lua_settop(L, 2);
+    if (!lua_iscfunction(L, 1) || lua_getupvalue(L, 1, 1)) {
+        lua_settop(L, 1); /* someone has already replaced it */
+    } else {
+        lua_pushcclosure(L, call_both, 2);
+    }
+    return 1;
+}
+
 /* now() gives seconds on libuv's monotonic clock, at half the cost of asking luv from Lua. */
 static int now(lua_State *L) {
     struct timespec time;
@@ -140,12 +167,15 @@ M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
                                          {"now", now},
                                          {"peer", m2m_peer_of},
                                          {"peer_name", m2m_peer_name},
+                                         {"preceded", preceded},
                                          {"raise_file_limit", raise_file_limit},
                                          {"readable", m2m_readable},
                                          {"refuses_maps", refuses_maps},
                                          {"serial_bauds", m2m_serial_bauds},
                                          {"serial_open", m2m_serial_open},
                                          {"serial_discard", m2m_serial_discard},
+                                         {"serial_rs485", m2m_serial_rs485},
+                                         {"spawn", m2m_spawn},
                                          {"terminal_modes", terminal_modes},
                                          {"udp_open", m2m_udp_open},
                                          {"udp_name", m2m_udp_name},
@@ -155,6 +185,7 @@ M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
                                          {"unix_connect", m2m_unix_connect},
                                          {"unix_send", m2m_unix_send},
                                          {"unix_user", m2m_unix_user},
+                                         {"unsent", unsent},
                                          {NULL, NULL}};
     lua_newtable(L);
     lua_pushnil(L); /* the buffers for datagrams, made at first use */

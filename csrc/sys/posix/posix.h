@@ -56,6 +56,8 @@ int m2m_readable(lua_State *L);
 int m2m_serial_bauds(lua_State *L);
 int m2m_serial_open(lua_State *L);
 int m2m_serial_discard(lua_State *L);
+int m2m_serial_rs485(lua_State *L);
+int m2m_spawn(lua_State *L);
 int m2m_udp_open(lua_State *L);
 int m2m_udp_name(lua_State *L);
 int m2m_udp_receive(lua_State *L);

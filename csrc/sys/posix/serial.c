@@ -2,7 +2,9 @@
 #include "posix.h"
 
 #include <fcntl.h>
+#include <linux/serial.h>
 #include <sys/file.h>
+#include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 #include <termios.h>
@@ -114,6 +116,44 @@ int m2m_serial_open(lua_State *L) {
     bool ready =
         line->fd >= 0 && flock(line->fd, LOCK_EX | LOCK_NB) == 0 && configure(line->fd, wanted);
     return ready ? 1 : m2m_abandon_descriptor(L, line);
+}
+
+static __u32 check_delay(lua_State *L, int index, __u32 otherwise) {
+    return lua_isnoneornil(L, index) ? otherwise : (__u32)m2m_check_range(L, index, 0, INT32_MAX);
+}
+
+/* serial_rs485(descriptor, is_on, rts, before, after) gives true if the driver has taken them all.
+ * `rts` is its level while sending, and the delays are in milliseconds. What is nil stays as the
+ * board has it, and so does the bus's termination. */
+int m2m_serial_rs485(lua_State *L) {
+    enum { KEEP, HIGH, LOW };
+    static const char *const levels[] = {"keep", "high", "low", NULL};
+    const __u32 polarity = SER_RS485_RTS_ON_SEND | SER_RS485_RTS_AFTER_SEND;
+    int fd = m2m_check_descriptor(L, 1), level = luaL_checkoption(L, 3, "keep", levels);
+    bool is_on = lua_toboolean(L, 2);
+    struct serial_rs485 wanted = {0};
+    ioctl(fd, TIOCGRS485, &wanted); /* a driver without the mode leaves it off */
+    if (!is_on && !(wanted.flags & SER_RS485_ENABLED)) {
+        lua_pushboolean(L, true);
+        return 1;
+    }
+    if (level != KEEP || !(wanted.flags & polarity)) {
+        wanted.flags &= ~polarity;
+        wanted.flags |= level == LOW ? SER_RS485_RTS_AFTER_SEND : SER_RS485_RTS_ON_SEND;
+    }
+    wanted.flags = (wanted.flags & ~(__u32)SER_RS485_ENABLED) | (is_on ? SER_RS485_ENABLED : 0);
+    wanted.delay_rts_before_send = check_delay(L, 4, wanted.delay_rts_before_send);
+    wanted.delay_rts_after_send = check_delay(L, 5, wanted.delay_rts_after_send);
+    struct serial_rs485 taken = wanted;
+    /* The kernel drops what a driver lacks, and writes back what is left. */
+    if (ioctl(fd, TIOCSRS485, &taken) != 0) {
+        return m2m_push_errno(L);
+    }
+    __u32 compared = SER_RS485_ENABLED | (level == KEEP ? 0 : polarity);
+    bool has_delays = taken.delay_rts_before_send == wanted.delay_rts_before_send &&
+                      taken.delay_rts_after_send == wanted.delay_rts_after_send;
+    lua_pushboolean(L, !((taken.flags ^ wanted.flags) & compared) && (has_delays || !is_on));
+    return 1;
 }
 
 /* serial_discard(fd) drops what has not been sent. */

@@ -12,6 +12,7 @@ local loans = {}
 ---@field terms? string a thing with the same key and terms is lent as it is; with none, none is
 ---@field open fun(): table?, string?, string? gives a thing that has `close`; may wait
 ---@field fields? table set on the thing for as long as this borrower is its latest
+---@field on_latest? fun() called after `fields` have been set; must not wait
 ---@field memory? any what the borrower leaves for the next one
 
 ---@class m2m.Lent
@@ -22,6 +23,7 @@ local loans = {}
 ---@class m2m.Loan
 ---@field wish m2m.Wish
 ---@field private lent m2m.Lent
+---@field private offer? table the `offered` that it was taken from
 local Loan = {}
 Loan.__index = Loan
 
@@ -45,14 +47,16 @@ end
 
 ---@param lent m2m.Lent
 local function serve_latest(lent)
-  for name, value in pairs(lent[#lent].wish.fields or {}) do lent.thing[name] = value end
+  local wish = lent[#lent].wish
+  for name, value in pairs(wish.fields or {}) do lent.thing[name] = value end
+  if wish.on_latest then wish.on_latest() end
 end
 
 ---@param lent m2m.Lent
 ---@param wish m2m.Wish
 ---@return m2m.Loan
 local function lend(lent, wish)
-  local loan = setmetatable({ lent = lent, wish = wish }, Loan)
+  local loan = setmetatable({ lent = lent, wish = wish, offer = offered[lent] and offered }, Loan)
   lent[#lent + 1], offered[lent] = loan, nil
   serve_latest(lent)
   return loan
@@ -106,10 +110,17 @@ function Loan:is_latest()
   return self.lent[#self.lent] == self
 end
 
+---@return boolean whether its thing is closed, to make way for another script's
+function Loan:is_displaced()
+  return self.lent.is_displaced == true
+end
+
 ---The thing is closed with its last loan.
 function Loan:close()
   local lent = self.lent
   if not lent[1] then return end
+  -- The new script may close what it took over, and then ask for it again.
+  if self.offer == offered and self:is_latest() then offered[lent] = true end
   remove(lent, self)
   if lent[1] then return serve_latest(lent) end
   offered[lent] = nil

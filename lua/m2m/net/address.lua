@@ -19,6 +19,7 @@ local address = {}
 ---@class m2m.AddressRules
 ---@field schemes string[] the first is assumed where none is written
 ---@field port integer
+---@field needs_port? boolean `port` is only an example
 ---@field takes_alike? boolean also any transport to a host that carries what one of `schemes` carries
 
 -- Of sockaddr_un, less its terminator. libuv would cut a longer path short without a word.
@@ -62,6 +63,7 @@ local function find_problem(parsed, rules)
   if parsed.scheme == "unix" and #parsed.path > MAX_SOCKET_PATH then
     return ("a socket's path is at most %d bytes"):format(MAX_SOCKET_PATH)
   end
+  if rules.needs_port and not (parsed.port or parsed.path) then return "it needs a port" end
   for _, scheme in ipairs(rules.schemes) do
     if scheme == (parsed.scheme or scheme) then return nil end
   end

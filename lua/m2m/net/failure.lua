@@ -18,6 +18,7 @@ local KNOWN = {
   ENOENT = { "no such file or directory", "not_found" },
   EPIPE = { "connection closed", "closed" },
   ETIMEDOUT = { "timed out", "timeout" },
+  NO_RS485 = { "its driver has no RS-485 mode; most USB adapters need no rs485=on", "settings" },
 }
 
 local failure = {}

@@ -7,7 +7,9 @@ local failure = require "m2m.net.failure"
 local interrupt = require "m2m.loop.interrupt"
 local jobs = require "m2m.loop.jobs"
 local loop = require "m2m.loop"
+local posix = require "m2m.sys.posix"
 local resources = require "m2m.loop.resources"
+local uv = require "luv"
 
 ---@class m2m.Stream: m2m.StreamConnection
 ---@field on_close? fun() called just before its handle is closed
@@ -36,6 +38,19 @@ function Stream.new(handle, scheme)
   resources.handle(handle)
   local stream = { scheme = scheme, handle = handle, gathered = {}, gathered_size = 0, queued = 0 }
   return setmetatable(stream, Stream)
+end
+
+---@param descriptor any of m2m.sys.posix; after a failure it is still the caller's to close
+---@param scheme string
+---@return m2m.Stream?
+---@return string? cause of a failure
+function Stream.adopt(descriptor, scheme)
+  local handle = uv.new_pipe(false)
+  local stream = Stream.new(handle, scheme)
+  local opened, cause = handle:open(descriptor:fileno())
+  if not opened then return stream:abort(), cause end
+  descriptor:disown()
+  return stream
 end
 
 ---Waits until it is connected. If that fails, or the task is cancelled, it is closed.
@@ -138,14 +153,20 @@ function Stream:enqueue(bytes)
   self:update_reading()
 end
 
-function Stream:flush()
-  if self.gathered_size == 0 then return end
-  local bytes = table.concat(self.gathered)
-  self.gathered, self.gathered_size = {}, 0
+---@private
+---@param bytes string
+function Stream:transmit(bytes)
   if not self.handle then return end
   local written, cause, name = interrupt.sheltered(self.handle.try_write, self.handle, bytes)
   if not written and name ~= "EAGAIN" then return self:fail(cause) end
   if written ~= #bytes then self:enqueue(written and bytes:sub(written + 1) or bytes) end
+end
+
+function Stream:flush()
+  if self.gathered_size == 0 then return end
+  local bytes = table.concat(self.gathered)
+  self.gathered, self.gathered_size = {}, 0
+  return self:transmit(bytes)
 end
 
 ---@param bytes string
@@ -154,6 +175,20 @@ function Stream:write(bytes)
   if size == 0 then jobs.defer(Stream.flush, self) end
   gathered[#gathered + 1], self.gathered_size = bytes, size + #bytes
   if size > GATHER_LIMIT then self:flush() end
+end
+
+---@param bytes string
+---@return boolean is_open
+function Stream:write_now(bytes)
+  self:flush()
+  if bytes ~= "" then self:transmit(bytes) end
+  return self.handle ~= nil
+end
+
+---@return integer bytes that the system has taken, and has yet to deliver
+function Stream:in_transit()
+  local fd = self.handle and self.handle:fileno()
+  return fd and posix.unsent(fd) or 0
 end
 
 ---@return integer bytes written here that the system has not yet taken

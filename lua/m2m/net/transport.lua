@@ -49,6 +49,9 @@ local Owner = require "m2m.loop.owner"
 ---@field is_choked fun(self: m2m.StreamConnection): boolean whether those are over `max_backlog`
 ---@field abort fun(self: m2m.StreamConnection) closes it, and drops what has not left
 ---@field let_loop_end fun(self: m2m.StreamConnection) it no longer keeps the loop running by itself
+---@field write_now? fun(self: m2m.StreamConnection, bytes: string): boolean for one whose `write` waits for
+---the end of the turn; gives whether it is still open
+---@field in_transit? fun(self: m2m.StreamConnection): integer bytes that the system has yet to deliver
 
 ---A reload replaces the fields of a listener or a socket, so read them at each use.
 ---@class m2m.Listener

@@ -7,6 +7,18 @@ local uv = require "luv"
 
 local serial = { carries_datagrams = false }
 
+---@param descriptor userdata
+---@param line m2m.LineSettings
+---@return string? cause of a failure
+local function set_rs485(descriptor, line)
+  if not line.rs485 then return nil end
+  local is_taken, errno =
+    posix.serial_rs485(descriptor, line.rs485 == "on", line.rts, line.rts_before_ms, line.rts_after_ms)
+  if is_taken then return nil end
+  if errno and uv.translate_sys_error(errno):find "^ENOTTY" then return "NO_RS485" end
+  return "ENOTSUP"
+end
+
 ---@param where m2m.Address
 ---@return m2m.Stream?
 ---@return string? message
@@ -16,15 +28,12 @@ function serial.connect(where)
   local descriptor, errno =
     posix.serial_open(where.path, line.baud, line.bits, line.parity, line.stop, line.flow)
   if not descriptor then return failure.to("open", where, errno) end
-  local fd, handle = descriptor:fileno(), uv.new_pipe(false)
-  local stream = Stream.new(handle, "serial")
-  local opened, cause = handle:open(fd)
-  if not opened then
+  local fd, stream, cause = descriptor:fileno(), nil, set_rs485(descriptor, line)
+  if not cause then stream, cause = Stream.adopt(descriptor, "serial") end
+  if not stream then
     descriptor:close()
-    stream:abort()
     return failure.to("open", where, cause)
   end
-  descriptor:disown()
   if line.flow ~= "none" then
     -- Closing waits for what is unsent, which flow control can hold back for half a minute.
     function stream.discard() posix.serial_discard(fd) end

@@ -11,13 +11,23 @@ local line_settings = {}
 ---@field parity "none"|"even"|"odd"
 ---@field stop 1|2
 ---@field flow "none"|"rtscts"|"xonxoff"
+---@field rs485? "on"|"off" nil leaves the driver's mode as it is
+---@field rts? "high"|"low" its level while sending
+---@field rts_before_ms? integer
+---@field rts_after_ms? integer
 ---@field to? string for SMS
 ---@field format? "binary"|"text" for SMS
 ---@field pin? string the SIM's
 
+-- The kernel allows no more.
+local MAX_RTS_DELAY = 100
+local RTS_DELAY = { ("from 0 to %d"):format(MAX_RTS_DELAY) }
+local SWITCH = { on = "on", ["true"] = "on", ["1"] = "on", off = "off", ["false"] = "off", ["0"] = "off" }
+
 local CHOICES = {
   baud = posix.serial_bauds(), bits = { 7, 8 }, parity = { "none", "even", "odd" }, stop = { 1, 2 },
   flow = { "none", "rtscts", "xonxoff" },
+  rs485 = { "on", "off" }, rts = { "high", "low" }, rts_before_ms = RTS_DELAY, rts_after_ms = RTS_DELAY,
 }
 
 local FOR_SMS = { format = { "binary", "text" }, to = { "a phone number" }, pin = { "4 to 8 digits" } }
@@ -29,8 +39,24 @@ for name, choices in pairs(CHOICES) do FOR_SMS[name] = choices end
 local function choose(choices, text)
   if choices == FOR_SMS.to then return text:gsub("^%%2[Bb]", "+"):match "^%+?%d+$" end
   if choices == FOR_SMS.pin then return #text <= 8 and text:match "^%d%d%d%d+$" or nil end
+  if choices == CHOICES.rs485 then return SWITCH[text:lower()] end
+  if choices == RTS_DELAY then
+    local delay = text:find "^%d+$" and tonumber(text)
+    return delay and delay <= MAX_RTS_DELAY and delay or nil
+  end
   for _, choice in ipairs(choices) do
     if tostring(choice) == text:lower() then return choice end
+  end
+end
+
+---@param settings m2m.LineSettings
+---@return string? problem
+local function find_conflict(settings)
+  if settings.rs485 == "on" then
+    return settings.flow == "rtscts" and "rs485=on needs RTS for itself, so 'flow' cannot be rtscts" or nil
+  end
+  for _, name in ipairs { "rts", "rts_before_ms", "rts_after_ms" } do
+    if settings[name] then return ("'%s' needs rs485=on"):format(name) end
   end
 end
 
@@ -55,6 +81,8 @@ function line_settings.parse(query, scheme)
         table.concat(known[name], ", "))
     end
   end
+  local conflict = find_conflict(settings)
+  if conflict then return nil, conflict end
   return settings
 end
 
