@@ -33,15 +33,14 @@ local DATAGRAM_OPTIONS = { broadcast = check.boolean }
 ---@return string? code
 local function open_stream(where, options)
   if where.line then
-    local stream = Stream.new(nil, options.max_line)
-    return require("m2m.net.serial_line").attach(stream, where)
+    return require("m2m.net.serial_line").attach(Stream.new(nil, options.max_line), where)
   end
   Future.check_can_wait()
   local transport = transports.get(where.scheme)
   local connection, message, code = transport.connect(where, options.timeout or TIME_TO_CONNECT)
   if not connection then return nil, message, code end
   local channel = Channel.new(address.format(where), connection --[[@as m2m.StreamConnection]])
-  return Stream.new(channel, options.max_line)
+  return (Stream.new(channel, options.max_line))
 end
 
 ---@param text string

@@ -44,7 +44,7 @@ local TIME_TO_END, TIME_TO_DIE = 1, 0.1
 local IGNORE = { on_data = function() end, on_end = function() end }
 local POLL_MS = 20
 local SIGNALLED = 128
--- libuv has no words for it.
+-- libuv has no words for it, and leaks those that it makes up.
 local ENOEXEC = 8
 
 ---@param changes? table<string, string|false>
@@ -63,8 +63,8 @@ end
 ---@return string message
 ---@return string code
 local function refuse(command, cause, is_about_folder)
-  local words, code = failure.explain(cause)
-  if cause == ENOEXEC then words = "it is no program for this machine, nor a script that starts with #!" end
+  local words, code = "it is no program for this machine, nor a script that starts with #!", "failed"
+  if cause ~= ENOEXEC then words, code = failure.explain(cause) end
   if code == "locked" then words, code = "there are too many processes", "limit" end
   if code == "network" then code = "failed" end
   local place = is_about_folder and " in " .. command.cwd or ""
