@@ -70,6 +70,17 @@ function m2m.cron(line, fn, options)
   return require("m2m.loop.cron").start(line, fn, Owner.running())
 end
 
+---@param options? {limit: integer?}
+---@return m2m.TaskQueue
+function m2m.queue(options)
+  return require("m2m.loop.queue").new(options)
+end
+
+---@return m2m.Mutex
+function m2m.lock()
+  return require("m2m.loop.mutex").new()
+end
+
 function m2m.run()
   local on_run = Owner.surroundings().on_run
   if on_run then on_run() end

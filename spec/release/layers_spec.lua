@@ -6,8 +6,8 @@ local files = require "spec.support.text_files"
 -- earlier layers. `init` is the folder's own module, `*` is every other file, and `core` and `sys` are in C.
 local LAYERS = {
   m2m = {
-    "core sys", "base", "bysant xtea", "json", "loop", "net", "http", "state", "tree", "init", "bundle", "uplink",
-    "marathon m3da mmp modbus", "agent embed", "test", "fleet", "cli",
+    "core sys", "base", "bysant xtea", "json", "loop", "net", "http process", "state", "tree", "init", "bundle",
+    "uplink", "marathon m3da mmp modbus", "agent embed", "test", "fleet", "cli",
   },
   ["m2m.marathon"] = { "wire", "exchange", "client server", "init" },
   ["m2m.m3da"] = { "wire", "security", "device server", "sms", "init" },

@@ -10,7 +10,10 @@ local mmp = require "m2m.mmp"
 local support = require "spec.support"
 local xtea = require "m2m.xtea"
 
-local MODULES = { "m2m", "m2m.bysant", "m2m.json", "m2m.xtea", "m2m.marathon", "m2m.m3da", "m2m.mmp", "m2m.http" }
+local MODULES = {
+  "m2m", "m2m.bysant", "m2m.json", "m2m.xtea", "m2m.marathon", "m2m.m3da", "m2m.mmp", "m2m.http", "m2m.net", "m2m.process",
+  "m2m.modbus",
+}
 local TCP = "tcp://127.0.0.1:0"
 
 local function nothing() end
@@ -100,6 +103,18 @@ local function use_codecs(add, call)
   call("mmp.encode", mmp.encode, { type = "SEND", argument = "DIRECT", payloads = {} })
 end
 
+local function use_io(add, call)
+  local net, process = require "m2m.net", require "m2m.process"
+  add_members(add, "queue", call("m2m.queue", m2m.queue, {}))
+  add_members(add, "hold", add_members(add, "lock", m2m.lock()):hold())
+  local server = add_members(add, "net-server", call("net.listen", net.listen, TCP, nothing, {}), "address")
+  add_members(add, "stream", call("net.connect", net.connect, server.address, {}), "peer")
+  add_members(add, "socket", call("net.datagram", net.datagram, "udp://127.0.0.1:0", {}), "address")
+  add_members(add, "process", call("process.start", process.start, { "true" }, {}), "pid stdin stdout stderr")
+  local result = call("process.run", process.run, { "sh", "-c", "kill $$" }, {})
+  for name in pairs(result) do add("field", "process-result." .. name) end
+end
+
 local function use_marathon(add, call, tree)
   local listen = "udp://127.0.0.1:0"
   local server = call("marathon.serve,marathon.serve exchange", marathon.serve, tree, {
@@ -152,5 +167,5 @@ return function(add)
   local call = caller(add)
   local tree = use_runtime(add, call)
   call("http.request,http.request tls", require("m2m.http").request, "", { tls = {} })
-  for _, use in ipairs { use_codecs, use_marathon, use_m3da, use_mmp } do use(add, call, tree) end
+  for _, use in ipairs { use_codecs, use_io, use_marathon, use_m3da, use_mmp } do use(add, call, tree) end
 end

@@ -7,11 +7,13 @@ local files = require "spec.support.text_files"
 local MODULES = {
   m2m = "m2m", ["m2m.log"] = "m2m.Log", ["m2m.bysant"] = "m2m.bysant", ["m2m.xtea"] = "m2m.xtea",
   ["m2m.json"] = "m2m.json", ["m2m.marathon"] = "m2m.marathon", ["m2m.m3da"] = "m2m.m3da", ["m2m.mmp"] = "m2m.mmp",
-  ["m2m.http"] = "m2m.http",
+  ["m2m.http"] = "m2m.http", ["m2m.net"] = "m2m.net", ["m2m.process"] = "m2m.process", ["m2m.modbus"] = "m2m.modbus",
 }
 local OBJECTS = {
   tree = "m2m.Tree", task = "m2m.Task", watcher = "m2m.Watcher",
   ["after-timer"] = "m2m.Timer", ["every-timer"] = "m2m.Timer", ["cron-timer"] = "m2m.Timer",
+  queue = "m2m.Queue", lock = "m2m.Lock", hold = "m2m.Hold", stream = "m2m.net.Stream", ["net-server"] = "m2m.net.Server",
+  socket = "m2m.net.Socket", process = "m2m.process.Process", ["process-result"] = "m2m.process.Result",
   decoder = "m2m.bysant.Decoder", cipher = "m2m.xtea.Cipher",
   ["marathon-server"] = "m2m.marathon.Server", ["marathon-client"] = "m2m.marathon.Client", mirror = "m2m.marathon.Mirror",
   uplink = "m2m.m3da.Uplink", report = "m2m.m3da.Report", stats = "m2m.m3da.Stats",
@@ -22,6 +24,9 @@ local OPTIONS = {
   ["http.request"] = "m2m.http.RequestOptions", ["http.request tls"] = "m2m.http.Tls",
   ["m2m.tree"] = "m2m.TreeOptions", leaf = "m2m.Leaf", ["tree:mount"] = "m2m.MountHandler", ["tree:watch"] = "m2m.WatchOptions",
   ["m2m.cron"] = "m2m.CronOptions",
+  ["m2m.queue"] = "m2m.QueueOptions", ["net.connect"] = "m2m.net.ConnectOptions", ["net.listen"] = "m2m.net.ListenOptions",
+  ["net.datagram"] = "m2m.net.DatagramOptions", ["process.run"] = "m2m.process.RunOptions",
+  ["process.start"] = "m2m.process.StartOptions",
   ["bysant.encode"] = "m2m.bysant.EncodeOptions", ["bysant.decode"] = "m2m.bysant.DecodeOptions",
   ["bysant.decoder"] = "m2m.bysant.DecoderOptions", ["bysant.object"] = "m2m.bysant.Class",
   ["marathon.serve"] = "m2m.marathon.ServeOptions", ["marathon.serve exchange"] = "m2m.marathon.Reference",

@@ -20,7 +20,8 @@ local m2m = {}
 ---`udp://host:port`, `tcp://host:port`, `unix:///path`, `serial:///path?baud=9600` or
 ---`sms:///path?to=NUMBER`. A missing scheme or port is the protocol's own, and a missing host is loopback.
 ---
----`serial://` takes `baud`, `bits`, `parity`, `stop` and `flow`. `sms://` adds `to`, `format` and `pin`.
+---`serial://` takes `baud`, `bits`, `parity`, `stop` and `flow`, and for RS-485 `rs485`, `rts`,
+---`rts_before_ms` and `rts_after_ms`. `sms://` adds `to`, `format` and `pin`.
 ---@alias m2m.Address string
 
 ---Who asked. It is a handler's last argument, which is nil when the script itself asked.
@@ -215,6 +216,58 @@ function m2m.every(seconds, fn) end
 ---@param options? m2m.CronOptions
 ---@return m2m.Timer
 function m2m.cron(line, fn, options) end
+
+---How `m2m.queue` makes a queue.
+---@class m2m.QueueOptions
+---@field limit? integer The most values that it holds; 65,536 by default.
+
+---Values that wait for a task to take them, oldest first.
+---@class m2m.Queue
+local Queue = {}
+
+---Adds a value. It never waits, and is safe in a luv callback. Codes: `full`, `closed`.
+---@param value any not nil
+---@return true?
+---@return string? message
+---@return string? code
+function Queue:put(value) end
+
+---Waits for a value. Codes: `timeout`, `closed`.
+---@param timeout? number
+---@return any value
+---@return string? message
+---@return string? code
+function Queue:take(timeout) end
+
+---Refuses further values. Those that it holds can still be taken.
+function Queue:close() end
+
+---Makes a queue.
+---@param options? m2m.QueueOptions
+---@return m2m.Queue
+function m2m.queue(options) end
+
+---A lock that is held. Keep it in a `<close>` variable.
+---@class m2m.Hold
+local Hold = {}
+
+---Passes the lock to the next task.
+function Hold:close() end
+
+---Lets one task at a time do something that waits.
+---@class m2m.Lock
+local Lock = {}
+
+---Waits for the lock. Tasks get it in the order that they asked. Code: `timeout`.
+---@param timeout? number
+---@return m2m.Hold?
+---@return string? message
+---@return string? code
+function Lock:hold(timeout) end
+
+---Makes a lock.
+---@return m2m.Lock
+function m2m.lock() end
 
 ---Runs the loop until nothing is left, or `stop` is called. Under `m2m run` or a C host it returns at once.
 function m2m.run() end

@@ -20,6 +20,7 @@ local wheel = require "m2m.loop.wheel"
 ---What a script finds around it. With none of these, that is the real world.
 ---@class m2m.OwnerOptions
 ---@field transports? table<string, m2m.Transport> by scheme
+---@field start_process? m2m.StartProcess in place of the system's
 ---@field open_uplink? m2m.OpenSession in place of each uplink driver's `open`
 ---@field send_http? m2m.HttpSender in place of libcurl; with only `transports`, a request times out
 ---@field keeps_no_state? boolean all that it stores is in memory

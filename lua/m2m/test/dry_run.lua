@@ -1,6 +1,6 @@
 -- A dry run, as `m2m check` makes: a script declares all that it has, and touches nothing. Its owner
--- gives it the memory transport, the recording driver and no state directory. The loop never turns, so
--- no timer fires, and each wait of the main chunk times out at once.
+-- gives it the memory transport, the recording driver, no processes and no state directory. The loop never
+-- turns, so no timer fires, and each wait of the main chunk times out at once.
 
 local Future = require "m2m.loop.future"
 local Network = require "m2m.test.network"
@@ -25,7 +25,7 @@ local function new_owner(declared)
   local by_kind = { ["m2m.tree"] = declared.trees, ["m2m.marathon.server"] = declared.servers }
   return Owner.new {
     transports = Network.new(true).transports, open_uplink = RecordingServer.new().driver.open,
-    keeps_no_state = true,
+    start_process = require("m2m.test.process").start_nothing, keeps_no_state = true,
     on_register = function(resource) table.insert(by_kind[resource.__name] or {}, resource) end,
   }
 end

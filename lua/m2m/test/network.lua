@@ -27,7 +27,7 @@ Network.__index = Network
 ---@field private unread integer bytes
 ---@field private receiver? m2m.Receiver
 ---@field private paused? boolean
----@field private closed? boolean
+---@field package closed? boolean
 local Stream = {}
 Stream.__index = Stream
 
@@ -154,17 +154,20 @@ local function accept(listener, stream)
   listener.on_connection(stream)
 end
 
----A serial line opens even if nothing is at its other end.
+---A serial line opens even if nothing is at its other end, and so does any address of an isolated
+---network, which drops what is written.
 ---@param where m2m.Address
 ---@return m2m.MemoryStream?
 ---@return string? message
 ---@return string? code
 function Network:connect(where)
   local listener = self.bound[key_of(where)]
-  if not (listener or where.line) then return failure.to("connect to", where, "ECONNREFUSED") end
+  if not (listener or where.line or self.is_isolated) then
+    return failure.to("connect to", where, "ECONNREFUSED")
+  end
   local own = self:assign_port { scheme = where.scheme, host = "127.0.0.1", port = 0 }
   local near, far = new_stream(address.format(where)), new_stream(address.format(own))
-  near.other, far.other = far, near
+  near.other, far.other, far.closed = far, near, self.is_isolated
   if listener then jobs.defer(function() accept(listener, far) end, true) end
   return near
 end
