@@ -28,22 +28,26 @@ end
 ---@param port string
 ---@param floats string of each of the 10 devices
 function work.mirror(port, floats)
-  local tree, count, changes = m2m.tree(), math.tointeger(tonumber(floats)), 0
+  local tree, count, changes = m2m.tree(), math.tointeger(tonumber(floats)), {}
   for device = 1, 10 do
     assert(modbus.mirror(tree, assert(modbus.connect("tcp://127.0.0.1:" .. port)), {
       path = "d" .. device, period = count / 10000,
       map = map_of(count, function(i) return { input = 2 * i, type = "f32" } end),
     }))
-    tree:watch(("d%d.v%d"):format(device, count - 1), function() changes = changes + 1 end)
+    tree:watch(("d%d.v%d"):format(device, count - 1), function()
+      if changes[device] then table.insert(changes[device], m2m.now()) end
+    end)
   end
   m2m.sleep(2.5)
-  local used, start, before = os.clock(), m2m.now(), changes
+  for device = 1, 10 do changes[device] = {} end
+  local used, start, rate = os.clock(), m2m.now(), 0
   m2m.sleep(10)
   used = (os.clock() - used) / (m2m.now() - start)
   for i = 0, 10 * count - 1 do
     assert(tree:get(("d%d.v%d"):format(i // count + 1, i % count)) // 1 == i % count, "a wrong value")
   end
-  say((changes - before) * count / (m2m.now() - start), used)
+  for _, times in ipairs(changes) do rate = rate + count * (#times - 1) / (times[#times] - times[1]) end
+  say(rate, used)
 end
 
 ---@param path string

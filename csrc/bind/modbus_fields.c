@@ -78,14 +78,14 @@ static void push_value(lua_State *L, const entry *source, const uint8_t *registe
     }
 }
 
-/* fields:decode(first, last, address, data, values) sets values[first] to values[last], from the
+/* fields:decode(first, last, address, data, values) sets values[1] and on to those entries, from the
  * registers or packed bits that start at the address. An integer past 2^63 - 1 is nil. */
 static int decode(lua_State *L) {
     const entry *last = check_entry(L, 3);
     size_t address = m2m_check_range(L, 4, 0, UINT16_MAX);
     m2m_slice data = m2m_check_slice(L, 5);
     luaL_checktype(L, 6, LUA_TTABLE);
-    lua_Integer index = luaL_checkinteger(L, 2);
+    lua_Integer index = 1;
     for (const entry *source = check_entry(L, 2); source <= last; source++) {
         size_t at = source->address - address;
         size_t room = source->shape == COIL ? 8 * data.size : data.size / 2;

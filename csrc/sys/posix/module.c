@@ -7,6 +7,7 @@
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/timerfd.h>
 #include <termios.h>
 #include <time.h>
 #include <unistd.h>
@@ -160,6 +161,20 @@ static int now(lua_State *L) {
     return 1;
 }
 
+/* timer_open() gives a descriptor for `timer_set`. */
+static int timer_open(lua_State *L) {
+    m2m_descriptor *timer = m2m_new_descriptor(L);
+    timer->fd = timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC);
+    return timer->fd >= 0 ? 1 : m2m_abandon_descriptor(L, timer);
+}
+
+/* timer_set(descriptor, nanoseconds) makes it readable after that long, and not before. */
+static int timer_set(lua_State *L) {
+    struct itimerspec when = {.it_value = {0, (long)m2m_check_range(L, 2, 1, 999999999)}};
+    timerfd_settime(m2m_check_descriptor(L, 1), 0, &when, NULL);
+    return 0;
+}
+
 M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
     static const luaL_Reg functions[] = {{"catch_once", catch_once},
                                          {"flush_transit", m2m_flush_transit},
@@ -177,6 +192,8 @@ M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
                                          {"serial_rs485", m2m_serial_rs485},
                                          {"spawn", m2m_spawn},
                                          {"terminal_modes", terminal_modes},
+                                         {"timer_open", timer_open},
+                                         {"timer_set", timer_set},
                                          {"udp_open", m2m_udp_open},
                                          {"udp_name", m2m_udp_name},
                                          {"udp_receive", m2m_udp_receive},

@@ -11,6 +11,11 @@ clock.now = posix.now
 
 clock.started = clock.now()
 
+---@return boolean whether a test has replaced `now`, which only the wheel's timers follow
+function clock.is_fake()
+  return clock.now ~= posix.now
+end
+
 ---@return integer seconds since 1970, as far as the device knows
 function clock.wall()
   return os.time()

@@ -4,7 +4,6 @@
 local clock = require "m2m.loop.clock"
 local jobs = require "m2m.loop.jobs"
 local loop = require "m2m.loop"
-local posix = require "m2m.sys.posix"
 local resources = require "m2m.loop.resources"
 local uv = require "luv"
 local wheel = require "m2m.loop.wheel"
@@ -39,7 +38,7 @@ end
 ---@param seconds number
 function Timer:start(seconds)
   self:stop()
-  if clock.now ~= posix.now then
+  if clock.is_fake() then
     self.on_wheel = wheel.add(clock.now() + seconds, self.ring)
     return
   end

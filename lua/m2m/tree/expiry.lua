@@ -30,9 +30,9 @@ function expiry.start(tree, leaf)
   end
 
   leaf.expiry = { deadline = 0, message = message }
-  leaf.mirrors[function()
+  leaf:add_mirror(function()
     if leaf.value ~= nil then renew() end
-  end] = true
+  end)
   renew()
 end
 

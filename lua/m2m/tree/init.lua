@@ -11,6 +11,7 @@ local paths = require "m2m.tree.path"
 ---@class m2m.Branch
 ---@field kind "branch"
 ---@field path string
+---@field parent? m2m.Branch
 ---@field [integer] m2m.Node its children, in the order that they were defined
 
 ---@alias m2m.Node m2m.Leaf|m2m.Mount|m2m.Branch
@@ -25,6 +26,7 @@ local paths = require "m2m.tree.path"
 ---@field validators? m2m.Validator[]
 ---@field observers? table<thread, fun(node: m2m.Node?, problem: string?)> each hears of its thread's `set`s
 ---@field trusts_all? boolean its @sys needs no authenticated caller
+---@field private latest_absence? m2m.Absence for the next leaf that is withdrawn in the same way
 ---@field private add_system? fun(tree: m2m.Tree) fills in @sys, when that is first wanted
 local Tree = { __name = "m2m.tree" }
 Tree.__index = Tree
@@ -116,7 +118,7 @@ end
 function Tree:write(node, path, value, caller)
   local stored, changed, refusal = node:set(path, value, caller)
   if stored == nil then return nil, changed, refusal end
-  if changed then self.watchers:notify(path, stored, caller) end
+  if changed then self.watchers:notify(path, stored, caller, node) end
   return true
 end
 
@@ -132,7 +134,7 @@ function Tree:set(path, value, caller)
     -- As `write`, whose call would cost this path a tenth more.
     local stored, changed, refusal = node:set(path, value, caller)
     if stored == nil then return nil, changed, refusal end
-    if changed then self.watchers:notify(path, stored, caller) end
+    if changed then self.watchers:notify(path, stored, caller, node) end
     return true
   end
   local done
@@ -239,7 +241,6 @@ function Tree:watch(path, fn, options)
   return self.watchers:add(path, fn)
 end
 
----@private
 ---@param where string
 ---@param node m2m.Node
 function Tree:attach(where, node)
@@ -250,7 +251,7 @@ function Tree:attach(where, node)
   if parent.kind ~= "branch" then
     check.misuse("%s: '%s' is a %s, so '%s' cannot be under it", where, above, parent.kind, node.path)
   end
-  self.nodes[node.path] = node
+  self.nodes[node.path], node.parent = node, parent
   -- A read of the root is for the device's own variables.
   if node.path ~= SYSTEM then parent[#parent + 1] = node end
   if node.kind == "leaf" and node.options.stale_after then require("m2m.tree.expiry").start(self, node) end
@@ -281,21 +282,25 @@ end
 ---@param value_type m2m.Type
 ---@param caller m2m.Caller
 function Tree:publish(leaf, value, value_type, caller)
-  leaf.type = value_type
-  if leaf:store(value) then self.watchers:notify(leaf.path, value, caller) end
+  if leaf.type ~= value_type then leaf.type = value_type end
+  if leaf:store(value) then self.watchers:notify(leaf.path, value, caller, leaf) end
 end
 
 ---Until the next value, reads of the leaf fail in this way. Watches and reports hear once that it is stale.
 ---@param leaf m2m.Leaf
----@param message string
+---@param message string|fun(path: string): string
 ---@param code string
 ---@param is_quiet? boolean nothing is wrong with its source, so they hear nothing yet
 function Tree:withdraw(leaf, message, code, is_quiet)
   local was_stale = leaf.absence ~= nil and leaf.absence.is_stale
   local is_news = not (was_stale or is_quiet or self.is_retired)
+  local is_stale, latest = was_stale or is_news, self.latest_absence
+  if not (latest and latest.message == message and latest.code == code and latest.is_stale == is_stale) then
+    self.latest_absence = { message = message, code = code, is_stale = is_stale }
+  end
   leaf:store(nil)
-  leaf.absence = { message = message, code = code, is_stale = was_stale or is_news }
-  if is_news then self.watchers:notify_stale(leaf.path) end
+  leaf.absence = self.latest_absence
+  if is_news then self.watchers:notify_stale(leaf) end
 end
 
 ---Its script no longer controls the equipment, so it must neither fail safe nor set outputs again.

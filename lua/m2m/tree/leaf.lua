@@ -27,17 +27,24 @@ local types = require "m2m.tree.types"
 ---@field unit? string
 ---@field doc? string
 
+---Why a leaf has no value. Many leaves may share one.
+---@class m2m.Absence
+---@field message string|fun(path: string): string
+---@field code string
+---@field is_stale boolean whether watches and reports have been told
+
 ---Its methods take the same arguments as a mount's, so they all start with the path.
 ---@class m2m.Leaf
 ---@field kind "leaf"
 ---@field path string
 ---@field type? m2m.Type nil for a command, or where only `get` can tell
 ---@field value? m2m.Value
----@field absence? {message: string, code: string, is_stale: boolean} why it has no value, and whether
----watches and reports have been told
+---@field parent? m2m.Branch
+---@field absence? m2m.Absence
 ---@field expiry {deadline: number, message: string}|false with `stale_after`
 ---@field options m2m.LeafOptions
----@field mirrors table<function, true> each is called, and may not wait, when `value` changes
+---@field is_remote? boolean it shares its `set` handler, which therefore gets the leaf for a caller
+---@field mirrors table<function, true>|false
 ---@field private label string
 local Leaf = { kind = "leaf" }
 Leaf.__index = Leaf
@@ -159,7 +166,7 @@ function Leaf.new(path, options, typed_later)
   local problem = find_contradiction(own, value_type, typed_later)
   if problem then check.misuse("%s: %s", where, problem) end
   local self = setmetatable({
-    path = path, type = value_type, options = own, mirrors = {}, label = "the handler of " .. path,
+    path = path, type = value_type, options = own, mirrors = false, label = "the handler of " .. path,
     expiry = false,
   }, Leaf)
   if own.value ~= nil then
@@ -168,6 +175,18 @@ function Leaf.new(path, options, typed_later)
   end
   if own.persist then self:restore() end
   return self
+end
+
+---A mirror may have 100,000 leaves, so those that are alike share all but their place and their value.
+---@param path string of the first, for messages
+---@param options m2m.LeafOptions
+---@return fun(path: string): m2m.Leaf new_leaf
+function Leaf.family(path, options)
+  local shared = check.merge(Leaf, Leaf.new(path, options, true), { is_remote = true, label = "a mirror's write" })
+  shared.__index = shared
+  return function(own_path)
+    return setmetatable({ path = own_path, parent = nil, value = nil, absence = nil }, shared)
+  end
 end
 
 ---@private
@@ -202,7 +221,12 @@ function Leaf:get(_, caller)
     if expiry and clock.now() >= expiry.deadline then return nil, expiry.message, "stale" end
     return self.value
   end
-  if self.absence then return nil, self.absence.message, self.absence.code end
+  local absence = self.absence
+  if absence then
+    local message = absence.message
+    if type(message) == "function" then message = message(self.path) end
+    return nil, message, absence.code
+  end
   if self.options.command then return nil, self.path .. " is a command", "not_a_variable" end
   if not handler then return self:take_reading() end
   local succeeded, value, message, code = xpcall(handler, task.capture, caller)
@@ -249,13 +273,26 @@ function Leaf:parse(path, text, caller)
   return nil, ("%s is of type %s, and cannot hold that"):format(self.path, self.type.name), code
 end
 
+---@param mirror fun() is called, and may not wait, whenever `value` is stored
+function Leaf:add_mirror(mirror)
+  self.mirrors = self.mirrors or {}
+  self.mirrors[mirror] = true
+end
+
+---@param mirror fun()
+function Leaf:remove_mirror(mirror)
+  self.mirrors[mirror] = nil
+end
+
 ---Takes a value with no check and no handler.
 ---@param value? m2m.Value
 ---@return boolean changed
 function Leaf:store(value)
   local old = self.value
   self.value, self.absence = value, nil
-  for mirror in pairs(self.mirrors) do mirror() end
+  if self.mirrors then
+    for mirror in pairs(self.mirrors) do mirror() end
+  end
   return old ~= value and (old == old or value == value)
 end
 
@@ -284,7 +321,9 @@ function Leaf:set(path, value, caller)
   local admitted, message, code = self:check(path, value, caller)
   local options, done = self.options, true
   if admitted == nil then return nil, message, code end
-  if options.set then done, message, code = task.ask(self.label, options.set, admitted, caller) end
+  if options.set then
+    done, message, code = task.ask(self.label, options.set, admitted, self.is_remote and self or caller)
+  end
   if done ~= nil and options.persist then done, message, code = self:persist(admitted, caller ~= nil) end
   if done == nil then return nil, message, code end
   -- With `get`, the last value written says nothing of the one before this.

@@ -1,9 +1,12 @@
 -- A branch that mirrors a remote device, whatever the protocol that polls it. Its leaves have a value
 -- only while the device vouches for it, and its leaf `stale` says whether the device has gone silent.
 
+local Leaf = require "m2m.tree.leaf"
 local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
 local types = require "m2m.tree.types"
+
+---@alias m2m.MirrorSend fun(value: m2m.Value, leaf: m2m.Leaf): true?, string?, string?
 
 ---@class m2m.MirrorBranch
 ---@field path string
@@ -13,6 +16,8 @@ local types = require "m2m.tree.types"
 ---@field private caller m2m.Caller
 ---@field private writable? m2m.Writable
 ---@field private leaves m2m.Leaf[]
+---@field private send m2m.MirrorSend
+---@field private families table<string, fun(path: string): m2m.Leaf> by what their leaves share
 ---@field private flag m2m.Leaf
 local Branch = {}
 Branch.__index = Branch
@@ -33,10 +38,11 @@ end
 ---@param protocol string
 ---@param peer string
 ---@param options {path: string, writable: m2m.Writable?}
+---@param send m2m.MirrorSend writes to the device
 ---@return m2m.MirrorBranch branch to `define` leaves in, and then to `start`
-function Branch.new(tree, protocol, peer, options)
+function Branch.new(tree, protocol, peer, options, send)
   return setmetatable({
-    tree = tree, path = options.path, writable = options.writable, leaves = {},
+    tree = tree, path = options.path, writable = options.writable, leaves = {}, families = {}, send = send,
     caller = { protocol = protocol, peer = peer, authenticated = false },
   }, Branch)
 end
@@ -51,27 +57,33 @@ local function stricter(of_leaf, of_mirror)
 end
 
 ---@private
----@param send fun(value: m2m.Value): true?, string?, string?
 ---@param value m2m.Value
+---@param leaf m2m.Leaf
 ---@return true?
 ---@return string? message
 ---@return string? code
-function Branch:write(send, value)
+function Branch:write(value, leaf)
   if self.is_closed then return nil, "the mirror is closed", "closed" end
   if self.is_silent then return nil, ("%s is stale, so nothing was sent"):format(self.path), "stale" end
-  local done, message, code = send(value)
+  local done, message, code = self.send(value, leaf)
   if done and self.is_closed then return nil, "the device took it, but the mirror has been closed", "closed" end
   return done, message, code
 end
 
 ---@param name string
----@param options m2m.LeafOptions whose `set` sends a value to the device
+---@param row {min: number?, max: number?, unit: string?, doc: string?}
+---@param type_name? m2m.TypeName nil if only the device can tell
+---@param writable? m2m.Writable
 ---@return m2m.Leaf
-function Branch:define(name, options)
-  local send = options.set --[[@as function]]
-  options.set = function(value) return self:write(send, value) end
-  options.writable = stricter(options.writable, self.writable)
-  local leaf = self.tree:define_remote(self.caller.protocol .. ".mirror", paths.join(self.path, name), options)
+function Branch:define(name, row, type_name, writable)
+  local path = paths.join(self.path, name)
+  local key = ("%q%q%q%q%q%q"):format(type_name, writable, row.min, row.max, row.unit, row.doc)
+  self.families[key] = self.families[key] or Leaf.family(path, {
+    type = type_name, min = row.min, max = row.max, unit = row.unit, doc = row.doc,
+    writable = stricter(writable, self.writable), set = function(...) return self:write(...) end,
+  })
+  local leaf = self.families[key](path)
+  self.tree:attach(self.caller.protocol .. ".mirror", leaf)
   self.leaves[#self.leaves + 1] = leaf
   return leaf
 end
@@ -82,6 +94,29 @@ end
 function Branch:publish(leaf, value, value_type)
   -- A watcher of the value before may have closed it.
   if not self.is_closed then self.tree:publish(leaf, value, value_type, self.caller) end
+end
+
+---@param leaves m2m.Leaf[] that have a type
+---@param values m2m.Value[] from 1, for the leaves from `first` to `last`
+---@param first integer
+---@param last integer
+---@param on_gap fun(leaf: m2m.Leaf) for one with no value
+function Branch:publish_all(leaves, values, first, last, on_gap)
+  local watchers, before = self.tree.watchers, first - 1
+  local by_path = watchers.by_path
+  local unwatched -- the branch of the latest change, if nothing watches that
+  for i = first, self.is_closed and 0 or last do
+    local leaf, value = leaves[i], values[i - before]
+    if value == nil then
+      unwatched = nil
+      on_gap(leaf)
+      if self.is_closed then return end
+    elseif leaf:store(value) and (leaf.parent ~= unwatched or by_path[leaf.path]) then
+      watchers:notify(leaf.path, value, self.caller, leaf)
+      if self.is_closed then return end
+      unwatched = not watchers:cover(leaf.parent) and leaf.parent or nil
+    end
+  end
 end
 
 ---Says why one leaf has no value, though the device answers. That is logged once.
@@ -103,13 +138,13 @@ end
 ---@param reason string
 ---@param is_quiet? boolean it is no news of the device
 function Branch:withdraw_all(reason, is_quiet)
-  for _, leaf in ipairs(self.leaves) do
-    self.tree:withdraw(leaf, ("%s is stale: %s"):format(leaf.path, reason), "stale", is_quiet)
-  end
+  local function message(path) return ("%s is stale: %s"):format(path, reason) end
+  for _, leaf in ipairs(self.leaves) do self.tree:withdraw(leaf, message, "stale", is_quiet) end
   self.tree:publish(self.flag, true, types.named.bool, self.caller)
 end
 
 function Branch:start()
+  self.families = {}
   self.flag = self.tree:define_remote(self.caller.protocol .. ".mirror", paths.join(self.path, FLAG), {
     value = true, doc = "Whether the device has gone silent",
   })

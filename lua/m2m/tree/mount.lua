@@ -26,6 +26,7 @@ local types = require "m2m.tree.types"
 ---@field loops? m2m.LoopGuard set by mmp.mount
 ---@field kind "mount"
 ---@field path string
+---@field parent? m2m.Branch
 ---@field handler m2m.MountHandler
 ---@field private label string
 ---@field private entered table<thread, true> those inside the handler, for the whole mount

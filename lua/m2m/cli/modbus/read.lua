@@ -38,22 +38,23 @@ local function choose_entries(args)
   return entries[1] and entries or all
 end
 
+---@param sorted m2m.ModbusEntry[] in their plan's order
 ---@param readings table<m2m.ModbusEntry, m2m.ModbusReading> to fill in
 ---@return m2m.ModbusSink
-local function new_sink(readings)
+local function new_sink(sorted, readings)
   local sink = {}
   function sink.on_values(_, block, values, data)
     for i = block.first, block.last do
-      local entry = block.plan.entries[i]
+      local entry, value = sorted[i], values[i - block.first + 1]
       local start = 2 * (entry.address - block.address)
       readings[entry] = {
-        value = values[i], problem = values[i] == nil and "its value is past 2^63 - 1" or nil,
+        value = value, problem = value == nil and "its value is past 2^63 - 1" or nil,
         registers = not pdu.AREAS[entry.area].has_bits and data:sub(start + 1, start + 2 * entry.count) or nil,
       }
     end
   end
   function sink.on_failure(_, block, message)
-    for i = block.first, block.last do readings[block.plan.entries[i]] = { problem = message } end
+    for i = block.first, block.last do readings[sorted[i]] = { problem = message } end
   end
   return sink
 end
@@ -64,8 +65,9 @@ end
 ---@return table<m2m.ModbusEntry, m2m.ModbusReading>
 ---@return string? absence why the rest could not be read
 local function read_all(client, device, entries)
-  local readings, plan, position, has_looked = {}, Plan.new(entries, {}), 1, false
-  local poller = Poller.new(client, device, new_sink(readings))
+  local plan, sorted = Plan.new(entries, {})
+  local readings, position, has_looked = {}, 1, false
+  local poller = Poller.new(client, device, new_sink(sorted, readings))
   while plan.blocks[position] do
     local absence = poller:poll(plan, position)
     if not absence then

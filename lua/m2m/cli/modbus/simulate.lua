@@ -15,9 +15,9 @@ local function new_tree(entries)
   for i, entry in ipairs(entries) do
     local value_type = map_entries.leaf_type(entry, fields:is_whole(i))
     fields:decode(i, i, entry.address, zeros, values)
-    tree:define(entry.name, { type = value_type.name, value = values[i], writable = true })
-    if entry.min and values[i] < entry.min then tree:set(entry.name, entry.min) end
-    if entry.max and values[i] > entry.max then tree:set(entry.name, entry.max) end
+    tree:define(entry.name, { type = value_type.name, value = values[1], writable = true })
+    if entry.min and values[1] < entry.min then tree:set(entry.name, entry.min) end
+    if entry.max and values[1] > entry.max then tree:set(entry.name, entry.max) end
   end
   return tree
 end

@@ -26,7 +26,7 @@ end
 
 ---@param entries m2m.ModbusEntry[]
 ---@param pair string
----@return {plan: m2m.ModbusPlan, value: m2m.Value}
+---@return {name: string, plan: m2m.ModbusPlan, value: m2m.Value}
 local function check_change(entries, pair)
   local entry, typed = target.assignment(entries, pair)
   if entry.writable == false or not pdu.AREAS[entry.area].write_many then
@@ -39,7 +39,7 @@ local function check_change(entries, pair)
   local _, problem = leaf:check(entry.name, value)
   if not problem and not plan.fields:encode(1, value) then problem = map_entries.misfit(entry, entry.name, value) end
   if problem then terminal.refuse("%s", problem) end
-  return { plan = plan, value = value }
+  return { name = entry.name, plan = plan, value = value }
 end
 
 ---@param args table
@@ -51,7 +51,7 @@ return function(args)
   for i, pair in ipairs(args.changes) do changes[i] = check_change(entries, pair) end
   local client <close> = target.connect(args)
   for i, change in ipairs(changes) do
-    local name = change.plan.entries[1].name
+    local name = change.name
     local done, problem = write_entry(client, args.device, change.plan, 1, change.value, name)
     if not done then
       return terminal.fail(("%s: %s%s"):format(name, problem, changes[i + 1] and "; the rest were not sent" or ""))

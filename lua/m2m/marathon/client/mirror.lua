@@ -71,7 +71,10 @@ end
 ---Each answer is taken as it comes, so that it cannot undo a write that was made after it.
 ---@private
 function Mirror:poll()
-  local function take(index, reading) self:take(index, reading) end
+  local function take(index, reading)
+    self.branch:note_answer() -- so that a watcher of this value may write
+    self:take(index, reading)
+  end
   for _, group in ipairs(self.groups) do
     local done, message = self.client:read_group(group, take)
     -- A watcher may have closed us.
@@ -80,7 +83,6 @@ function Mirror:poll()
     self.fresh_until = clock.now() + self.stale_after
     self.alarm:set(self.fresh_until)
   end
-  self.branch:note_answer()
   self.branch:set_flag(false)
 end
 
@@ -94,19 +96,6 @@ function Mirror:keep_polling(period)
     self:poll()
     Future.new():wait(period - (clock.now() - origin) % period)
   end
-end
-
----@private
----@param row m2m.ExchangeRow
----@return m2m.Leaf
-function Mirror:define(row)
-  local function send(value)
-    return self.client:write { [row.index] = row.escape and values.escape(value) or value }
-  end
-  return self.branch:define(row.name, {
-    type = row.type, min = row.min, max = row.max, unit = row.unit, doc = row.doc, set = send,
-    writable = row.writable,
-  })
 end
 
 ---@param tree m2m.Tree
@@ -127,14 +116,19 @@ function Mirror.open(tree, client, options)
     local clash = Branch.find_clash(path, row.name)
     if clash then return nil, ("index %d: %s"):format(row.index, clash), "malformed" end
   end
+  local row_of = {}
+  local branch = Branch.new(tree, "marathon", client.address, options, function(value, leaf)
+    local row = row_of[leaf]
+    return client:write { [row.index] = row.escape and values.escape(value) or value }
+  end)
   local self, indexes = setmetatable({
-    branch = Branch.new(tree, "marathon", client.address, options), client = client, rows = {}, leaves = {},
+    branch = branch, client = client, rows = {}, leaves = {},
     -- Long enough for one request to be lost and sent again.
     stale_after = options.stale_after or 2 * period + client.requester.timing.timeout,
   }, Mirror), {}
   for i, row in ipairs(rows) do
-    indexes[i], self.rows[row.index] = row.index, row
-    self.leaves[row.index] = self:define(row)
+    local leaf = branch:define(row.name, row, row.type, row.writable)
+    indexes[i], self.rows[row.index], self.leaves[row.index], row_of[leaf] = row.index, row, leaf, row
   end
   self.groups, self.alarm = frame.groups(indexes), Alarm.new(function() self:check_freshness() end)
   self.branch:start()

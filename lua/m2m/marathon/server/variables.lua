@@ -33,7 +33,7 @@ function Exchange:mirror(index, entry)
     self.responder:hold(index, element)
     entry.held = element ~= nil
   end
-  leaf.mirrors[entry.mirror] = true
+  leaf:add_mirror(entry.mirror)
   entry.mirror()
 end
 
@@ -49,7 +49,7 @@ end
 
 function Exchange:detach()
   for _, entry in pairs(self.entries) do
-    if entry.mirror then entry.node.mirrors[entry.mirror] = nil end
+    if entry.mirror then entry.node:remove_mirror(entry.mirror) end
   end
 end
 

@@ -164,7 +164,7 @@ function Bus:close()
   if not self.worker then return end
   self.worker:cancel()
   self.worker = nil
-  self.connection:drop "it is closed"
+  self.connection:close()
   local job = self.current or self:next_job()
   while job do
     self:submit(job)

@@ -15,6 +15,7 @@ local transports = require "m2m.net.transport"
 ---@field private where m2m.Address
 ---@field private transport m2m.Transport
 ---@field private arrival? m2m.Future
+---@field private timer? m2m.PreciseTimer
 ---@field private problem? string why it was lost
 local Connection = {}
 Connection.__index = Connection
@@ -76,6 +77,20 @@ function Connection:wait_until(time)
   if not self.stream then return end
   self.arrival = Future.new()
   self.arrival:wait(time - clock.now())
+end
+
+---As `wait_until`, for a silence between frames.
+---@param time number
+function Connection:wait_exactly_until(time)
+  if not self.stream then return end
+  self.timer = self.timer or require("m2m.loop.precise_timer").new()
+  self.arrival = Future.new()
+  self.timer:wait(self.arrival, time - clock.now())
+end
+
+function Connection:close()
+  self:drop "it is closed"
+  if self.timer then self.timer:close() end
 end
 
 ---@return nil

@@ -73,7 +73,7 @@ function Channel:await_silence(job)
     if silent_at > limit then
       return nil, connection.address .. " is never silent: another master may be using it", "busy"
     end
-    connection:wait_until(silent_at)
+    connection:wait_exactly_until(silent_at)
   end
   return connection:loss()
 end

@@ -67,19 +67,13 @@ function Mirror:withdraw(leaf, reason)
 end
 
 ---@param block m2m.ModbusBlock
----@param values table<integer, m2m.Value>
+---@param values m2m.Value[]
 function Mirror:on_values(block, values)
   local branch, schedule = self.branch, self.by_plan[block.plan]
-  local leaves = schedule.leaves
   branch:note_answer()
-  for i = block.first, block.last do
-    local leaf, value = leaves[i], values[i]
-    if value == nil then
-      self:withdraw(leaf, "its value is past 2^63 - 1")
-    else
-      branch:publish(leaf, value, leaf.type)
-    end
-  end
+  branch:publish_all(schedule.leaves, values, block.first, block.last, function(leaf)
+    self:withdraw(leaf, "its value is past 2^63 - 1")
+  end)
   if not schedule.lifetime or branch.is_closed then return end
   local expires = clock.now() + schedule.lifetime
   for i = block.first, block.last do schedule.expires[i] = expires end
@@ -173,43 +167,52 @@ function Mirror:keep_polling()
 end
 
 ---@private
----@param plan m2m.ModbusPlan
----@param index integer
+---@param value m2m.Value
+---@param leaf m2m.Leaf
+---@return true?
+---@return string? message
+---@return string? code
+function Mirror:send(value, leaf)
+  for _, schedule in ipairs(self.schedules) do
+    for index, own in ipairs(schedule.leaves) do
+      if own == leaf then return write_entry(self.client, self.device, schedule.plan, index, value, leaf.path) end
+    end
+  end
+end
+
+---@private
+---@param entry m2m.ModbusEntry
+---@param is_whole boolean
 ---@return m2m.Leaf
-function Mirror:define(plan, index)
-  local entry = plan.entries[index]
-  local path = paths.join(self.branch.path, entry.name)
-  local function send(value) return write_entry(self.client, self.device, plan, index, value, path) end
-  local is_input = entry.area == "input" or entry.area == "discrete"
-  return self.branch:define(entry.name, {
-    type = map_entries.leaf_type(entry, plan.fields:is_whole(index)).name, set = send,
-    min = entry.min, max = entry.max, unit = entry.unit, doc = entry.doc,
-    writable = not is_input and entry.writable,
-  })
+function Mirror:define(entry, is_whole)
+  local writable = entry.writable
+  if entry.area == "input" or entry.area == "discrete" then writable = false end
+  return self.branch:define(entry.name, entry, map_entries.leaf_type(entry, is_whole).name, writable)
 end
 
 ---@private
 ---@param entries m2m.ModbusEntry[]
 ---@param options m2m.ModbusMirrorOptions
 function Mirror:make_schedules(entries, options)
-  local own_period, by_period, places = options.period or 1, {}, {}
+  local own_period, by_period, schedule_of, places = options.period or 1, {}, {}, {}
   for _, entry in ipairs(entries) do
     local period = entry.period or own_period
     by_period[period] = by_period[period] or {}
     table.insert(by_period[period], entry)
   end
   for i, period in ipairs(check.sorted_keys(by_period)) do
+    local plan, sorted = Plan.new(by_period[period], options)
     local schedule = {
-      plan = Plan.new(by_period[period], options), period = period, due = clock.now(), position = 1,
+      plan = plan, period = period, due = clock.now(), position = 1,
       lifetime = options.stale_after and options.stale_after + math.max(0, period - own_period),
       leaves = {}, expires = {},
     }
-    self.schedules[i], self.by_plan[schedule.plan] = schedule, schedule
-    for index, entry in ipairs(schedule.plan.entries) do places[entry] = { schedule, index } end
+    self.schedules[i], self.by_plan[plan], schedule_of[period] = schedule, schedule, schedule
+    for index, entry in ipairs(sorted) do places[entry] = index end
   end
   for _, entry in ipairs(entries) do
-    local schedule, index = table.unpack(places[entry])
-    schedule.leaves[index] = self:define(schedule.plan, index)
+    local schedule, index = schedule_of[entry.period or own_period], places[entry]
+    schedule.leaves[index] = self:define(entry, schedule.plan.fields:is_whole(index))
   end
 end
 
@@ -228,10 +231,8 @@ function Mirror.open(tree, client, options)
     return Branch.find_clash(path, entry.name)
   end)
   if not entries then return nil, message, code end
-  local self = setmetatable({
-    branch = Branch.new(tree, "modbus", client.address, options), client = client, device = device,
-    schedules = {}, by_plan = {},
-  }, Mirror)
+  local self = setmetatable({ client = client, device = device, schedules = {}, by_plan = {} }, Mirror)
+  self.branch = Branch.new(tree, "modbus", client.address, options, function(...) return self:send(...) end)
   self.poller, self.alarm = Poller.new(client, device, self), Alarm.new(function() self:expire() end)
   self:make_schedules(entries, options)
   self.branch:start()

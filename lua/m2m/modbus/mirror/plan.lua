@@ -16,12 +16,21 @@ local pdu = require "m2m.modbus.wire.pdu"
 ---@field is_read? boolean it did so when it was last asked
 ---@field retry_at? number for a single entry that the device has refused
 
+---What a plan keeps of an entry, besides its address. Entries that are alike share one.
+---@class m2m.ModbusKind
+---@field area m2m.ModbusAreaName
+---@field count integer
+---@field type string
+---@field bit? integer
+---@field scale? number
+
 ---@class m2m.ModbusPlanLimits
 ---@field max_count? integer
 ---@field max_gap? integer
 
 ---@class m2m.ModbusPlan
----@field entries m2m.ModbusEntry[] by area and address
+---@field addresses integer[] of its entries, by area and address
+---@field kinds m2m.ModbusKind[] the same entries
 ---@field fields userdata the same, compiled
 ---@field blocks m2m.ModbusBlock[]
 ---@field private limits m2m.ModbusPlanLimits
@@ -31,44 +40,54 @@ Plan.__index = Plan
 ---@param entries m2m.ModbusEntry[]
 ---@param limits m2m.ModbusPlanLimits
 ---@return m2m.ModbusPlan
+---@return m2m.ModbusEntry[] entries in the plan's order
 function Plan.new(entries, limits)
   entries = map_entries.sorted(entries)
-  local self = setmetatable({ entries = entries, fields = codec.fields(entries), limits = limits }, Plan)
+  local self = setmetatable({
+    addresses = {}, kinds = {}, fields = codec.fields(entries),
+    limits = { max_count = limits.max_count, max_gap = limits.max_gap },
+  }, Plan)
+  local known = {}
+  for i, entry in ipairs(entries) do
+    local key = ("%s %d %s %s %q"):format(entry.area, entry.count, entry.type, entry.bit, entry.scale)
+    known[key] = known[key]
+      or { area = entry.area, count = entry.count, type = entry.type, bit = entry.bit, scale = entry.scale }
+    self.addresses[i], self.kinds[i] = entry.address, known[key]
+  end
   self:reset()
-  return self
+  return self, entries
 end
 
 ---@param first integer
 ---@param last integer
 ---@return m2m.ModbusBlock
 function Plan:block(first, last)
-  local head, finish = self.entries[first], 0
-  for i = first, last do finish = math.max(finish, self.entries[i].address + self.entries[i].count) end
-  local request = pdu.read(pdu.AREAS[head.area], head.address, finish - head.address)
-  return { plan = self, first = first, last = last, address = head.address, request = request }
+  local address, finish = self.addresses[first], 0
+  for i = first, last do finish = math.max(finish, self.addresses[i] + self.kinds[i].count) end
+  local request = pdu.read(pdu.AREAS[self.kinds[first].area], address, finish - address)
+  return { plan = self, first = first, last = last, address = address, request = request }
 end
 
 ---@private
 ---@param first integer
 ---@return integer last entry that one request can read with it
 function Plan:reach(first)
-  local head, limits = self.entries[first], self.limits
-  local most = math.min(pdu.AREAS[head.area].max_read, limits.max_count or math.huge)
-  local finish = head.address + head.count
-  for i = first + 1, #self.entries do
-    local entry = self.entries[i]
-    local is_near = entry.area == head.area and entry.address - finish <= (limits.max_gap or math.huge)
-    finish = math.max(finish, entry.address + entry.count)
-    if not is_near or finish - head.address > most then return i - 1 end
+  local addresses, kinds, limits = self.addresses, self.kinds, self.limits
+  local most = math.min(pdu.AREAS[kinds[first].area].max_read, limits.max_count or math.huge)
+  local finish = addresses[first] + kinds[first].count
+  for i = first + 1, #addresses do
+    local is_near = kinds[i].area == kinds[first].area and addresses[i] - finish <= (limits.max_gap or math.huge)
+    finish = math.max(finish, addresses[i] + kinds[i].count)
+    if not is_near or finish - addresses[first] > most then return i - 1 end
   end
-  return #self.entries
+  return #addresses
 end
 
 ---@private
 function Plan:complete()
   local blocks = self.blocks
   local first = blocks[1] and blocks[#blocks].last + 1 or 1
-  while first <= #self.entries do
+  while first <= #self.addresses do
     blocks[#blocks + 1] = self:block(first, self:reach(first))
     first = blocks[#blocks].last + 1
   end

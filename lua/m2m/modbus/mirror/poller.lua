@@ -9,6 +9,7 @@ local pdu = require "m2m.modbus.wire.pdu"
 ---Neither method may wait.
 ---@class m2m.ModbusSink
 ---@field on_values fun(self: m2m.ModbusSink, block: m2m.ModbusBlock, values: m2m.Value[], data: string)
+---with the values from 1
 ---@field on_failure fun(self: m2m.ModbusSink, block: m2m.ModbusBlock, message: string)
 
 ---A device that has "failed" answers, but that says nothing of the request.
@@ -18,7 +19,6 @@ local pdu = require "m2m.modbus.wire.pdu"
 ---@field private client m2m.ModbusClient
 ---@field private device integer
 ---@field private sink m2m.ModbusSink
----@field private values table<integer, m2m.Value>
 ---@field private witness? m2m.ModbusBlock the latest that got any answer
 ---@field private guesses integer blocks that were tried in place of a witness
 local Poller = {}
@@ -32,7 +32,7 @@ local RETRY_AFTER = 60
 ---@param sink m2m.ModbusSink
 ---@return m2m.ModbusPoller
 function Poller.new(client, device, sink)
-  return setmetatable({ client = client, device = device, sink = sink, values = {}, guesses = 0 }, Poller)
+  return setmetatable({ client = client, device = device, sink = sink, guesses = 0 }, Poller)
 end
 
 ---@private
@@ -45,10 +45,10 @@ function Poller:ask(block, retries)
   local answer, message, code, exception = self.client:ask(self.device, block.request, retries)
   block.is_read = answer ~= nil
   if answer then
-    local data = answer:sub(3)
+    local data, values = answer:sub(3), {}
     self.witness, block.is_proven = block, true
-    block.plan.fields:decode(block.first, block.last, block.address, data, self.values)
-    self.sink:on_values(block, self.values, data)
+    block.plan.fields:decode(block.first, block.last, block.address, data, values)
+    self.sink:on_values(block, values, data)
     return "read", ""
   end
   ---@cast message string
@@ -133,7 +133,7 @@ end
 function Poller:look_for_device(plan)
   local block = self.witness
   if not block then
-    local index = self.guesses % #plan.entries + 1
+    local index = self.guesses % #plan.addresses + 1
     block, self.guesses = plan:block(index, index), self.guesses + 1
   end
   return self:ask(block, 0) ~= "absent"

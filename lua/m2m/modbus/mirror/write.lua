@@ -5,16 +5,16 @@ local pdu = require "m2m.modbus.wire.pdu"
 
 ---@param client m2m.ModbusClient
 ---@param device integer
----@param entry m2m.ModbusEntry
+---@param address integer
 ---@param mask string its registers, with only its bit set
 ---@param value boolean
 ---@return true?
 ---@return string? message
 ---@return string? code
-local function write_bit(client, device, entry, mask, value)
+local function write_bit(client, device, address, mask, value)
   local offset = (mask:find "[^\0]" - 1) // 2
   local bit = string.unpack(">I2", mask, 2 * offset + 1)
-  return client:write_bits(device, entry.address + offset, bit, value and bit or 0)
+  return client:write_bits(device, address + offset, bit, value and bit or 0)
 end
 
 ---@param client m2m.ModbusClient
@@ -27,7 +27,7 @@ end
 ---@return string? message
 ---@return string? code as a tree gives them
 return function(client, device, plan, index, value, name)
-  local entry = plan.entries[index]
+  local entry, address = plan.kinds[index], plan.addresses[index]
   local area = pdu.AREAS[entry.area]
   if not area.write_many then
     return nil, ("%s is read-only, as every %s is"):format(name, area.noun), "read_only"
@@ -37,9 +37,9 @@ return function(client, device, plan, index, value, name)
   if entry.count > area.max_write then return nil, name .. " is too long for one request", "range" end
   local done, message, code
   if entry.bit then
-    done, message, code = write_bit(client, device, entry, registers, value == true)
+    done, message, code = write_bit(client, device, address, registers, value == true)
   else
-    done, message, code = client:write_registers(device, area, entry.address, registers)
+    done, message, code = client:write_registers(device, area, address, registers)
   end
   if done then return true end
   return nil, message, code == "exception" and "refused" or code

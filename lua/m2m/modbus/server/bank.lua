@@ -102,7 +102,7 @@ function Bank:attach()
         self.image:hold(cell.address, cell.count) -- in case the next line runs out of memory
         self.image:hold(cell.address, cell.count, (self:read_cell(cell)))
       end
-      for i = cell.first, cell.last do self.nodes[i].mirrors[cell.refresh] = true end
+      for i = cell.first, cell.last do self.nodes[i]:add_mirror(cell.refresh) end
       cell.refresh()
     end
   end
@@ -110,7 +110,7 @@ end
 
 function Bank:detach()
   for _, cell in ipairs(self.cells) do
-    for i = cell.first, cell.refresh and cell.last or 0 do self.nodes[i].mirrors[cell.refresh] = nil end
+    for i = cell.first, cell.refresh and cell.last or 0 do self.nodes[i]:remove_mirror(cell.refresh) end
   end
 end
 
@@ -204,8 +204,9 @@ function Bank:write(address, count, data, caller, only_changes)
   local values, writes = {}, {}
   self.fields:decode(head.first, tail.last, address, data, values)
   for i = head.first, tail.last do
-    if not self:leaves_alone(i, values[i], caller, only_changes) then
-      local value, problem, code = self:admit(i, values[i], caller)
+    local written = values[i - head.first + 1]
+    if not self:leaves_alone(i, written, caller, only_changes) then
+      local value, problem, code = self:admit(i, written, caller)
       if value == nil then return self:refuse(caller, problem, code) end
       writes[#writes + 1] = { path = self.entries[i].name, value = value }
     end

@@ -106,7 +106,9 @@ function Session:read_frames()
       answer = pdu.refusal(request, pdu.NO_TARGET)
     end
     offset = after
-    if answer then
+    if answer and offset == #input and stream.write_now then
+      stream:write_now(build_tcp(id, answer, transaction))
+    elseif answer then
       stream:write(build_tcp(id, answer, transaction))
     elseif not self:begin(id, request, transaction) then
       self.input, self.begun_at = input:sub(offset + 1), nil

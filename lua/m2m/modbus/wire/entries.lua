@@ -21,7 +21,7 @@ function entries.leaf_type(entry, is_whole)
   return is_whole and types.named.i64 or types.named.f64
 end
 
----@param entry m2m.ModbusEntry
+---@param entry m2m.ModbusEntry|m2m.ModbusKind
 ---@param path string
 ---@param value m2m.Value
 ---@return string message for a value that its registers cannot hold

@@ -16,6 +16,7 @@ local task = require "m2m.loop.task"
 -- Watchers that keep setting each other off must not stop the loop.
 local REACTIONS_PER_TURN = 1000
 local MAX_RUNNING, MAX_BACKLOG = 1024, 65536
+local NONE = {}
 
 ---@alias m2m.WatchFunction fun(value: any, path: string, caller: m2m.Caller?)
 
@@ -124,31 +125,46 @@ end
 ---@param path string
 ---@param value any
 ---@param caller? m2m.Caller
-function Watchers:notify(path, value, caller)
-  if not next(self.by_path) then return end
-  local watched = path
+---@param node? m2m.Node at the path or above it, which spares splitting the path from there on
+function Watchers:notify(path, value, caller, node)
+  local by_path, watched = self.by_path, path
+  if not next(by_path) then return end
+  local is_heard = false
   while true do
-    for _, watcher in ipairs(self.by_path[watched] or {}) do
-      self.pending:push { watcher, path, value, caller }
+    local watchers = by_path[watched]
+    if watchers then
+      for _, watcher in ipairs(watchers) do self.pending:push { watcher, path, value, caller } end
+      is_heard = true
     end
     if watched == "" then break end
-    watched = paths.split(watched)
+    if node and node.path == watched then
+      node = node.parent --[[@as m2m.Branch]]
+      watched = node.path
+    else
+      watched = paths.split(watched)
+    end
   end
-  if not self.draining then self:drain() end
+  if is_heard and not self.draining then self:drain() end
+end
+
+---@param branch m2m.Branch
+---@return boolean whether it is watched, or one above it is
+function Watchers:cover(branch)
+  return self.by_path[branch.path] ~= nil or branch.parent ~= nil and self:cover(branch.parent)
 end
 
 ---As `notify`, with null, and only for the watchers that have asked for it.
----@param path string
-function Watchers:notify_stale(path)
-  local watched = path
-  while true do
-    for _, watcher in ipairs(self.by_path[watched] or {}) do
-      if watcher.hears_stale then self.pending:push { watcher, path, null } end
+---@param leaf m2m.Leaf
+function Watchers:notify_stale(leaf)
+  ---@type m2m.Node?
+  local node = leaf
+  while node do
+    for _, watcher in ipairs(self.by_path[node.path] or NONE) do
+      if watcher.hears_stale then self.pending:push { watcher, leaf.path, null } end
     end
-    if watched == "" then break end
-    watched = paths.split(watched)
+    node = node.parent
   end
-  if not self.draining then self:drain() end
+  if not self.draining and self.pending:size() > 0 then self:drain() end
 end
 
 ---@private
