@@ -1,4 +1,4 @@
-/* How a protocol in m2m.core answers datagrams for the sockets of m2m.sys.posix, with no Lua in
+/* How a protocol in m2m.core answers requests for the sockets of m2m.sys.posix, with no Lua in
  * between. A userdata offers this by starting with an m2m_fast_path and having the marker in its
  * metatable. */
 #ifndef M2M_FAST_PATH_H

@@ -1,6 +1,7 @@
 /* core.modbus: frames, and a server's image of an area. */
 #include "bind.h"
 #include "core/modbus/image.h"
+#include "fast_path.h"
 
 #define IMAGE "m2m.modbus.image"
 
@@ -111,6 +112,45 @@ static int answer(lua_State *L) {
     return 1;
 }
 
+enum { AREAS = 4 };
+
+typedef struct {
+    m2m_fast_path fast_path;
+    uint8_t device;
+    const m2m_modbus_image *images[AREAS]; /* by the function that reads each, less 1 */
+} responder;
+
+static size_t answer_fast(m2m_fast_path *self, m2m_slice input, uint8_t *out) {
+    const responder *server = (responder *)self;
+    uint8_t pdu[M2M_MODBUS_MAX_PDU];
+    m2m_modbus_frame frame;
+    m2m_fault fault;
+    if (m2m_modbus_scan_tcp(input, &frame, &fault) || frame.end != input.size) {
+        return 0;
+    }
+    unsigned area = frame.pdu.bytes[0] - 1U;
+    if (area >= AREAS || (frame.device != server->device && frame.device != UINT8_MAX)) {
+        return 0;
+    }
+    m2m_slice read = {pdu, m2m_modbus_answer_read(server->images[area], frame.pdu, pdu)};
+    return read.size ? m2m_modbus_build_tcp(out, frame.transaction, frame.device, read) : 0;
+}
+
+/* responder(device, image, image, image, image) is a fast path for reads over TCP. */
+static int new_responder(lua_State *L) {
+    static const luaL_Reg methods[] = {{M2M_FAST_PATH_MARKER, NULL}, {NULL, NULL}};
+    lua_settop(L, 1 + AREAS);
+    responder *server = m2m_new_object(L, sizeof *server, AREAS, "m2m.modbus.responder", methods);
+    server->device = check_byte(L, 1);
+    for (int area = 0; area < AREAS; area++) {
+        server->images[area] = luaL_checkudata(L, 2 + area, IMAGE);
+        lua_pushvalue(L, 2 + area);
+        lua_setiuservalue(L, -2, 1 + area);
+    }
+    server->fast_path.answer = answer_fast;
+    return 1;
+}
+
 /* image(first, count) has nothing mapped. */
 static int new_image(lua_State *L) {
     static const luaL_Reg methods[] = {{"hold", hold}, {"answer", answer}, {NULL, NULL}};
@@ -123,10 +163,14 @@ static int new_image(lua_State *L) {
 }
 
 void m2m_open_modbus(lua_State *L) {
-    static const luaL_Reg functions[] = {
-        {"build_tcp", build_tcp},   {"build_rtu", build_rtu},
-        {"scan_tcp", scan_tcp},     {"find_rtu", find_rtu},
-        {"image", new_image},       {"find_rtu_answer", find_rtu_answer},
-        {"fields", m2m_new_fields}, {NULL, NULL}};
+    static const luaL_Reg functions[] = {{"responder", new_responder},
+                                         {"build_tcp", build_tcp},
+                                         {"build_rtu", build_rtu},
+                                         {"scan_tcp", scan_tcp},
+                                         {"find_rtu", find_rtu},
+                                         {"image", new_image},
+                                         {"find_rtu_answer", find_rtu_answer},
+                                         {"fields", m2m_new_fields},
+                                         {NULL, NULL}};
     luaL_newlib(L, functions);
 }

@@ -191,6 +191,7 @@ M2M_EXPORT int luaopen_m2m_sys_posix(lua_State *L) {
                                          {"serial_discard", m2m_serial_discard},
                                          {"serial_rs485", m2m_serial_rs485},
                                          {"spawn", m2m_spawn},
+                                         {"stream_answer", m2m_stream_answer},
                                          {"terminal_modes", terminal_modes},
                                          {"timer_open", timer_open},
                                          {"timer_set", timer_set},

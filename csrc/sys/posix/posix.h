@@ -8,6 +8,7 @@
 #include <netinet/in.h>
 #include <sys/socket.h>
 
+#include "bind/fast_path.h"
 #include "bind/support.h"
 
 /* Returns nil and errno, which Lua puts into words. */
@@ -49,6 +50,9 @@ void m2m_push_peer(lua_State *L, const struct msghdr *header);
 /* Sets the header's name and control from the string at `index`, keeping them in `peer`. */
 void m2m_check_peer(lua_State *L, int index, m2m_peer *peer, struct msghdr *header);
 
+/* Returns NULL for nil, and raises for any other value that is none. */
+m2m_fast_path *m2m_check_fast_path(lua_State *L, int index);
+
 int m2m_flush_transit(lua_State *L);
 int m2m_peer_of(lua_State *L);
 int m2m_peer_name(lua_State *L);
@@ -58,6 +62,7 @@ int m2m_serial_open(lua_State *L);
 int m2m_serial_discard(lua_State *L);
 int m2m_serial_rs485(lua_State *L);
 int m2m_spawn(lua_State *L);
+int m2m_stream_answer(lua_State *L);
 int m2m_udp_open(lua_State *L);
 int m2m_udp_name(lua_State *L);
 int m2m_udp_receive(lua_State *L);

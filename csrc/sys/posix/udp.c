@@ -3,8 +3,6 @@
 
 #include <stdlib.h>
 
-#include "bind/fast_path.h"
-
 enum {
     BATCH = 32,
     /* Batches in one call, so that a flood leaves time for timers and other sockets. */
@@ -150,7 +148,7 @@ static lua_Integer hand_over(lua_State *L, arena *buffers, int count) {
     return size;
 }
 
-static m2m_fast_path *check_fast_path(lua_State *L, int index) {
+m2m_fast_path *m2m_check_fast_path(lua_State *L, int index) {
     if (lua_isnoneornil(L, index)) {
         return NULL;
     }
@@ -165,7 +163,7 @@ static m2m_fast_path *check_fast_path(lua_State *L, int index) {
 int m2m_udp_receive(lua_State *L) {
     int fd = m2m_check_descriptor(L, 1);
     luaL_checktype(L, 2, LUA_TTABLE);
-    m2m_fast_path *fast_path = check_fast_path(L, 3);
+    m2m_fast_path *fast_path = m2m_check_fast_path(L, 3);
     arena *buffers = shared_arena(L);
     if (!buffers) {
         return luaL_error(L, "not enough memory");

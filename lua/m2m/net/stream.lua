@@ -16,6 +16,7 @@ local uv = require "luv"
 ---@field discard? fun() drops what flow control holds back in the system
 ---@field private scheme string
 ---@field private handle? userdata nil once closed
+---@field private fd? integer
 ---@field private receiver? m2m.Receiver
 ---@field private on_read? fun(cause: string?, bytes: string?)
 ---@field private gathered string[]
@@ -183,6 +184,17 @@ function Stream:write_now(bytes)
   self:flush()
   if bytes ~= "" then self:transmit(bytes) end
   return self.handle ~= nil
+end
+
+---@param fast_path userdata
+---@param bytes string that the receiver has just been given
+---@return string? unanswered bytes, which may be later ones
+function Stream:answer(fast_path, bytes)
+  if self.gathered_size + self.queued > 0 then return bytes end
+  self.fd = self.fd or self.handle:fileno()
+  local unanswered, unsent = posix.stream_answer(self.fd, fast_path, bytes)
+  if unsent then self:transmit(unsent) end
+  return unanswered
 end
 
 ---@return integer bytes that the system has taken, and has yet to deliver

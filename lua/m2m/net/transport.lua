@@ -51,6 +51,8 @@ local Owner = require "m2m.loop.owner"
 ---@field let_loop_end fun(self: m2m.StreamConnection) it no longer keeps the loop running by itself
 ---@field write_now? fun(self: m2m.StreamConnection, bytes: string): boolean for one whose `write` waits for
 ---the end of the turn; gives whether it is still open
+---@field answer? fun(self: m2m.StreamConnection, fast_path: userdata, bytes: string): string? of a socket,
+---within `on_data`: has C answer what it can, and gives the bytes that are left
 ---@field in_transit? fun(self: m2m.StreamConnection): integer bytes that the system has yet to deliver
 
 ---A reload replaces the fields of a listener or a socket, so read them at each use.

@@ -2,6 +2,7 @@
 
 local Bank = require "m2m.modbus.server.bank"
 local Lock = require "m2m.loop.lock"
+local codec = require("m2m.core").modbus
 local map_entries = require "m2m.modbus.wire.entries"
 local pdu = require "m2m.modbus.wire.pdu"
 
@@ -9,7 +10,8 @@ local pack, unpack = string.pack, string.unpack
 
 ---@class m2m.ModbusDevice
 ---@field id integer
----@field images table<integer, userdata> by the function that reads each
+---@field responder userdata its fast path over TCP
+---@field private images table<integer, userdata> by the function that reads each
 ---@field private banks table<m2m.ModbusArea, m2m.ModbusBank>
 ---@field private masking m2m.Lock
 local Device = {}
@@ -28,6 +30,7 @@ function Device.new(tree, id, entries)
     self.banks[area], self.images[area.read] = bank, bank.image
     bank:attach()
   end
+  self.responder = codec.responder(id, table.unpack(self.images))
   return self
 end
 

@@ -36,6 +36,7 @@ local ANY_DEVICE = { [0] = true, [255] = true }
 function Session.new(endpoint, stream, caller)
   local self = setmetatable({
     endpoint = endpoint, stream = stream, caller = caller, input = "", heard_at = clock.now(),
+    is_busy = false,
   }, Session)
   self.alarm = Alarm.new(function()
     if not self.begun_at then return end
@@ -106,9 +107,7 @@ function Session:read_frames()
       answer = pdu.refusal(request, pdu.NO_TARGET)
     end
     offset = after
-    if answer and offset == #input and stream.write_now then
-      stream:write_now(build_tcp(id, answer, transaction))
-    elseif answer then
+    if answer then
       stream:write(build_tcp(id, answer, transaction))
     elseif not self:begin(id, request, transaction) then
       self.input, self.begun_at = input:sub(offset + 1), nil
@@ -123,7 +122,13 @@ end
 
 ---@param bytes string
 function Session:on_data(bytes)
-  self.input, self.heard_at = self.input .. bytes, clock.now()
+  self.heard_at = clock.now()
+  local stream, rest = self.stream, bytes
+  if self.input == "" and not self.is_busy and stream.answer then
+    rest = stream:answer(self.endpoint.device.responder, bytes)
+    if not rest then return end
+  end
+  self.input = self.input .. rest
   if not self.is_busy then self:read_frames() end
 end
 
