@@ -13,7 +13,7 @@
 
 #include "bind/support.h"
 
-enum { AES_BLOCK = 16, P521_SCALAR = 66, P521_POINT = 1 + 2 * P521_SCALAR };
+enum { AES_BLOCK = 16, SHA256_SIZE = 32, P521_SCALAR = 66, P521_POINT = 1 + 2 * P521_SCALAR };
 
 static const mbedtls_md_info_t *check_hash(lua_State *L) {
     static const char *const names[] = {"md5", "sha1", "sha256", NULL};
@@ -49,6 +49,40 @@ static int digest(lua_State *L) {
     errno = 0;
     return push_or_raise(L, mbedtls_md(hash, input.bytes, input.size, out), out,
                          mbedtls_md_get_size(hash));
+}
+
+#define HASH "m2m.sha256"
+
+static int hash_update(lua_State *L) {
+    mbedtls_md_context_t *context = luaL_checkudata(L, 1, HASH);
+    m2m_slice input = m2m_check_slice(L, 2);
+    luaL_argcheck(L, !mbedtls_md_update(context, input.bytes, input.size), 1, "finished");
+    return 0;
+}
+
+static int hash_free(lua_State *L) {
+    mbedtls_md_free(luaL_checkudata(L, 1, HASH));
+    return 0;
+}
+
+static int hash_finish(lua_State *L) {
+    uint8_t out[SHA256_SIZE];
+    luaL_argcheck(L, !mbedtls_md_finish(luaL_checkudata(L, 1, HASH), out), 1, "finished");
+    hash_free(L);
+    m2m_push_bytes(L, out, sizeof out);
+    return 1;
+}
+
+/* sha256() gives an object with update(bytes), and finish(), which gives the digest once. */
+static int sha256(lua_State *L) {
+    static const luaL_Reg methods[] = {
+        {"update", hash_update}, {"finish", hash_finish}, {"__gc", hash_free}, {NULL, NULL}};
+    mbedtls_md_context_t *context = m2m_new_object(L, sizeof *context, 0, HASH, methods);
+    mbedtls_md_init(context);
+    errno = 0;
+    int failed = mbedtls_md_setup(context, mbedtls_md_info_from_type(MBEDTLS_MD_SHA256), 0) ||
+                 mbedtls_md_starts(context);
+    return has_failed(L, failed) ? luaL_error(L, "Mbed TLS cannot start SHA-256") : 1;
 }
 
 /* hmac(hash, key, bytes) */
@@ -256,6 +290,7 @@ static int from_base64(lua_State *L) {
 
 M2M_EXPORT int luaopen_m2m_sys_crypto(lua_State *L) {
     static const luaL_Reg functions[] = {{"digest", digest},
+                                         {"sha256", sha256},
                                          {"hmac", hmac},
                                          {"equal", equal},
                                          {"aes", aes},

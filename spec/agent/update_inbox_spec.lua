@@ -57,7 +57,7 @@ describe("the inbox of updates", function()
       { "altered", "altered", good:sub(1, 23) .. "\9" .. good:sub(25) },
       { "foreign_key", "another key", updates.signer().sign("return", 6) },
       { "truncated", "cut off", good:sub(1, 20) }, { "truncated", "cut off", good:sub(1, 200) },
-      { "truncated", "cut off", good:sub(1, -2) }, { "format", "format 2", (good:gsub("^M2MUPDT\1", "M2MUPDT\2")) },
+      { "truncated", "cut off", good:sub(1, -2) }, { "format", "format 3", (good:gsub("^M2MUPDT\1", "M2MUPDT\3")) },
       { "syntax", "does not compile: version 6:2:", signer.sign("\nend", 6) },
       { "syntax", "bytecode", signer.sign(string.dump(load "return"), 6) },
       { "syntax", "bytecode", signer.sign("#!\n" .. string.dump(load "return"), 6) },

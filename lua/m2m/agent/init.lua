@@ -58,10 +58,10 @@ end
 ---@param file m2m.Script
 ---@return m2m.Agent
 function Agent.new(options, file)
-  local good = options.state and fallback.find(options.state, file.source)
+  local good = options.state and fallback.find(options.state, script.identity(file))
   if good then
     log.error("%s did not load at the last reload; running the script that came before it", options.path)
-    file = { name = file.name, source = good }
+    file = script.restore(file, good)
   end
   local limits = Limits.impose(options.time_limit, options.memory)
   local self = setmetatable({
@@ -131,10 +131,11 @@ end
 ---@return m2m.Future outcome
 function Agent:propose_file(file)
   local before, state, outcome = self.file, self.options.state, Future.new()
+  local is_edited = script.identity(file) ~= script.identity(before)
   local function doubt()
-    if state and file.source ~= before.source then fallback.keep(state, file.source, before.source) end
+    if state and is_edited then fallback.keep(state, script.identity(file), script.identity(before)) end
   end
-  local chosen = file.source == before.source and self:good_scripts()[1] or file
+  local chosen = self.updates and not is_edited and self.updates:confirmed()[1] or file
   local function on_loaded()
     if state then fallback.forget(state) end
     self:adopt(file)
@@ -161,7 +162,7 @@ end
 ---@param file m2m.Script that is now the one to fall back on
 function Agent:adopt(file)
   self.file = file
-  if self.updates then self.updates.shelf:rebase(file.source) end
+  if self.updates then self.updates:rebase(file) end
 end
 
 ---Reloads and installs go one at a time, since each builds on the outcome of the one before.
@@ -180,7 +181,7 @@ function Agent:reload()
   turn:wait()
   local path = self.options.path
   local file, problem = script.read(path:find "^/" and path or self.folder .. "/" .. path, path)
-  problem = problem or not sources.strip(file.source):find "%S" and path .. " is empty"
+  problem = problem or not sources.strip(file.source):find "%S" and file.name:sub(2) .. " is empty"
     or self.ending and "the agent is stopping"
     or self.updates and self.updates:is_on_trial() and "an update is on trial; try again once it has ended"
   if not problem then return self:propose_file(file):wait() end

@@ -65,6 +65,25 @@ function keys.load_public_key(path)
   return load_key(path, "PUBLIC")
 end
 
+---@param paths string[] of files that each hold one key or several
+---@return m2m.PublicKey[]?
+---@return string? message
+function keys.load_public_keys(paths)
+  local found = {}
+  for _, path in ipairs(paths) do
+    local first, message = keys.load_public_key(path)
+    if not first then return nil, message end
+    found[#found + 1] = first
+    local content = encoding.decode(files.read(path, MAX_FILE) or "")
+    for block in (content:match "END PUBLIC KEY(.*)" or ""):gmatch "%-BEGIN PUBLIC KEY.-END" do
+      local key, problem = parse(block, "PUBLIC")
+      if not key then return nil, ("%s: %s"):format(path, problem) end
+      found[#found + 1] = key
+    end
+  end
+  return found
+end
+
 ---@param path string
 ---@return m2m.PrivateKey?
 ---@return string? message

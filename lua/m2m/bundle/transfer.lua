@@ -1,6 +1,7 @@
 -- Feeds one update into a server's queue of commands, a few parts ahead of the device's Responses.
 
 local Queue = require "m2m.base.queue"
+local packages = require "m2m.bundle.format"
 local parts = require "m2m.bundle.parts"
 local phrases = require "m2m.bundle.phrases"
 local task = require "m2m.loop.task"
@@ -8,8 +9,8 @@ local task = require "m2m.loop.task"
 ---@class m2m.UpdateTransfer
 ---@field private server m2m.M3daServer
 ---@field private device string
----@field private package string
----@field private id string
+---@field private package m2m.PackageSource
+---@field id? string the package's, once it has started
 ---@field private part_size integer
 ---@field private pending m2m.Queue of commands, without the oldest
 ---@field private oldest? m2m.Command the one that is waited for
@@ -20,17 +21,22 @@ Transfer.__index = Transfer
 -- More than one reply holds, so that the link never idles, and far fewer than a device remembers.
 local WINDOW = 64
 local MAX_RESTARTS = 8
+local REPLACED = "a later update replaced it"
+
+-- How a device from before applications refuses one: by its format, or else by its size.
+local OLD_REFUSALS = { "reads only 1$", "a script is at most 1 MiB$" }
+local TOO_OLD = "this device's m2m is too old for an application folder; upgrade it, or sign a single "
+  .. "script (it says: %s)"
 
 ---@param server m2m.M3daServer
 ---@param device string
----@param package string
+---@param package m2m.PackageSource
 ---@param part_size integer
 ---@param id? string the package's, if it has been worked out already
 ---@return m2m.UpdateTransfer
 function Transfer.new(server, device, package, part_size, id)
   return setmetatable({
-    server = server, device = device, package = package, id = id or parts.id_of(package),
-    part_size = part_size, pending = Queue.new(),
+    server = server, device = device, package = package, id = id, part_size = part_size, pending = Queue.new(),
   }, Transfer)
 end
 
@@ -40,7 +46,7 @@ end
 ---@return string? message
 ---@return string? code
 function Transfer:enqueue(command)
-  if self.cancelled then return nil, "a later update replaced it", "cancelled" end
+  if self.cancelled then return nil, REPLACED, "cancelled" end
   local queued, message, code = self.server:send(self.device, command.path, command.body)
   if queued then self.pending:push(queued) end
   return queued, message, code
@@ -61,26 +67,58 @@ function Transfer:withdraw()
   for command in self.pending.pop, self.pending do self.server:withdraw(self.device, command) end
 end
 
----The first part goes alone: the device may refuse the update by its header, or hold much of it.
+---@private
+---@param wanted m2m.PackageRange[]
+---@param offset integer before which all has been sent
+---@return m2m.UpdateCommand? part nil if no more is wanted
+function Transfer:next_part(wanted, offset)
+  for _, range in ipairs(wanted) do
+    local start, stop = math.max(range.start, offset), math.min(range.stop, #self.package)
+    if start < stop then
+      return parts.part(self.package, self.id, start, math.min(self.part_size, stop - start))
+    end
+  end
+end
+
+---The first part goes alone: the device may refuse the update by its header, or hold much of it. Past an
+---application's front, only the ranges that the device asks for are sent.
 ---@private
 ---@return true?
 ---@return string? message
 ---@return string? code
 function Transfer:send_parts()
-  local offset, window, size = 0, 1, #self.package
-  while offset < size or self.pending:size() > 0 do
-    while offset < size and self.pending:size() < window do
-      local queued, message, code = self:enqueue(parts.part(self.package, self.id, offset, self.part_size))
+  local offset, window = 0, 1
+  local wanted = { { start = 0, stop = packages.front_size(self.package) or #self.package } }
+  while true do
+    while self.pending:size() < window do
+      local part = self:next_part(wanted, offset)
+      if not part then break end
+      local queued, message, code = self:enqueue(part)
       -- A queue that other commands have filled has room again once one of ours is answered.
       if not queued and self.pending:size() == 0 then return nil, message, code end
       if not queued then break end
-      offset = offset + self.part_size
+      offset = part.body.offset + #part.body.data
     end
-    local held, message, code = self:await_oldest()
-    if not held then return nil, message, code end
-    offset, window = math.max(offset, tonumber(tostring(held):match "^%d+$" or "0")), WINDOW
+    if self.pending:size() == 0 then return true end
+    local answer, message, code = self:await_oldest()
+    if not answer then return nil, message, code end
+    if self.cancelled then return nil, REPLACED, "cancelled" end -- and its package may have gone
+    local held, ranges = parts.read_answer(answer)
+    offset, window = math.max(offset, held), WINDOW
+    if ranges[1] then wanted = ranges end
   end
-  return true
+end
+
+---@private
+---@param refusal? string
+---@return string?
+function Transfer:explain(refusal)
+  for _, pattern in ipairs(OLD_REFUSALS) do
+    if tostring(refusal):find(pattern) and packages.front_size(self.package) then
+      return TOO_OLD:format(refusal)
+    end
+  end
+  return refusal
 end
 
 ---@private
@@ -89,6 +127,7 @@ end
 ---@return string? code
 function Transfer:run()
   local sent, message, code
+  self.id = self.id or parts.id_of(self.package)
   for _ = 0, MAX_RESTARTS do
     sent, message, code = self:send_parts()
     self:withdraw()
@@ -96,7 +135,7 @@ function Transfer:run()
     if sent or not tostring(message):find("^" .. phrases.INTERRUPTED) then break end
   end
   if sent then sent, message, code = self:enqueue(parts.install(self.id)) end
-  if not sent then return nil, message, code end
+  if not sent then return nil, self:explain(message), code end
   return self:await_oldest()
 end
 

@@ -4,7 +4,7 @@ local arguments = require "m2m.cli.arguments"
 local script = require "m2m.cli.script"
 local terminal = require "m2m.cli.terminal"
 
-local run = { summary = "Run a script, then the loop until nothing is left or a signal comes." }
+local run = { summary = "Run a script or a folder, then the loop until nothing is left or a signal comes." }
 
 local UNITS = { [""] = 1, K = 1 << 10, M = 1 << 20, G = 1 << 30 }
 local LEAST_MEMORY, DEFAULT_TRIAL = 2 << 20, 60
@@ -32,7 +32,8 @@ function run.declare(command)
   seconds("--time-limit", "How long a handler may run without waiting.", "5")
   command:flag("--supervise", "Start the agent again whenever it fails or hangs.")
   seconds("--watchdog", "With --supervise, how long it may hang. (default: 30)")
-  command:option("--update-key", "Take updates that are signed for this public key."):argname "<file>"
+  command:option("--update-key", "Take updates that are signed for this public key. Repeat it for more.")
+    :argname("<file>"):count "*"
   command:option("--update-name", "Take only updates that were signed with this --name."):argname "<name>"
   seconds("--trial", "How long an update must run without an error. (default: 60)")
   command:option("--share", "Let a server fetch this folder's files; may be repeated.")
@@ -74,7 +75,7 @@ end
 ---@return string? problem
 local function take_updates(agent, args)
   local path, key, problem = require("m2m.state.directory").locate()
-  if args.update_key then key, problem = require("m2m.bundle.keys").load_public_key(args.update_key) end
+  if args.update_key then key, problem = require("m2m.bundle.keys").load_public_keys(args.update_key) end
   if key or path and not problem and require("luv").fs_stat(path .. "/updates") then
     local options = { key = key, name = args.update_name, trial = args.trial or DEFAULT_TRIAL }
     agent.updates, problem = require("m2m.agent.update").open(agent, path, options)
@@ -141,6 +142,7 @@ end
 ---@param args table
 ---@return integer status
 function run.run(args)
+  if not args.update_key[1] then args.update_key = nil end
   if args.watchdog and not args.supervise then terminal.refuse "--watchdog needs --supervise" end
   if args.update_name and not args.update_key then terminal.refuse "--update-name needs --update-key" end
   if args.trial and not args.update_key then terminal.refuse "--trial needs --update-key" end

@@ -6,7 +6,7 @@ local script = {}
 
 ---@param command table
 function script.declare(command)
-  command:argument("script", "A Lua script.")
+  command:argument("script", "A Lua script, or a folder with main.lua.")
   command:argument("arg", "The script's own arguments, after --."):args "*"
 end
 
@@ -32,7 +32,8 @@ function script.rehearse(args, report)
   if not chunk then return terminal.fail(problem) end
   local declared = require("m2m.test.dry_run").begin(function(so_far) os.exit(report(so_far), true) end)
   divert_output()
-  scripts.prepare(args.script, args.arg)
+  require("m2m.loop.owner").surroundings().folder = file.folder
+  scripts.prepare(file.folder and file.folder .. "/main.lua" or args.script, args.arg)
   problem = scripts.call(chunk, file.name, args.arg)
   if not problem then return report(declared) end
   io.stderr:write("m2m: ", problem, "\n")

@@ -2,12 +2,15 @@
 -- and one that fails to load has changed nothing under the old one.
 
 local check = require "m2m.base.check"
+local script = require "m2m.agent.script"
 local sources = require "m2m.base.source"
 
 ---@class m2m.Environment
 ---@field globals table
 ---@field private package {path: string, cpath: string, preload: table, searchers: table, modules: table}
 ---as it was when it last stepped aside
+---@field private script? m2m.Script
+---@field private is_aside? boolean
 local Environment = {}
 Environment.__index = Environment
 
@@ -50,37 +53,69 @@ local FIRST_PACKAGE = {
   preload = check.merge(preload), searchers = check.merge(searchers),
 }
 
----Unlike Lua's own, this lets a module wait while it loads, without holding the agent up.
+---A module in C stays, since few can be opened twice.
+---@param name any
+---@return boolean
+local function outlasts_scripts(name)
+  return FIRST_MODULES[name] ~= nil or is_ours(name)
+    or type(name) == "string" and package.searchpath(name, package.cpath) ~= nil
+end
+
+---@private
 ---@param name string
----@param globals table
+---@param search_path string
+---@return function? chunk nil if there is no such module in Lua
+---@return string? path
+function Environment:find_module(name, search_path)
+  if preload[name] then return preload[name], ":preload:" end
+  local path, source = script.search(self.script, name, search_path)
+  if not path then return nil end
+  local chunk, problem
+  if not source then source, problem = sources.read(path) end
+  if source then chunk, problem = sources.load(source, "@" .. path, "bt", self.globals) end
+  if not chunk then error(("error loading module '%s':\n\t%s"):format(name, problem), 0) end
+  return chunk, path
+end
+
+---Unlike Lua's own, this lets a module wait while it loads, without holding the agent up.
+---@package
+---@param name string
 ---@return any module
 ---@return string? path
-local function require_in(name, globals)
-  if loaded[name] then return loaded[name] end
-  local is_plain = type(name) == "string" and not is_ours(name)
-  local path = is_plain and (preload[name] and ":preload:" or package.searchpath(name, package.path))
-  if not path then return require_for_good(name) end
-  local chunk, problem = preload[name], nil
-  if not chunk then chunk, problem = sources.load_file(path, "bt", globals) end
-  if not chunk then error(("error loading module '%s':\n\t%s"):format(name, problem), 0) end
+function Environment:require(name)
+  local modules, search_path = loaded, package.path
+  -- A handler of the old script that is still running must not give its modules to the new one.
+  if self.is_aside and not outlasts_scripts(name) then
+    modules, search_path = self.package.modules, self.package.path
+  end
+  if modules[name] then return modules[name] end
+  local chunk, path
+  if type(name) == "string" and not is_ours(name) then chunk, path = self:find_module(name, search_path) end
+  if not chunk then return require_for_good(name) end
   local module = chunk(name, path)
-  if module ~= nil then loaded[name] = module end
-  if loaded[name] == nil then loaded[name] = true end
-  return loaded[name], path
+  if module ~= nil then modules[name] = module end
+  if modules[name] == nil then modules[name] = true end
+  return modules[name], path
 end
 
 ---@param copy_of fun(module: any): any gives the same module, or one that is this script's alone
+---@param text? m2m.Script if it is an application, its modules are found in its folder
 ---@return m2m.Environment
-function Environment.new(copy_of)
+function Environment.new(copy_of, text)
   local globals = check.merge(PRISTINE)
+  local self = setmetatable({ globals = globals, package = FIRST_PACKAGE, script = text }, Environment)
   globals._G, globals.arg = globals, check.merge(PRISTINE.arg)
+  if text and text.folder then
+    globals.arg[0] = text.folder .. "/main.lua"
+    self.package = check.merge(FIRST_PACKAGE, { path = script.search_path(text.folder, PATH) })
+  end
   function globals.require(name)
-    local module, path = require_in(name, globals)
+    local module, path = self:require(name)
     local own = copy_of(module)
     if path and rawequal(own, module) then return module, path end
     return own
   end
-  return setmetatable({ globals = globals, package = FIRST_PACKAGE }, Environment)
+  return self
 end
 
 ---@param target table
@@ -93,6 +128,7 @@ end
 ---Makes it the one that `load`, `dofile` and `package` go by.
 function Environment:enter()
   local own = self.package
+  self.is_aside = false
   debug.getregistry()[REGISTRY_GLOBALS], loaded._G = self.globals, self.globals
   package.path, package.cpath, package.searchers = own.path, own.cpath, searchers
   refill(preload, own.preload)
@@ -100,19 +136,12 @@ function Environment:enter()
   for name, module in pairs(own.modules) do loaded[name] = module end
 end
 
----A module in C stays, since few can be opened twice.
----@param name any
----@return boolean
-local function outlasts_scripts(name)
-  return FIRST_MODULES[name] ~= nil or is_ours(name)
-    or type(name) == "string" and package.searchpath(name, package.cpath) ~= nil
-end
-
 function Environment:step_aside()
   local modules = {}
   for name, module in pairs(loaded) do
     if not outlasts_scripts(name) then modules[name], loaded[name] = module, nil end
   end
+  self.is_aside = true
   self.package = {
     path = package.path, cpath = package.cpath, preload = check.merge(preload),
     searchers = check.merge(package.searchers), modules = modules,

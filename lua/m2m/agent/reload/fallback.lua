@@ -6,7 +6,7 @@ local fallback = {}
 local FILE, LAYOUT = "/fallback", "<s4s4"
 
 ---@param folder string
----@param doubted string the text of the script that is about to be loaded
+---@param doubted string the identity of the script that is about to be loaded
 ---@param good string
 function fallback.keep(folder, doubted, good)
   require("m2m.state.files").replace(folder .. FILE, LAYOUT:pack(doubted, good))
@@ -18,8 +18,8 @@ function fallback.forget(folder)
 end
 
 ---@param folder string
----@param source string of the script's file as it is now
----@return string? good text to run instead, if that very source has failed
+---@param source string the identity of the script as it is now
+---@return string? good that of the one to run instead, if that very script has failed
 function fallback.find(folder, source)
   local file <close> = io.open(folder .. FILE, "rb")
   if not file then return nil end

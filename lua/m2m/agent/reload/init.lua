@@ -129,7 +129,7 @@ end
 ---@private
 ---@param candidate m2m.Candidate
 function Succession:begin(candidate)
-  local scope, old = Scope.new(), self.current
+  local scope, old = Scope.new(candidate.script), self.current
   local chunk, problem = script.compile(candidate.script, scope.environment.globals)
   if not chunk then return candidate.on_failure(problem, false) end
   local reign = { candidate = candidate, scope = scope, old_handlers = task.disband() }

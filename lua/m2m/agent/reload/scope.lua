@@ -15,11 +15,12 @@ local resources = require "m2m.loop.resources"
 local Scope = {}
 Scope.__index = Scope
 
+---@param text m2m.Script
 ---@return m2m.Scope
-function Scope.new()
+function Scope.new(text)
   local self = setmetatable({ open_at_run = {} }, Scope)
-  self.owner = Owner.new { on_run = function() self:note_open() end }
-  self.environment = Environment.new(function(module) return self.owner:copy_of(module) end)
+  self.owner = Owner.new { folder = text.folder, on_run = function() self:note_open() end }
+  self.environment = Environment.new(function(module) return self.owner:copy_of(module) end, text)
   return self
 end
 

@@ -3,9 +3,10 @@
 local Shelf = require "m2m.agent.update.installed"
 local log = require "m2m.base.log"
 local running = require "m2m.agent.running"
+local script = require "m2m.agent.script"
 
 ---@class m2m.UpdateOptions
----@field key? m2m.PublicKey
+---@field key? m2m.TrustedKeys
 ---@field name? string
 ---@field trial number seconds
 
@@ -25,25 +26,41 @@ Updates.__index = Updates
 ---@return m2m.Updates?
 ---@return string? message
 function Updates.open(agent, directory, options)
-  local shelf, message = Shelf.open(directory, options.key, agent.file.source)
+  local shelf, message = Shelf.open(directory, options.key, script.identity(agent.file))
   if not shelf then return nil, message end
+  shelf.base_folder = agent.file.folder
   return setmetatable({ agent = agent, directory = directory, options = options, shelf = shelf }, Updates)
 end
 
+---@param file m2m.Script that is now the base script
+function Updates:rebase(file)
+  self.shelf.base_folder = file.folder
+  self.shelf:rebase(script.identity(file))
+end
+
+---A single script replaces only the base script's main file, and finds the rest where that did.
+---@private
 ---@param update m2m.Update
 ---@return m2m.Script
-local function as_script(update)
-  return { name = "=version " .. update.version, source = update.source }
+function Updates:as_script(update)
+  local folder, base = update.folder, self.agent.file
+  if folder then return { name = "@" .. folder .. "/main.lua", source = update.source, folder = folder } end
+  return {
+    name = "=version " .. update.version, source = update.source, folder = base.folder,
+    snapshot = base.snapshot,
+  }
 end
 
 ---@return m2m.Script[] scripts that have been confirmed, the one in use first
 function Updates:confirmed()
   local scripts = {}
-  for i, update in ipairs { self.shelf:good(), self.shelf:previous() } do scripts[i] = as_script(update) end
+  for i, update in ipairs { self.shelf:good(), self.shelf:previous() } do
+    scripts[i] = self:as_script(update)
+  end
   return scripts
 end
 
----An install may wait. A part never does, so parts keep their order.
+---It may wait.
 ---@param name "part"|"install"
 ---@param args table
 ---@return any result
@@ -110,7 +127,7 @@ end
 ---@param update m2m.Update
 function Updates:try(update)
   log.info("trying version %d", update.version)
-  local succession, candidate = self.agent.succession, { script = as_script(update) }
+  local succession, candidate = self.agent.succession, { script = self:as_script(update) }
   local trial = require("m2m.agent.update.trial").new(self.options.trial,
     function() return succession:is_running(candidate) end,
     function() self:confirm() end, function(reason) self:roll_back(reason) end)

@@ -1,5 +1,6 @@
 -- Which script a device should run: its confirmed updates, and the one on trial. A package reaches
--- the disk before the record that names it, and the record is replaced in one step.
+-- the disk before the record that names it, and the record is replaced in one step. An application is
+-- stored as its package's front, and a folder whose name has ".files" added.
 
 local files = require "m2m.state.files"
 local log = require "m2m.base.log"
@@ -12,10 +13,12 @@ local records = require "m2m.agent.update.record"
 ---@field reason? string why it was rolled back
 
 ---@class m2m.Shelf
+---@field base_folder? string if the base script is an application
 ---@field private folder string
----@field private key? m2m.PublicKey
+---@field private key? m2m.TrustedKeys
 ---@field private base_source string
 ---@field private record m2m.ShelfRecord
+---@field private verified table<string, true> the applications whose files have been checked
 ---@field private kept? {name: string, update: m2m.Update} the good one, once it has been read
 local Shelf = {}
 Shelf.__index = Shelf
@@ -25,6 +28,11 @@ local MAX_REASON = 512 -- so that a status fits a datagram
 ---@return table packages loaded only on a device that has had an update
 local function packages()
   return require "m2m.bundle.format"
+end
+
+---@return table contents loaded only on a device that has had an application
+local function contents()
+  return require "m2m.agent.update.contents"
 end
 
 ---@param name? string of a stored package
@@ -50,8 +58,13 @@ function Shelf:tidy()
   local has_mark = files.read(self.folder .. "/" .. mark, 0)
   for _, name in ipairs(files.list(self.folder)) do
     local is_ours = name:find "^%d+%-%x+" or has_mark and name:find "^floor%-%d+$"
-    local is_needed = name == mark or name == record.trial or name == record.good or name == record.previous
-    if is_ours and not is_needed then files.remove(self.folder .. "/" .. name) end
+    local stem, path = name:gsub("%.files$", ""), self.folder .. "/" .. name
+    local is_needed = name == mark or stem == record.trial or stem == record.good or stem == record.previous
+    local is_orphan = name == "incoming.files"
+      and select(3, files.read(self.folder .. "/incoming", 0)) == "not_found"
+    if is_ours and not is_needed or is_orphan then
+      if stem == name then files.remove(path) else contents().remove(path) end
+    end
   end
 end
 
@@ -94,6 +107,7 @@ end
 ---@param reason string
 function Shelf:note_setback(version, reason)
   local record = self.record
+  reason = reason:gsub("%S*%x%.files/", "") -- an installed folder's path would leave no room for the error
   if not (record.trial or record.reason and not record.reported) then
     record.version, record.reason = version, nil
   end
@@ -134,13 +148,13 @@ function Shelf:read_record()
 end
 
 ---@param state_directory string
----@param key? m2m.PublicKey without one, an installed update still runs, but none is taken
----@param base_source string the text of the script that was named on the command line
+---@param key? m2m.TrustedKeys without one, an installed update still runs, but none is taken
+---@param base_source string the identity of the script that was named on the command line
 ---@return m2m.Shelf?
 ---@return string? message
 ---@return string? code "format" if a newer m2m has used the directory
 function Shelf.open(state_directory, key, base_source)
-  local self = setmetatable({ folder = state_directory .. "/updates", key = key }, Shelf)
+  local self = setmetatable({ folder = state_directory .. "/updates", key = key, verified = {} }, Shelf)
   local read, message, code = self:read_record()
   if not read then return nil, message, code end
   self:reject "the agent stopped during its trial"
@@ -166,11 +180,35 @@ end
 ---@param name string
 ---@return m2m.Update?
 ---@return string? problem
-function Shelf:fetch(name)
-  local package, problem = files.read(self.folder .. "/" .. name, packages().MAX_SIZE)
+function Shelf:read_package(name)
+  local package, problem = files.read(self.folder .. "/" .. name, packages().MAX_FRONT)
   if not package then return nil, problem end
   if records.digest(package) ~= name:match "%x+$" then return nil, "it is damaged" end
   return packages().open(package, self.key)
+end
+
+---@private
+---@param name string
+---@return m2m.Update?
+---@return string? problem
+function Shelf:fetch(name)
+  local update, problem = self:read_package(name)
+  if not (update and update.manifest) then return update, problem end
+  local folder = ("%s/%s.files"):format(self.folder, name)
+  problem = not self.verified[name] and contents().find_damage(folder, update.manifest) or nil
+  if problem then return nil, problem end
+  self.verified[name] = true
+  return contents().open(folder, update.version)
+end
+
+---@return table<string, m2m.Manifest> manifests of the confirmed applications, by their folders
+function Shelf:manifests()
+  local manifests = {}
+  for _, name in ipairs { self.record.good, self.record.previous } do
+    local update = self:read_package(name)
+    manifests[("%s/%s.files"):format(self.folder, name)] = update and update.manifest
+  end
+  return manifests
 end
 
 ---It is read only once, since an update that fails may have left no descriptor to read it with.
@@ -208,12 +246,29 @@ function Shelf:admits(version)
     :format(version, record.floor), "old"
 end
 
+---@private
+---@param name string
+---@param assembled string
+---@param version integer
+---@return m2m.Update?
+---@return string? message
+function Shelf:move_in(name, assembled, version)
+  local folder = ("%s/%s.files"):format(self.folder, name)
+  local moved, problem = os.rename(assembled, folder)
+  if not moved then return nil, problem end
+  self.verified[name] = true
+  local synced, cause = files.sync_folder(self.folder)
+  if not synced then return nil, cause end
+  return contents().open(folder, version)
+end
+
 ---Verifies and stores an update, and marks it as on trial.
----@param package string
+---@param package string or an application's front
+---@param assembled? string the folder of that application's files, checked and synced
 ---@return m2m.Update?
 ---@return string? message
 ---@return string? code
-function Shelf:stage(package)
+function Shelf:stage(package, assembled)
   local update, message, code = packages().open(package, self.key)
   if not update then return nil, message, code end
   self:good() -- to go back to
@@ -222,6 +277,11 @@ function Shelf:stage(package)
   if done then done, message, code = files.make_folder(self.folder) end
   if done then done, message, code = files.replace(self.folder .. "/" .. name, package) end
   if not done then return nil, message, code end
+  if assembled then update, message = self:move_in(name, assembled, update.version) end
+  if not update then
+    self:tidy()
+    return nil, message, "storage"
+  end
   done, message, code = self:commit {
     floor = old.floor, version = update.version, state = "trial", reported = false,
     base = records.digest(self.base_source), trial = name, good = old.good, previous = old.previous,

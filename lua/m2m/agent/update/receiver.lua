@@ -1,5 +1,7 @@
 -- Takes an update from a server, part by part, and checks it before anything of it runs.
 
+local Incoming = require "m2m.agent.update.incoming"
+local Lock = require "m2m.loop.lock"
 local Spool = require "m2m.agent.update.spool"
 local packages = require "m2m.bundle.format"
 local phrases = require "m2m.bundle.phrases"
@@ -7,14 +9,15 @@ local task = require "m2m.loop.task"
 local text = require "m2m.base.text"
 
 ---@class m2m.InboxOptions
----@field key? m2m.PublicKey without one, every update is refused
+---@field key? m2m.TrustedKeys without one, every update is refused
 ---@field name? string that packages must have been signed with
 ---@field shelf m2m.Shelf
 ---@field on_ready fun(update: m2m.Update) must not wait
 
 ---@class m2m.Inbox
 ---@field private options m2m.InboxOptions
----@field private spool m2m.Spool
+---@field private incoming m2m.Incoming
+---@field private lock m2m.Lock so that parts are stored in the order in which they came
 local Inbox = {}
 Inbox.__index = Inbox
 
@@ -22,7 +25,10 @@ Inbox.__index = Inbox
 ---@param options m2m.InboxOptions
 ---@return m2m.Inbox
 function Inbox.new(state_directory, options)
-  return setmetatable({ options = options, spool = Spool.new(state_directory .. "/updates") }, Inbox)
+  local self = setmetatable({ options = options, lock = Lock.new() }, Inbox)
+  self.incoming =
+    Incoming.new(state_directory .. "/updates", options.shelf, function(front) return self:admit(front) end)
+  return self
 end
 
 ---@param value any
@@ -38,15 +44,15 @@ local function to_count(value)
 end
 
 ---@param args table
----@return {id: string, size: integer, offset: integer, data: string}? part
+---@return m2m.UpdatePart?
 ---@return string? message
 ---@return string? code
 local function read_part(args)
   local size, offset, data = to_count(args.size), to_count(args.offset), args.data
   if not (is_id(args.id) and size and offset and type(data) == "string" and data ~= "") then
     return nil, "a part needs 'id' and 'data' as strings, and 'size' and 'offset' in bytes", "malformed"
-  elseif size > packages.MAX_SIZE then
-    return nil, ("the package is too large: %d bytes, and a script is at most 1 MiB"):format(size),
+  elseif size > packages.MAX_APPLICATION then
+    return nil, ("the package is too large: %d bytes, and an application is at most 64 MiB"):format(size),
       "too_large"
   elseif offset > size - #data then
     return nil, "the part reaches past the end of its package", "malformed"
@@ -82,67 +88,54 @@ function Inbox:screen(beginning)
   return self.options.shelf:admits(header.version)
 end
 
----Gives the space back, since the outbox needs some to say what happened.
----@private
----@param cause string
----@param code string
----@return nil
----@return string message
----@return string code
-function Inbox:give_up(cause, code)
-  self.spool:discard()
-  if code == "disk_full" then return nil, "cannot store the update: the disk is full", code end
-  return nil, "cannot store the update: " .. cause, code
-end
-
----@private
----@param part {id: string, size: integer, offset: integer, data: string}
----@return string? held
----@return string? message
----@return string? code
-function Inbox:store(part)
-  local found = self.spool:find(part.id)
-  local state = found and found.size == part.size and found or { id = part.id, size = part.size, held = 0 }
-  if part.offset > state.held then
-    return nil, ("a part is missing: this one is at byte %d, and only %d bytes have come")
-      :format(part.offset, state.held), "gap"
-  end
-  local stored, message, code = true, nil, nil
-  if state ~= found then stored, message, code = self.spool:begin(state) end
-  local fresh = part.data:sub(state.held - part.offset + 1)
-  if stored and fresh ~= "" then stored, message, code = self.spool:append(state, fresh) end
-  if not stored then return self:give_up(message, code) end
-  return tostring(state.held)
-end
-
----It never waits, so parts are stored in the order in which they came.
----@param args {id: string, size: integer, offset: integer, data: string}
----@return string? held how many bytes of this package the device has, in decimal
+---It may wait.
+---@param args m2m.UpdatePart
+---@return string? answer how many bytes of this package the device has, and perhaps which it wants next
 ---@return string? message
 ---@return string? code
 function Inbox:part(args)
+  local turn <close> = self.lock:queue()
+  turn:wait()
   local allowed, message, code = self:check_open()
   local part
   if allowed then part, message, code = read_part(args) end
   if not part then return nil, message, code end
   if part.offset == 0 then allowed, message, code = self:screen(part.data) end
   if not allowed then return nil, message, code end
-  return self:store(part)
+  return self.incoming:add(part)
 end
 
 ---@private
----@param package string
----@return true?
+---@param front string
+---@return m2m.Update?
 ---@return string? message
 ---@return string? code
-function Inbox:inspect(package)
-  local update, message, code = packages.open(package, self.options.key)
+function Inbox:admit(front)
+  local update, message, code = packages.open(front, self.options.key)
   local allowed
-  if update then allowed, message, code = self:screen(package) end
-  if not allowed then return nil, message, code end
-  local problem = packages.find_problem(update.source, "version " .. update.version)
-  if problem then return nil, "the script does not compile: " .. problem, "syntax" end
-  return true
+  if update then allowed, message, code = self:screen(front) end
+  return allowed and update, message, code
+end
+
+---@private
+---@param front string
+---@return m2m.Update? update whose script is yet to be compiled
+---@return string? message
+---@return string? code
+function Inbox:unpack(front)
+  local incoming = self.incoming
+  local update, message, code = self:admit(front)
+  if not update then return incoming:refuse(message, code) end
+  if not incoming.assembly then
+    incoming:discard() -- to make room for the stored copy
+    return update
+  end
+  message, code = select(2, incoming.assembly:finish())
+  if code == "altered" then return incoming:refuse(message, code) end
+  if message then return incoming:give_up(message, code) end
+  update, message = require("m2m.agent.update.contents").open(incoming.folder, update.version)
+  if not update then return incoming:refuse(message, "too_large") end
+  return update
 end
 
 ---Whatever the outcome, the parts are then gone.
@@ -152,27 +145,35 @@ end
 ---@return string? message
 ---@return string? code
 function Inbox:stage(state)
-  local package, message, code = self.spool:read(state)
-  if not package then return self:give_up(message, code) end
-  self.spool:discard()
-  local fit, update
-  fit, message, code = self:inspect(package)
-  if not fit then return nil, message, code end
-  update, message, code = self.options.shelf:stage(package)
-  if not update then return self:give_up(message, code) end
+  local incoming, assembly = self.incoming, self.incoming.assembly
+  local front, message, code = incoming.spool:read(state, assembly and assembly.manifest.start)
+  if not front then return incoming:give_up(message, code) end
+  local update
+  update, message, code = self:unpack(front)
+  if not update then return nil, message, code end
+  local problem = packages.find_problem(update.source, "version " .. update.version)
+  if problem then return incoming:refuse("the script does not compile: " .. problem, "syntax") end
+  update, message, code = self.options.shelf:stage(front, update.folder)
+  if not update then return incoming:give_up(message, code) end
+  incoming:discard()
   return update
 end
 
+---It may wait.
 ---@param args {id: string}
 ---@return string? outcome
 ---@return string? message
 ---@return string? code
 function Inbox:install(args)
+  local turn <close> = self.lock:queue()
+  turn:wait()
   local allowed, message, code = self:check_open()
   if not allowed then return nil, message, code end
   if not is_id(args.id) then return nil, "install needs the 'id' that the parts had", "malformed" end
-  local state = self.spool:find(args.id)
+  local state = self.incoming.spool:find(args.id)
   if not state then return nil, "this device holds no part of that update", "not_found" end
+  allowed, message, code = self.incoming:open(state)
+  if not allowed then return nil, message, code end
   if state.held < state.size then
     return nil, ("the package is cut off: %d of %d bytes have come"):format(state.held, state.size),
       "truncated"

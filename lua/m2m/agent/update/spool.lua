@@ -1,5 +1,6 @@
 -- The file in which the parts of one package gather. Its header counts only bytes that are known to
--- be on the disk, so whatever a power cut leaves past them is written over.
+-- be on the disk, so whatever a power cut leaves past them is written over. Of an application it has only
+-- the front, and counts the bytes of the files too.
 
 local files = require "m2m.state.files"
 
@@ -40,13 +41,12 @@ function Spool:find(id)
   return tag == TAG and found == id and held <= size and { id = id, size = size, held = held } or nil
 end
 
----Takes the place of any other transfer.
+---Discard any other transfer first.
 ---@param state m2m.SpoolState
 ---@return true?
 ---@return string? message
 ---@return string? code
 function Spool:begin(state)
-  self:discard()
   local made, message, code = files.make_folder(self.folder)
   if not made then return nil, message, code end
   return files.create(self.path, header_of(state), files.OWNER_ONLY)
@@ -60,16 +60,27 @@ end
 function Spool:append(state, bytes)
   local written, message, code = files.write_at(self.path, DATA_AT + state.held, bytes)
   if not written then return nil, message, code end
-  state.held = state.held + #bytes
+  return self:advance(state, state.held + #bytes)
+end
+
+---@param state m2m.SpoolState is brought up to date
+---@param held integer
+---@return true?
+---@return string? message
+---@return string? code
+function Spool:advance(state, held)
+  if held == state.held then return true end
+  state.held = held
   return files.write_at(self.path, 0, header_of(state))
 end
 
 ---@param state m2m.SpoolState
----@return string? package
+---@param limit? integer
+---@return string? package or its first bytes, up to the limit
 ---@return string? message
 ---@return string? code
-function Spool:read(state)
-  local bytes, message, code = files.read(self.path, DATA_AT + state.held)
+function Spool:read(state, limit)
+  local bytes, message, code = files.read(self.path, DATA_AT + math.min(state.held, limit or state.held))
   return bytes and bytes:sub(DATA_AT + 1), message, code
 end
 

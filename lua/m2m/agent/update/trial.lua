@@ -1,7 +1,9 @@
--- The trial of an update. It passes once it has run for a time with no error, and has reached a
--- server that could send it the next.
+-- The trial of an update. It passes once it has run for a time with no error, has reached a server that
+-- could send it the next, and is healthy by its own checks.
 
+local Commands = require "m2m.uplink.commands"
 local clock = require "m2m.loop.clock"
+local health = require "m2m.loop.health"
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local running = require "m2m.agent.running"
@@ -27,9 +29,10 @@ local TIMES_TO_REACH, CHECKS = 10, 60
 function Trial.new(seconds, is_to_blame, on_pass, on_fail)
   local self = setmetatable({ seconds = seconds, on_pass = on_pass, on_fail = on_fail }, Trial)
   function log.on_failure(report)
-    if self.error or not is_to_blame() then return end
+    -- An error under a server's command may be the fault of its arguments, and its sender is told of it.
+    if self.error or not is_to_blame() or Commands.tasks[coroutine.running()] then return end
     self.error = report
-    if self.timer then self:check_at(0) end
+    if self.timer then self:at(0, self.check) end
   end
   return self
 end
@@ -48,20 +51,40 @@ end
 
 ---@private
 ---@param time number
-function Trial:check_at(time)
+---@param method fun(self: m2m.Trial)
+function Trial:at(time, method)
   if self.timer then self.timer:cancel() end
-  self.timer = loop.at(time, function()
-    local problem, now = find_lack_of_contact(), clock.now()
-    if self.error or problem and now >= self.deadline then return self.on_fail(self.error or problem) end
-    if problem then self:check_at(now + self.seconds / CHECKS) else self.on_pass() end
-  end)
+  self.timer = loop.at(time, function() method(self) end)
+end
+
+---May wait.
+---@private
+---@return string? problem
+function Trial:find_ill_health()
+  self:at(math.max(self.deadline, clock.now() + self.seconds),
+    function() self.on_fail "it is not healthy: its check did not return" end)
+  local problem = health.find_problem()
+  return problem and "it is not healthy: " .. problem
+end
+
+---@private
+function Trial:check()
+  local problem = self.error or find_lack_of_contact() or self:find_ill_health()
+  if self.closed then return end
+  if self.error or problem and clock.now() >= self.deadline then
+    self.on_fail(self.error or problem)
+  elseif problem then
+    self:at(clock.now() + self.seconds / CHECKS, self.check)
+  else
+    self.on_pass()
+  end
 end
 
 ---Call it once the script has loaded.
 function Trial:start()
   if self.closed then return end
   self.deadline = clock.now() + TIMES_TO_REACH * self.seconds
-  self:check_at(self.error and 0 or clock.now() + self.seconds)
+  self:at(self.error and 0 or clock.now() + self.seconds, self.check)
 end
 
 function Trial:close()

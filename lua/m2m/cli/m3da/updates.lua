@@ -3,6 +3,7 @@
 local files = require "m2m.state.files"
 local log = require "m2m.base.log"
 local packages = require "m2m.bundle.format"
+local sources = require "m2m.bundle.source"
 local task = require "m2m.loop.task"
 local terminal = require "m2m.cli.terminal"
 
@@ -10,17 +11,20 @@ local updates = {}
 
 ---Ends the program if the file is not a whole package.
 ---@param path string
----@return string package
+---@return string|file* package the open file of an application; else its bytes, as from a pipe
 local function read_package(path)
-  local package, problem = files.read(path, packages.MAX_SIZE + 1)
-  if not package then os.exit(terminal.fail(problem), true) end
-  problem = select(2, packages.open(package))
+  local file, problem = io.open(path, "rb")
+  if not file then os.exit(terminal.fail(select(2, files.read(path, 0)) or problem), true) end
+  local package = sources.of_file(file) or file:read(packages.MAX_APPLICATION + 1) or ""
+  problem = select(2, pcall(sources.find_problem, package))
   if problem then os.exit(terminal.fail(("%s: %s"):format(path, problem)), true) end
-  return package
+  if type(package) ~= "string" and packages.front_size(package) then return file end
+  local _ <close> = file
+  return package:sub(1, #package)
 end
 
 ---@param wanted {device: string, file: string}[]
----@return table<string, string> packages by device
+---@return table<string, string|file*> packages by device
 function updates.read(wanted)
   local by_device, by_file = {}, {}
   for _, update in ipairs(wanted) do
@@ -40,7 +44,7 @@ local function log_outcome(device, result, problem)
 end
 
 ---@param server m2m.M3daServer
----@param by_device table<string, string>
+---@param by_device table<string, string|file*>
 function updates.send(server, by_device)
   for device, package in pairs(by_device) do
     local command, problem = terminal.with_usage(server.update, server, device, package)

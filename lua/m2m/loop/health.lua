@@ -1,0 +1,57 @@
+-- The checks that scripts give to `m2m.health`, which an update must pass to be confirmed.
+
+local Owner = require "m2m.loop.owner"
+local task = require "m2m.loop.task"
+
+local health = {}
+
+---@class m2m.HealthCheck
+---@field package fn fun(): any, any
+---@field package owner? m2m.Owner
+local Check = { __name = "m2m.health" }
+Check.__index = Check
+
+---@type m2m.HealthCheck[]
+local checks = {}
+
+function Check:close()
+  for i, other in ipairs(checks) do
+    if other == self then table.remove(checks, i) end
+  end
+end
+
+-- A script that has been replaced has no say in the trial of the next.
+Check.__close, Check.cancel, Check.retire = Check.close, Check.close, Check.close
+
+---@param fn fun(): any, any
+---@return m2m.HealthCheck
+function health.add(fn)
+  local added = setmetatable({ fn = fn, owner = Owner.running() }, Check)
+  checks[#checks + 1] = added
+  return Owner.register(added)
+end
+
+---@param added m2m.HealthCheck
+---@param tree? m2m.Tree
+---@return boolean
+local function applies_to(added, tree)
+  if not (tree and added.owner) then return true end
+  for _, owned in ipairs(added.owner:list "m2m.tree") do
+    if owned == tree then return true end
+  end
+  return false
+end
+
+---May wait.
+---@param tree? m2m.Tree to run only the checks of the script that made it
+---@return string? problem of the first check that does not pass
+function health.find_problem(tree)
+  for _, added in ipairs(table.move(checks, 1, #checks, 1, {})) do
+    if applies_to(added, tree) then
+      local is_healthy, reason = task.try("a health check", added.fn)
+      if not is_healthy then return tostring(reason or "its check returned " .. tostring(is_healthy)) end
+    end
+  end
+end
+
+return health
