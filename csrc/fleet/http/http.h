@@ -14,7 +14,7 @@
 typedef enum {
     HTTP_DONE = 1,    /* the request before is over */
     HTTP_HEAD = 2,    /* a request's headers have come */
-    HTTP_BODY = 4,    /* its body has come */
+    HTTP_BODY = 4,    /* its body has come, or a piece of it */
     HTTP_DRAINED = 8, /* a streamed response wants more */
     HTTP_CLOSED = 16,
 } http_event;
@@ -39,7 +39,8 @@ typedef struct {
     const char *method; /* the library's */
     char *target;       /* as it was sent, with no escape undone */
     bool has_body;      /* that is yet to be received */
-    size_t body_limit, excess;
+    size_t body_limit, excess; /* the limit is on what is yet to come */
+    size_t piece_size;         /* at which Lua is given what has come; 0 for never */
     http_bytes body, output;
     struct MHD_Response *response; /* until it is queued */
     unsigned status;
@@ -90,8 +91,9 @@ enum MHD_Result http_on_request(void *unused, struct MHD_Connection *connection,
 void http_on_completed(void *unused, struct MHD_Connection *connection, void **context,
                        enum MHD_RequestTerminationCode reason);
 
-/* Lets the body come, and keeps it unless it has more than `limit` bytes. */
-void http_receive(http_peer *peer, size_t limit);
+/* Lets the body come, and keeps it unless it has more than `limit` bytes. With a `piece_size`, the
+ * connection is suspended whenever that much is kept, until Lua has taken it. */
+void http_receive(http_peer *peer, size_t limit, size_t piece_size);
 /* Makes the response, to which headers can then be added. With no body, it is streamed. */
 bool http_respond(http_peer *peer, unsigned status, const char *body, size_t size);
 /* Adds to a streamed response. */

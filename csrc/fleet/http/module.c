@@ -35,7 +35,7 @@ static int server_run(lua_State *L) {
     return 1;
 }
 
-static int push_event(lua_State *L, const http_request *request, http_event event) {
+static int push_event(lua_State *L, http_request *request, http_event event) {
     switch (event) {
     case HTTP_HEAD:
         lua_pushliteral(L, "head");
@@ -46,10 +46,13 @@ static int push_event(lua_State *L, const http_request *request, http_event even
     case HTTP_BODY:
         lua_pushliteral(L, "body");
         if (request->excess) {
-            return 1;
+            lua_pushnil(L);
+        } else {
+            lua_pushlstring(L, request->body.bytes, request->body.size);
         }
-        lua_pushlstring(L, request->body.bytes, request->body.size);
-        return 2;
+        request->body.size = 0;
+        lua_pushboolean(L, request->stage == HTTP_RECEIVING);
+        return 3;
     default:
         lua_pushstring(L, event == HTTP_DONE     ? "done"
                           : event == HTTP_CLOSED ? "closed"
@@ -58,8 +61,8 @@ static int push_event(lua_State *L, const http_request *request, http_event even
     }
 }
 
-/* event() gives nothing, or an id and one of: "head", method, target, has_body; "body", and its
- * bytes unless they were too many; "drained"; "done"; "closed". */
+/* event() gives nothing, or an id and one of: "head", method, target, has_body; "body", its
+ * bytes unless they were too many, and whether more will come; "drained"; "done"; "closed". */
 static int server_event(lua_State *L) {
     http_peer **link = &((http_server *)luaL_checkudata(L, 1, SERVER))->peers;
     while (*link && !(*link)->events) {
@@ -90,12 +93,15 @@ static int server_header(lua_State *L) {
     return 1;
 }
 
-/* receive(id, limit) */
+/* receive(id, limit, piece_size). After a piece of the body, it lets the next come. */
 static int server_receive(lua_State *L) {
     size_t limit = m2m_check_range(L, 3, 0, INT32_MAX);
+    size_t piece_size = lua_isnoneornil(L, 4) ? 0 : m2m_check_range(L, 4, 1, INT32_MAX);
     http_peer *peer = find_peer(L);
     if (peer && peer->request.stage == HTTP_ASKING && peer->request.has_body) {
-        http_receive(peer, limit);
+        http_receive(peer, limit, piece_size);
+    } else if (peer && peer->request.stage == HTTP_RECEIVING) {
+        http_resume(peer);
     }
     return 0;
 }

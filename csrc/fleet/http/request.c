@@ -88,14 +88,23 @@ static bool announces_body(struct MHD_Connection *connection) {
            MHD_lookup_connection_value(connection, MHD_HEADER_KIND, "Transfer-Encoding");
 }
 
-static enum MHD_Result take_upload(http_request *request, const char *upload, size_t *size) {
+static enum MHD_Result take_upload(http_peer *peer, const char *upload, size_t *size) {
+    http_request *request = &peer->request;
     size_t count = *size;
     *size = 0;
-    if (request->excess || count > request->body_limit - request->body.size) {
+    if (request->excess || count > request->body_limit) {
         request->excess += count;
         return request->excess <= MAX_EXCESS ? MHD_YES : MHD_NO;
     }
-    return append(&request->body, upload, count) ? MHD_YES : MHD_NO;
+    if (!append(&request->body, upload, count)) {
+        return MHD_NO;
+    }
+    request->body_limit -= count;
+    /* The library may pass on more chunks that it has read, after the connection is suspended. */
+    if (request->piece_size && request->body.size >= request->piece_size && !peer->suspended) {
+        hand_over(peer, HTTP_BODY);
+    }
+    return MHD_YES;
 }
 
 static enum MHD_Result ask(http_peer *peer, http_event event) {
@@ -136,9 +145,9 @@ enum MHD_Result http_on_request(void *unused, struct MHD_Connection *connection,
         return ask(peer, HTTP_HEAD);
     case HTTP_RESUMING:
         request->stage = HTTP_RECEIVING;
-        return take_upload(request, upload, upload_size);
+        return take_upload(peer, upload, upload_size);
     case HTTP_RECEIVING:
-        return *upload_size ? take_upload(request, upload, upload_size) : ask(peer, HTTP_BODY);
+        return *upload_size ? take_upload(peer, upload, upload_size) : ask(peer, HTTP_BODY);
     default:
         return queue_response(peer);
     }
@@ -155,9 +164,10 @@ void http_on_completed(void *unused, struct MHD_Connection *connection, void **c
     }
 }
 
-void http_receive(http_peer *peer, size_t limit) {
+void http_receive(http_peer *peer, size_t limit, size_t piece_size) {
     peer->request.has_body = false;
     peer->request.body_limit = limit;
+    peer->request.piece_size = piece_size;
     peer->request.stage = HTTP_RESUMING;
     http_resume(peer);
 }

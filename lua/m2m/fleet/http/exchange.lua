@@ -2,6 +2,7 @@
 
 local Future = require "m2m.loop.future"
 local strip_authority = require("m2m.fleet.http.target").strip_authority
+local timers = require "m2m.loop.timers"
 
 ---@class m2m.HttpExchange
 ---@field method string
@@ -19,8 +20,9 @@ local strip_authority = require("m2m.fleet.http.target").strip_authority
 local Exchange = {}
 Exchange.__index = Exchange
 
--- For a body to come, and for a response, or each piece of a streamed one, to be taken.
+-- For a body to come, and for a response to be taken; or for each piece of either.
 local TRANSFER_TIMEOUT = 60
+local PIECE = 128 << 10
 local DISCARD_TIMEOUT, MAX_DISCARD = 5, 8 << 20
 
 ---@param server m2m.HttpServer
@@ -62,17 +64,19 @@ end
 
 ---@private
 ---@return string? body
+---@return boolean? has_more
 function Exchange:await_client()
   if self.ended then return nil end
   self.progress = Future.new()
-  return (self.progress:wait())
+  return self.progress:wait()
 end
 
 ---@param body? string
-function Exchange:on_progress(body)
+---@param has_more? boolean
+function Exchange:on_progress(body, has_more)
   if not self.progress or self.progress.results then return end
   self.server:set_deadline(self.connection, nil)
-  self.progress:resolve(body)
+  self.progress:resolve(body, has_more)
 end
 
 function Exchange:on_end()
@@ -94,7 +98,25 @@ function Exchange:read(limit)
   if self:length() > limit then return nil end
   self.unread = false
   self:order(TRANSFER_TIMEOUT, "receive", limit)
-  return self:await_client()
+  return (self:await_client())
+end
+
+---As `read`, for a body that is too large to hold.
+---@param limit integer
+---@param consume fun(piece: string)
+---@return boolean is_whole
+function Exchange:read_pieces(limit, consume)
+  if not self.unread then return true end
+  if self:length() > limit then return false end
+  self.unread = false
+  local is_whole = true
+  repeat
+    self:order(TRANSFER_TIMEOUT, "receive", limit, PIECE)
+    local piece, has_more = self:await_client()
+    if piece then consume(piece) else is_whole = false end
+    if has_more then timers.sleep(0) end -- or a fast client would keep devices waiting
+  until not has_more
+  return is_whole
 end
 
 ---Closing on unread input resets the connection, and most clients would never see the response.

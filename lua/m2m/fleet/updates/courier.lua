@@ -14,7 +14,7 @@ local parts = require "m2m.bundle.parts"
 ---@field store m2m.FleetStore
 ---@field enqueue m2m.UpdateEnqueue
 ---@field target m2m.UpdateTarget
----@field bundle {bytes: string, id: string?} the package, which stays cached while this holds it
+---@field bundle {bytes: m2m.PackageSource, id: string?} which stays cached while this holds it
 ---@field transfer m2m.UpdateTransfer
 ---@field outcomes table<integer, m2m.Future> by the id of a command
 ---@field heard number when it last got on

@@ -4,17 +4,18 @@
 local Courier = require "m2m.fleet.updates.courier"
 local Deadlines = require "m2m.fleet.updates.deadlines"
 local Inquiries = require "m2m.fleet.updates.inquiries"
+local Lock = require "m2m.loop.lock"
 local Queue = require "m2m.base.queue"
 local Transfer = require "m2m.bundle.transfer"
 local clock = require "m2m.loop.clock"
 local envelope = require "m2m.m3da.wire.envelope"
 local limits = require "m2m.fleet.limits"
-local parts = require "m2m.bundle.parts"
 local phrases = require "m2m.bundle.phrases"
 local reports = require "m2m.fleet.updates.reports"
 local text = require "m2m.base.text"
 
 ---@class m2m.Rollout
+---@field storing m2m.Lock held while an application's package is added or cleared away
 ---@field private fleet m2m.Fleet
 ---@field private store m2m.FleetStore
 ---@field private awaiting table<string, true|"in line"> devices that have yet to be sent an update
@@ -24,7 +25,7 @@ local text = require "m2m.base.text"
 ---@field private enqueue m2m.UpdateEnqueue
 ---@field private inquiries m2m.Inquiries
 ---@field private deadlines m2m.UpdateDeadlines
----@field private packages table<integer, {bytes: string, id: string?}> by update, while a courier has it
+---@field private packages table<integer, {bytes: m2m.PackageSource, id: string?}> while a courier has it
 local Rollout = {}
 Rollout.__index = Rollout
 
@@ -49,7 +50,7 @@ function Rollout.new(fleet)
   return setmetatable({
     fleet = fleet, store = fleet.store, awaiting = awaiting, line = Queue.new(),
     enqueue = enqueue, inquiries = inquiries, deadlines = Deadlines.new(updates, fleet.clock_guard),
-    couriers = {}, active = 0, packages = setmetatable({}, { __mode = "v" }),
+    storing = Lock.new(), couriers = {}, active = 0, packages = setmetatable({}, { __mode = "v" }),
   }, Rollout)
 end
 
@@ -148,12 +149,12 @@ function Rollout:start(device)
   }, Courier)
   local server = self.fleet.server
   local part_size = server:part_size(device, server:connection_of(device))
-  package.id = package.id or parts.id_of(package.bytes)
   courier.transfer = Transfer.new(courier, device, package.bytes, part_size, package.id)
   self.packages[target.update], self.couriers[device], self.active = package, courier, self.active + 1
   courier.transfer:start(function(installed, reason)
     if not courier.is_stopped then self:conclude(target, installed, reason) end
   end)
+  package.id = courier.transfer.id
 end
 
 ---@private

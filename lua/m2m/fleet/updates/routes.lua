@@ -6,7 +6,7 @@ local paging = require "m2m.fleet.paging"
 local schemas = require "m2m.fleet.http.schemas"
 
 -- Room for the largest package in base64, and the ids.
-local MAX_UPDATE_BODY = 4 << 20
+local MAX_UPDATE_BODY = 100 << 20
 
 ---@type m2m.HttpRoute[]
 return {
@@ -17,13 +17,17 @@ return {
   },
   {
     name = "startUpdate", method = "POST", path = "/api/v1/updates",
-    summary = "Send a signed script to some devices.",
+    summary = "Send a signed script or application to some devices.",
     body = inputs.object {
       package = inputs.required(inputs.base64, "What `m2m sign` wrote."),
       devices = inputs.required(inputs.list(inputs.bytes, limits.UPDATE_TARGETS), "Their ids."),
     },
     max_body = MAX_UPDATE_BODY, status = 201, returns = schemas.ref "Update",
-    run = function(fleet, call) return fleet:start_update(call.body.package, call.body.devices) end,
+    upload = function(fleet) return require("m2m.fleet.updates.upload").new(fleet.store.updates:path()) end,
+    run = function(fleet, call)
+      local package = call.body.package == "" and call.upload:package() or call.body.package
+      return fleet:start_update(package, call.body.devices)
+    end,
   },
   {
     name = "getUpdate", method = "GET", path = "/api/v1/updates/{number}",

@@ -76,6 +76,16 @@ schema.MIGRATIONS = {
           WHEN 'null' THEN (SELECT length(bytes) FROM large_values WHERE id = arrival) ELSE 0 END), 0)
         FROM history WHERE history.series = series.id)) FROM series WHERE device = devices.id)]],
   },
+  {
+    -- An update of an application has an empty `package`.
+    [[CREATE TABLE applications (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, digest BLOB NOT NULL UNIQUE, size INTEGER NOT NULL)]],
+    [[CREATE TABLE application_pieces (
+        application INTEGER NOT NULL, number INTEGER NOT NULL, bytes BLOB NOT NULL,
+        UNIQUE (application, number))]],
+    "ALTER TABLE updates ADD COLUMN application INTEGER",
+    "CREATE INDEX updates_by_application ON updates (application)",
+  },
 }
 
 schema.FORMAT = #schema.MIGRATIONS

@@ -1,6 +1,8 @@
 -- Script updates: each one's package, and how far it has come on each of its devices, its targets.
 
+local Applications = require "m2m.fleet.store.sqlite.applications"
 local first = require("m2m.fleet.store.sqlite.database").first
+local sources = require "m2m.bundle.source"
 
 ---@alias m2m.TargetState "queued"|"sending"|"trial"|"confirmed"|"rolled_back"|"failed"
 
@@ -20,6 +22,7 @@ local first = require("m2m.fleet.store.sqlite.database").first
 ---@field may_have_installed boolean
 
 ---@class m2m.StoredUpdates
+---@field applications m2m.StoredApplications
 ---@field private database m2m.FleetDatabase
 local Updates = {}
 Updates.__index = Updates
@@ -29,17 +32,24 @@ local IS_OPEN = { queued = 1, sending = 1 }
 ---@param database m2m.FleetDatabase
 ---@return m2m.StoredUpdates
 function Updates.new(database)
-  return setmetatable({ database = database }, Updates)
+  return setmetatable({ database = database, applications = Applications.new(database) }, Updates)
+end
+
+---@return string path of the database, beside which an upload is kept
+function Updates:path()
+  ---@diagnostic disable-next-line: invisible
+  return self.database.file.path
 end
 
 ---@param header m2m.PackageHeader
----@param package string
+---@param package string a script's, or else empty
 ---@param now integer
+---@param application? integer
 ---@return integer? id
-function Updates:add(header, package, now)
+function Updates:add(header, package, now, application)
   return first(self.database:write(
-    "INSERT INTO updates (version, name, created, package) VALUES (?, ?, ?, ?) RETURNING id",
-    header.version, header.name, now, package))
+    "INSERT INTO updates (version, name, created, package, application) VALUES (?, ?, ?, ?, ?) RETURNING id",
+    header.version, header.name, now, package, application))
 end
 
 ---@param update integer
@@ -99,9 +109,15 @@ function Updates:next_older(after, time)
 end
 
 ---@param id integer
----@return string?
+---@return m2m.PackageSource?
 function Updates:package(id)
-  return first(self.database:peek("SELECT package FROM updates WHERE id = ?", id))
+  local row = self.database:peek([[SELECT package, application, size FROM updates
+    LEFT JOIN applications ON applications.id = application WHERE updates.id = ?]], id)[1] or {}
+  local script, application, size = row[1], row[2], row[3]
+  if not size then return script end
+  return sources.new(size, function(offset, count)
+    return self.applications:read(application, offset, count)
+  end)
 end
 
 ---@return integer count
