@@ -15,6 +15,7 @@ local files = require "m2m.state.files"
 local inspect = require "m2m.agent.control.inspect"
 local loop = require "m2m.loop"
 local m2m = require "m2m"
+local manifests = require "m2m.bundle.manifest"
 local purge = require "m2m.state.purge"
 local records = require "m2m.agent.update.record"
 local remote = require "m2m.cli.remote"
@@ -158,6 +159,21 @@ local function check_spool(bytes)
   assert(not found or #assert(spool:read(found)) <= found.held and found.held <= found.size)
 end
 
+--- Whatever is let through encodes to the same bytes, and stays inside its folder.
+local function check_manifest(bytes)
+  local manifest = manifests.decode(bytes, 0)
+  if not manifest then return end
+  same(manifests.encode(manifest.files), bytes)
+  for _, file in ipairs(manifest.files) do
+    for name in (file.path .. "/"):gmatch "(.-)/" do assert(name ~= "" and name ~= "." and name ~= "..") end
+    assert(not file.path:find "\0" and (file.offset or 0) + file.size <= manifests.MAX_TOTAL)
+  end
+end
+
+local function listed(path)
+  return { path = path, size = #path, digest = path:rep(32):sub(1, 32) }
+end
+
 local function check_fallback(bytes)
   support.save(FOLDER .. "/fallback", bytes)
   local good = fallback.find(FOLDER, "bad")
@@ -177,5 +193,6 @@ return support.target {
   } },
   { run = check_record, seeds = { records.encode(RECORD), "m2m updates 2\n" } },
   { run = check_spool, seeds = { (">c8 I4 I4 c496"):pack("M2MPART1", 4, 9, "\2id") .. "part" } },
+  { run = check_manifest, seeds = { manifests.encode { listed "main.lua", listed "a/.b/c.." } } },
   { run = check_fallback, seeds = { ("<s4s4"):pack("bad", "good") } },
 }

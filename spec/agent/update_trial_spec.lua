@@ -10,13 +10,14 @@ local updates = require "spec.support.updates"
 describe("an update", function()
   local server, signer, agent, heard
 
-  --- Its command `which` gives its version.
+  --- Its command `which` gives its version. A device polls at most once a second, so it keeps sending records,
+  --- whose replies bring the commands sooner.
   local function script(version, rest, uplink)
     return ([[
       local tree = m2m.tree { which = { command = function() return "%d" end } }
-      assert(m3da.uplink(tree, { id = "dev", max_backoff = 0.1, %s }))
+      local uplink = assert(m3da.uplink(tree, { id = "dev", max_backoff = 0.1, %s })) %s
       print "running %d" %s]]):format(version, uplink or ("server = %q, password = 'secret'"):format(server.address),
-      version, rest or "")
+      updates.CHATTER, version, rest or "")
   end
 
   local function start(...)

@@ -144,6 +144,18 @@ describe("an update over M3DA", function()
     support.raises("did you mean 'part_size'", function() server:update("dev", package, { partsize = 1 }) end)
   end)
 
+  it("carries a folder from m2m m3da serve --update, over UDP", function()
+    local contents = { ["main.lua"] = "return", ["lib/data"] = updates.script(20000) }
+    local server = process.m2m("m3da", "serve", "--listen", "udp://127.0.0.1:0", "--password", "pw",
+      "--update", "dev=" .. support.file("app.m2u", signer.sign_folder(contents, 3)))
+    connect(server:await("err", "listening on (%S+)\n"), { password = "pw", durability = "memory" })
+    support.eventually(function()
+      support.advance(0.01)
+      return server.err:find "dev took its update: version 3 is on trial"
+    end)
+    assert.same(contents, updates.contents(ready.folder))
+  end)
+
   it("is sent by m2m m3da serve --update, which logs each outcome", function()
     local good, foreign = support.file("a", signer.sign("return", 3)), support.file("b", updates.signer().sign("return", 3))
     local server = process.m2m("m3da", "serve", "--listen", "tcp://127.0.0.1:0", "--password", "pw",

@@ -47,6 +47,12 @@ for _, name in ipairs(samples) do
       assert.matches("message.keys.*setpoint", ask("shortcuts")[1].text)
     end)
 
+    it("has the whole package of the fleet's update", function()
+      fleet:stop()
+      local package = fleets.open { db = folder .. "/fleet.db" }.store.updates:package(1)
+      assert.is_nil(require("m2m.bundle.source").find_problem(package))
+    end)
+
     it("has all of the device's records", function()
       local status, out = process.m2m("outbox", "export", "--state", folder .. "/state"):wait()
       local records = {}

@@ -36,7 +36,8 @@ local TOO_OLD = "this device's m2m is too old for an application folder; upgrade
 ---@return m2m.UpdateTransfer
 function Transfer.new(server, device, package, part_size, id)
   return setmetatable({
-    server = server, device = device, package = package, id = id, part_size = part_size, pending = Queue.new(),
+    server = server, device = device, package = package, id = id, part_size = part_size,
+    pending = Queue.new(),
   }, Transfer)
 end
 
@@ -121,6 +122,22 @@ function Transfer:explain(refusal)
   return refusal
 end
 
+---@param message? string
+---@return boolean
+local function is_interruption(message)
+  return tostring(message):find("^" .. phrases.INTERRUPTED) ~= nil
+end
+
+---@private
+---@return string|true|nil result
+---@return string? message
+---@return string? code
+function Transfer:install()
+  local queued, message, code = self:enqueue(parts.install(self.id))
+  if not queued then return nil, message, code end
+  return self:await_oldest()
+end
+
 ---@private
 ---@return string|true|nil result
 ---@return string? message
@@ -132,11 +149,18 @@ function Transfer:run()
     sent, message, code = self:send_parts()
     self:withdraw()
     -- A part can safely run twice, so one whose outcome the device lost is no reason to give up.
-    if sent or not tostring(message):find("^" .. phrases.INTERRUPTED) then break end
+    if sent or not is_interruption(message) then break end
   end
-  if sent then sent, message, code = self:enqueue(parts.install(self.id)) end
   if not sent then return nil, self:explain(message), code end
-  return self:await_oldest()
+  sent, message, code = self:install()
+  if sent or not (is_interruption(message) and packages.front_size(self.package)) then
+    return sent, message, code
+  end
+  -- An application's install takes a while, and may have been cut short before the trial. If it was not,
+  -- the device has no parts left, and refuses.
+  local installed = self:install()
+  if installed then return installed end
+  return nil, message, code
 end
 
 ---@param on_outcome fun(result: string|true|nil, message: string?, code: string?)

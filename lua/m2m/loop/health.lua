@@ -1,6 +1,7 @@
 -- The checks that scripts give to `m2m.health`, which an update must pass to be confirmed.
 
 local Owner = require "m2m.loop.owner"
+local resources = require "m2m.loop.resources"
 local task = require "m2m.loop.task"
 
 local health = {}
@@ -11,24 +12,16 @@ local health = {}
 local Check = { __name = "m2m.health" }
 Check.__index = Check
 
----@type m2m.HealthCheck[]
-local checks = {}
-
 function Check:close()
-  for i, other in ipairs(checks) do
-    if other == self then table.remove(checks, i) end
-  end
+  resources.remove(self)
 end
 
 -- A script that has been replaced has no say in the trial of the next.
-Check.__close, Check.cancel, Check.retire = Check.close, Check.close, Check.close
+Check.retire = Check.close
 
 ---@param fn fun(): any, any
----@return m2m.HealthCheck
 function health.add(fn)
-  local added = setmetatable({ fn = fn, owner = Owner.running() }, Check)
-  checks[#checks + 1] = added
-  return Owner.register(added)
+  resources.add(setmetatable({ fn = fn, owner = Owner.running() }, Check))
 end
 
 ---@param added m2m.HealthCheck
@@ -44,9 +37,9 @@ end
 
 ---May wait.
 ---@param tree? m2m.Tree to run only the checks of the script that made it
----@return string? problem of the first check that does not pass
+---@return string? problem of a check that does not pass
 function health.find_problem(tree)
-  for _, added in ipairs(table.move(checks, 1, #checks, 1, {})) do
+  for _, added in ipairs(resources.list(Check.__name)) do
     if applies_to(added, tree) then
       local is_healthy, reason = task.try("a health check", added.fn)
       if not is_healthy then return tostring(reason or "its check returned " .. tostring(is_healthy)) end

@@ -254,7 +254,7 @@ end
 ---@return string? message
 function Shelf:move_in(name, assembled, version)
   local folder = ("%s/%s.files"):format(self.folder, name)
-  local moved, problem = os.rename(assembled, folder)
+  local moved, problem = require("luv").fs_rename(assembled, folder)
   if not moved then return nil, problem end
   self.verified[name] = true
   local synced, cause = files.sync_folder(self.folder)
