@@ -36,9 +36,9 @@ typedef struct {
 
 typedef struct {
     http_stage stage;
-    const char *method; /* the library's */
-    char *target;       /* as it was sent, with no escape undone */
-    bool has_body;      /* that is yet to be received */
+    const char *method;        /* the library's */
+    char *target;              /* as it was sent, with no escape undone */
+    bool has_body;             /* that is yet to be received */
     size_t body_limit, excess; /* the limit is on what is yet to come */
     size_t piece_size;         /* at which Lua is given what has come; 0 for never */
     http_bytes body, output;

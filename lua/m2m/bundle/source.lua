@@ -20,10 +20,11 @@ function Reader:__len()
   return self.size
 end
 
+---@param self any
 ---@param first integer
 ---@param last integer
 ---@return string
-function Reader:sub(first, last)
+function Reader.sub(self, first, last)
   local count = math.min(last, self.size) - first + 1
   if count <= 0 then return "" end
   local bytes, problem = self.read(first - 1, count)

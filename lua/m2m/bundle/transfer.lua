@@ -153,9 +153,8 @@ function Transfer:run()
   end
   if not sent then return nil, self:explain(message), code end
   sent, message, code = self:install()
-  if sent or not (is_interruption(message) and packages.front_size(self.package)) then
-    return sent, message, code
-  end
+  if sent then return sent end
+  if not (is_interruption(message) and packages.front_size(self.package)) then return nil, message, code end
   -- An application's install takes a while, and may have been cut short before the trial. If it was not,
   -- the device has no parts left, and refuses.
   local installed = self:install()

@@ -6,7 +6,7 @@ local task = require "m2m.loop.task"
 
 local health = {}
 
----@class m2m.HealthCheck
+---@class m2m.HealthCheck: m2m.Resource
 ---@field package fn fun(): any, any
 ---@field package owner? m2m.Owner
 local Check = { __name = "m2m.health" }
@@ -40,9 +40,10 @@ end
 ---@return string? problem of a check that does not pass
 function health.find_problem(tree)
   for _, added in ipairs(resources.list(Check.__name)) do
+    ---@cast added m2m.HealthCheck
     if applies_to(added, tree) then
       local is_healthy, reason = task.try("a health check", added.fn)
-      if not is_healthy then return tostring(reason or "its check returned " .. tostring(is_healthy)) end
+      if not is_healthy then return tostring(reason or ("its check returned %s"):format(is_healthy)) end
     end
   end
 end

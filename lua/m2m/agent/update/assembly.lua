@@ -125,13 +125,13 @@ end
 ---@return string? code
 function Assembly:place(path, file)
   if contents.matches(path, file, self.breathe) then return true end
-  local from, done, message, code = self.found[file.digest], true, nil, nil
+  local from, message, code = self.found[file.digest], nil, nil
   if file.size == 0 then
-    done, message, code = contents.create(path, file, "")
+    message, code = select(2, contents.create(path, file, ""))
   elseif from and not (from.is_sealed and contents.link(from.path, path, file)) then
-    done, message, code = contents.copy(from.path, path, file, self.breathe)
+    message, code = select(2, contents.copy(from.path, path, file, self.breathe))
   end
-  if not done then return nil, message, code end
+  if message then return nil, message, code end
   if contents.matches(path, file, self.breathe) then return true end
   local name = text.printable(file.path)
   if from then return nil, ("this device's copy of '%s' has changed; try again"):format(name), "altered" end

@@ -87,7 +87,7 @@ function Incoming:open(state)
   local update, done
   update, message, code = self.admit(front)
   if update then done, message, code = packages.check_size(update.manifest, state.size) end
-  if not done then return self:refuse(message, code) end
+  if not (update and done) then return self:refuse(message, code) end
   if not uv.fs_stat(self.folder) then -- as after an install that was cut short
     done, message, code = self.spool:advance(state, size)
     if done then done, message, code = files.make_folder(self.folder) end
@@ -139,20 +139,20 @@ end
 function Incoming:add(part)
   local found = self.spool:find(part.id)
   local state = found and found.size == part.size and found or { id = part.id, size = part.size, held = 0 }
-  local done, message, code = true, nil, nil
-  if state == found then done, message, code = self:open(state) end
-  if not done then return nil, message, code end
+  local message, code
+  if state == found then message, code = select(2, self:open(state)) end
+  if message then return nil, message, code end
   if part.offset > state.held then
     return nil, ("a part is missing: this one is at byte %d, and only %d bytes have come")
       :format(part.offset, state.held), "gap"
   end
   if state ~= found then
     self:discard()
-    done, message, code = self.spool:begin(state)
-    if not done then return self:give_up(message, code) end
+    message, code = select(2, self.spool:begin(state))
+    if message then return self:give_up(message, code) end
   end
-  if not self.assembly then done, message, code = self:add_to_spool(state, part) end
-  if not done then return nil, message, code end
+  if not self.assembly then message, code = select(2, self:add_to_spool(state, part)) end
+  if message then return nil, message, code end
   if self.assembly then return self:add_to_files(state, part) end
   return tostring(state.held)
 end

@@ -61,7 +61,8 @@ end
 ---@return string? problem
 local function check_module(root, path, signed)
   local source, problem = sources.read(path)
-  problem = problem or packages.find_problem(source, path)
+  if not source then return problem end
+  problem = packages.find_problem(source, path)
   if problem then return problem end
   for _, required in ipairs(find_required(source, root .. "/")) do
     if not signed[required] then

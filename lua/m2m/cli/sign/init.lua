@@ -71,8 +71,9 @@ end
 local function sign_script(args, output)
   refuse_overwriting(args, output, { args.script })
   local script, problem = require("m2m.cli.sign.checks").read_script(args.script)
+  if not script then return problem end
   local key
-  if script then key, problem = require("m2m.bundle.keys").load_private_key(args.key) end
+  key, problem = require("m2m.bundle.keys").load_private_key(args.key)
   if not key then return problem end
   local package = require("m2m.bundle.format").sign(script, key, args.script_version, args.name)
   return write_package(output, function(write) return write(package) end)
