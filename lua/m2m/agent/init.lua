@@ -61,7 +61,7 @@ function Agent.new(options, file)
   local good = options.state and fallback.find(options.state, script.identity(file))
   if good then
     log.error("%s did not load at the last reload; running the script that came before it", options.path)
-    file = script.restore(file, good)
+    file = require("m2m.agent.application").restore(file, good)
   end
   local limits = Limits.impose(options.time_limit, options.memory)
   local self = setmetatable({

@@ -9,7 +9,7 @@ local sources = require "m2m.base.source"
 ---@field globals table
 ---@field private package {path: string, cpath: string, preload: table, searchers: table, modules: table}
 ---as it was when it last stepped aside
----@field private script? m2m.Script
+---@field private search fun(name: string, path: string): string?, string? the file, and perhaps its text
 ---@field private is_aside? boolean
 local Environment = {}
 Environment.__index = Environment
@@ -61,6 +61,13 @@ local function outlasts_scripts(name)
     or type(name) == "string" and package.searchpath(name, package.cpath) ~= nil
 end
 
+---@param name string
+---@param path string
+---@return string? file
+local function search_disk(name, path)
+  return (package.searchpath(name, path))
+end
+
 ---@private
 ---@param name string
 ---@param search_path string
@@ -68,7 +75,7 @@ end
 ---@return string? path
 function Environment:find_module(name, search_path)
   if preload[name] then return preload[name], ":preload:" end
-  local path, source = script.search(self.script, name, search_path)
+  local path, source = self.search(name, search_path)
   if not path then return nil end
   local chunk, problem
   if not source then source, problem = sources.read(path) end
@@ -103,11 +110,14 @@ end
 ---@return m2m.Environment
 function Environment.new(copy_of, text)
   local globals = check.merge(PRISTINE)
-  local self = setmetatable({ globals = globals, package = FIRST_PACKAGE, script = text }, Environment)
+  local self = setmetatable({ globals = globals, package = FIRST_PACKAGE, search = search_disk }, Environment)
   globals._G, globals.arg = globals, check.merge(PRISTINE.arg)
   if text and text.folder then
+    local application = require "m2m.agent.application"
     globals.arg[0] = text.folder .. "/main.lua"
-    self.package = check.merge(FIRST_PACKAGE, { path = script.search_path(text.folder, PATH) })
+    self.package =
+      check.merge(FIRST_PACKAGE, { path = application.search_path(text.folder, PATH, script.neighbours) })
+    function self.search(name, path) return application.search(text, name, path) end
   end
   function globals.require(name)
     local module, path = self:require(name)

@@ -100,9 +100,8 @@ end
 ---@param args table
 ---@return integer status
 function sign.run(args)
-  local scripts = require "m2m.agent.script"
-  local is_folder = scripts.is_folder(args.script)
-  local stem = is_folder and scripts.name_folder(args.script) or args.script:gsub("%.lua$", "")
+  local is_folder, stem = require("m2m.agent.script").is_folder(args.script), args.script:gsub("%.lua$", "")
+  if is_folder then stem = require("m2m.agent.application").name(args.script) end
   local output = args.output or ("%s-%d.m2u"):format(stem, args.script_version)
   local problem = (is_folder and sign_folder or sign_script)(args, output)
   if problem then return terminal.fail(problem) end
