@@ -112,6 +112,25 @@ describe("an application's update", function()
     end
   end)
 
+  it("outlasts any number of restarts, for as long as it gets further", function()
+    local function interrupt(is_due)
+      function inbox.part(_, args)
+        if is_due(args) then return nil, "interrupted by a restart", "refused" end
+        return Inbox.part(inbox, args)
+      end
+    end
+    local package, seen, count = signer.sign_folder(ONE, 1), {}, 0
+    interrupt(function() return true end)
+    assert.matches("interrupted", support.fails("refused", send(package, 400)))
+    interrupt(function(args)
+      local is_next = args.offset == (inbox.incoming.spool:find(args.id) or {}).held and not seen[args.offset]
+      if is_next then seen[args.offset], count = true, count + 1 end
+      return is_next
+    end)
+    assert(send(package, 400))
+    assert.is_true(count > 9)
+  end)
+
   it("is installed again if a restart cut that short, unless its trial had begun", function()
     local function interrupt(before)
       function inbox.install(_, args)

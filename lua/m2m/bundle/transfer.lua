@@ -13,6 +13,7 @@ local task = require "m2m.loop.task"
 ---@field id? string the package's, once it has started
 ---@field private part_size integer
 ---@field private pending m2m.Queue of commands, without the oldest
+---@field private held integer the most that the device has said it has
 ---@field private oldest? m2m.Command the one that is waited for
 ---@field private cancelled? boolean
 local Transfer = {}
@@ -20,7 +21,7 @@ Transfer.__index = Transfer
 
 -- More than one reply holds, so that the link never idles, and far fewer than a device remembers.
 local WINDOW = 64
-local MAX_RESTARTS = 8
+local MAX_RESTARTS = 8 -- in a row, with no progress between them
 local REPLACED = "a later update replaced it"
 
 -- How a device from before applications refuses one: by its format, or else by its size.
@@ -37,7 +38,7 @@ local TOO_OLD = "this device's m2m is too old for an application folder; upgrade
 function Transfer.new(server, device, package, part_size, id)
   return setmetatable({
     server = server, device = device, package = package, id = id, part_size = part_size,
-    pending = Queue.new(),
+    pending = Queue.new(), held = 0,
   }, Transfer)
 end
 
@@ -106,6 +107,7 @@ function Transfer:send_parts()
     if self.cancelled then return nil, REPLACED, "cancelled" end -- and its package may have gone
     local held, ranges = parts.read_answer(answer)
     offset, window = math.max(offset, held), WINDOW
+    self.held = math.max(self.held, math.min(held, #self.package))
     if ranges[1] then wanted = ranges end
   end
 end
@@ -145,9 +147,12 @@ end
 function Transfer:run()
   local sent, message, code
   self.id = self.id or parts.id_of(self.package)
-  for _ = 0, MAX_RESTARTS do
+  local restarts = 0
+  while restarts <= MAX_RESTARTS do
+    local held = self.held
     sent, message, code = self:send_parts()
     self:withdraw()
+    restarts = self.held > held and 1 or restarts + 1
     -- A part can safely run twice, so one whose outcome the device lost is no reason to give up.
     if sent or not is_interruption(message) then break end
   end
