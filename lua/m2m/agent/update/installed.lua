@@ -1,7 +1,7 @@
 -- Which script a device should run: its confirmed updates, and the one on trial. A package reaches
--- the disk before the record that names it, and the record is replaced in one step. An application is
--- stored as its package's front, and a folder whose name has ".files" added.
+-- the disk before the record that names it, and the record is replaced in one step.
 
+local Stored = require "m2m.agent.update.stored"
 local files = require "m2m.state.files"
 local log = require "m2m.base.log"
 local records = require "m2m.agent.update.record"
@@ -18,22 +18,12 @@ local records = require "m2m.agent.update.record"
 ---@field private key? m2m.TrustedKeys
 ---@field private base_source string
 ---@field private record m2m.ShelfRecord
----@field private verified table<string, true> the applications whose files have been checked
+---@field private stored m2m.StoredPackages
 ---@field private kept? {name: string, update: m2m.Update} the good one, once it has been read
 local Shelf = {}
 Shelf.__index = Shelf
 
 local MAX_REASON = 512 -- so that a status fits a datagram
-
----@return table packages loaded only on a device that has had an update
-local function packages()
-  return require "m2m.bundle.format"
-end
-
----@return table contents loaded only on a device that has had an application
-local function contents()
-  return require "m2m.agent.update.contents"
-end
 
 ---@param name? string of a stored package
 ---@return integer version 0 for none
@@ -57,15 +47,11 @@ function Shelf:tidy()
   if record.floor > 0 then files.create(self.folder .. "/" .. mark, "", files.OWNER_ONLY) end
   local has_mark = files.read(self.folder .. "/" .. mark, 0)
   for _, name in ipairs(files.list(self.folder)) do
-    local is_ours = name:find "^%d+%-%x+" or has_mark and name:find "^floor%-%d+$"
-    local stem, path = name:gsub("%.files$", ""), self.folder .. "/" .. name
-    local is_needed = name == mark or stem == record.trial or stem == record.good or stem == record.previous
-    local is_orphan = name == "incoming.files"
-      and select(3, files.read(self.folder .. "/incoming", 0)) == "not_found"
-    if is_ours and not is_needed or is_orphan then
-      if stem == name then files.remove(path) else contents().remove(path) end
+    if has_mark and name ~= mark and name:find "^floor%-%d+$" then
+      files.remove(self.folder .. "/" .. name)
     end
   end
+  self.stored:keep_only(record.trial, record.good, record.previous)
 end
 
 ---@private
@@ -154,7 +140,8 @@ end
 ---@return string? message
 ---@return string? code "format" if a newer m2m has used the directory
 function Shelf.open(state_directory, key, base_source)
-  local self = setmetatable({ folder = state_directory .. "/updates", key = key, verified = {} }, Shelf)
+  local folder = state_directory .. "/updates"
+  local self = setmetatable({ folder = folder, key = key, stored = Stored.new(folder, key) }, Shelf)
   local read, message, code = self:read_record()
   if not read then return nil, message, code end
   self:reject "the agent stopped during its trial"
@@ -176,37 +163,12 @@ function Shelf:rebase(base_source)
   self:note_setback(version, "the script on the device was replaced")
 end
 
----@private
----@param name string
----@return m2m.Update?
----@return string? problem
-function Shelf:read_package(name)
-  local package, problem = files.read(self.folder .. "/" .. name, packages().MAX_FRONT)
-  if not package then return nil, problem end
-  if records.digest(package) ~= name:match "%x+$" then return nil, "it is damaged" end
-  return packages().open(package, self.key)
-end
-
----@private
----@param name string
----@return m2m.Update?
----@return string? problem
-function Shelf:fetch(name)
-  local update, problem = self:read_package(name)
-  if not (update and update.manifest) then return update, problem end
-  local folder = ("%s/%s.files"):format(self.folder, name)
-  problem = not self.verified[name] and contents().find_damage(folder, update.manifest) or nil
-  if problem then return nil, problem end
-  self.verified[name] = true
-  return contents().open(folder, update.version)
-end
-
 ---@return table<string, m2m.Manifest> manifests of the confirmed applications, by their folders
 function Shelf:manifests()
   local manifests = {}
   for _, name in ipairs { self.record.good, self.record.previous } do
-    local update = self:read_package(name)
-    manifests[("%s/%s.files"):format(self.folder, name)] = update and update.manifest
+    local update = self.stored:read(name)
+    manifests[self.stored:folder_of(name)] = update and update.manifest
   end
   return manifests
 end
@@ -217,7 +179,7 @@ function Shelf:good()
   while self.record.good do
     local name = self.record.good
     if self.kept and self.kept.name == name then return self.kept.update end
-    local update, problem = self:fetch(name)
+    local update, problem = self.stored:fetch(name)
     self.kept = update and { name = name, update = update }
     if update then return update end
     log.warn("the stored package of version %d is given up: %s", version_of(name), problem)
@@ -227,7 +189,7 @@ end
 
 ---@return m2m.Update? update that `demote` would go back to
 function Shelf:previous()
-  return self.record.previous and self:fetch(self.record.previous) or nil
+  return self.record.previous and self.stored:fetch(self.record.previous) or nil
 end
 
 ---@param version? integer without one, it tells whether any could be staged now
@@ -246,22 +208,6 @@ function Shelf:admits(version)
     :format(version, record.floor), "old"
 end
 
----@private
----@param name string
----@param assembled string
----@param version integer
----@return m2m.Update?
----@return string? message
-function Shelf:move_in(name, assembled, version)
-  local folder = ("%s/%s.files"):format(self.folder, name)
-  local moved, problem = require("luv").fs_rename(assembled, folder)
-  if not moved then return nil, problem end
-  self.verified[name] = true
-  local synced, cause = files.sync_folder(self.folder)
-  if not synced then return nil, cause end
-  return contents().open(folder, version)
-end
-
 ---Verifies and stores an update, and marks it as on trial.
 ---@param package string or an application's front
 ---@param assembled? string the folder of that application's files, checked and synced
@@ -269,18 +215,17 @@ end
 ---@return string? message
 ---@return string? code
 function Shelf:stage(package, assembled)
-  local update, message, code = packages().open(package, self.key)
+  local update, message, code = require("m2m.bundle.format").open(package, self.key)
   if not update then return nil, message, code end
   self:good() -- to go back to
   local name, old, done = ("%d-%s"):format(update.version, records.digest(package)), self.record
   done, message, code = self:admits(update.version)
-  if done then done, message, code = files.make_folder(self.folder) end
-  if done then done, message, code = files.replace(self.folder .. "/" .. name, package) end
   if not done then return nil, message, code end
-  if assembled then update, message = self:move_in(name, assembled, update.version) end
-  if not update then
+  done, message, code = self.stored:add(name, package, assembled)
+  if done and assembled then update, message = self.stored:fetch(name) end
+  if not (done and update) then
     self:tidy()
-    return nil, message, "storage"
+    return nil, message, code or "storage"
   end
   done, message, code = self:commit {
     floor = old.floor, version = update.version, state = "trial", reported = false,
