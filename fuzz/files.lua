@@ -113,7 +113,7 @@ end
 local function check_package(bytes, options, cuts)
   local update = coded(packages.open(bytes))
   if not update then return end
-  packages.find_problem(update.source, "update")
+  if update.source then packages.find_problem(update.source, "update") end
   same(select(3, packages.open(bytes:sub(1, #bytes * (cuts - 1) // 256))), "truncated")
   -- Checking a signature is slow, so few inputs ask for it.
   if options == 255 and coded(packages.open(bytes, KEY)) then same(bytes:sub(1, #SIGNED), SIGNED) end

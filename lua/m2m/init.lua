@@ -81,6 +81,17 @@ function m2m.lock()
   return require("m2m.loop.mutex").new()
 end
 
+---@param fn fun(): any, any
+function m2m.health(fn)
+  require("m2m.loop.health").add(check.argument("m2m.health", "fn", fn, check.func))
+end
+
+---@param path string
+---@return string
+function m2m.locate(path)
+  return Owner.locate(check.argument("m2m.locate", "path", path, check.string))
+end
+
 function m2m.run()
   local on_run = Owner.surroundings().on_run
   if on_run then on_run() end

@@ -275,6 +275,15 @@ function m2m.run() end
 ---Ends the current `run`, or else the next one.
 function m2m.stop() end
 
+---Adds a check that an update must pass to be confirmed. `@sys.healthy` shows whether all pass.
+---@param fn fun(): any, string? returns true, or else false and a reason
+function m2m.health(fn) end
+
+---Returns the absolute path of a file in the application's folder. A single script gets `path` back.
+---@param path string
+---@return string
+function m2m.locate(path) end
+
 ---Reads the monotonic clock.
 ---@return number seconds
 function m2m.now() end

@@ -225,7 +225,7 @@ function Server:send(device, path, body) end
 
 ---Sends a script update, and does not wait.
 ---@param device string
----@param package string the bytes that `m2m sign` wrote
+---@param package string|file* what `m2m sign` wrote; a file must stay open until the outcome
 ---@param options? m2m.m3da.UpdateOptions
 ---@return m2m.m3da.Command? command
 ---@return string? message

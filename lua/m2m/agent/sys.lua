@@ -118,6 +118,9 @@ end
 ---@param tree m2m.Tree
 function sys.add_to(tree)
   local all = leaves(tree.trusts_all or "authenticated")
+  all.healthy = {
+    type = "bool", get = function() return not require("m2m.loop.health").find_problem(tree) end,
+  }
   for _, name in ipairs(check.sorted_keys(all)) do
     if is_free(tree, "@sys." .. name) then tree:define("@sys." .. name, all[name]) end
   end

@@ -13,6 +13,7 @@ return {
   OUTCOME_SIZE = 64 << 10,
   REASON_SIZE = 2048, -- of an update's failure
   UPDATES = 256,
+  UPLOADS_SIZE = 512 << 20, -- of all the packages that are being uploaded
   UPDATE_TARGETS = 10000,
   SHORTCUT_MAPS = 64,
   SHORTCUT_MAP_SIZE = 256 << 10,

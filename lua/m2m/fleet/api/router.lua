@@ -16,6 +16,7 @@ local target = require "m2m.fleet.http.target"
 ---@field query? m2m.HttpInputs
 ---@field body? m2m.HttpInput
 ---@field max_body? integer
+---@field upload? fun(fleet: m2m.Fleet): m2m.Upload that reads its body
 ---@field open? boolean needs no token
 ---@field status? integer 200, or 204 if it returns nothing
 ---@field returns? table the schema of its JSON
@@ -27,6 +28,7 @@ local target = require "m2m.fleet.http.target"
 ---@field number? integer
 ---@field query table<string, any>
 ---@field body? table<string, any>
+---@field upload? m2m.Upload
 ---@field exchange m2m.HttpExchange
 ---@field api m2m.HttpApi
 
@@ -92,12 +94,15 @@ end
 ---Any Content-Type will do: the Java server's programs, and `curl -d`, give none that is true.
 ---@param route m2m.HttpRoute
 ---@param exchange m2m.HttpExchange
+---@param upload? m2m.Upload
 ---@return table? body
 ---@return string? message
 ---@return string? code
-local function read_body(route, exchange)
+local function read_body(route, exchange, upload)
   local limit = route.max_body or MAX_BODY
-  local source = exchange:read(limit)
+  local source, problem, code
+  if upload then source, problem, code = upload:read(exchange, limit) else source = exchange:read(limit) end
+  if problem then return nil, problem, code end
   if not source then return nil, ("the body is larger than %d bytes"):format(limit), "too_large" end
   local body, message = json.decode(source, breather())
   if body ~= nil then body, message = inputs.read_body(body, route.body) end
@@ -114,11 +119,12 @@ function router.run(api, route, exchange)
   local call, message = read_target(route, target.split(exchange.target))
   if not call then return nil, message, "invalid" end
   local result, code
+  local upload <close> = route.upload and route.upload(api.fleet)
   if route.body then
-    call.body, message, code = read_body(route, exchange)
+    call.body, message, code = read_body(route, exchange, upload)
     if not call.body then return nil, message, code end
   end
-  call.exchange, call.api = exchange, api
+  call.exchange, call.api, call.upload = exchange, api, upload
   result, message, code = route.run(api.fleet, call)
   if result and not route.media then
     local body = route.returns and json.text(result, breather()) .. "\n"

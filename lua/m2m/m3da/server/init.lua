@@ -279,18 +279,19 @@ end
 
 ---Sends a package in parts and has it installed, and does not wait: the device may be away.
 ---@param device string
----@param package string
+---@param package string|file* a file must stay open until the outcome
 ---@param options? {part_size?: integer}
 ---@return m2m.Command? command whose outcome is that of the install, or of the part that failed
 ---@return string? message
 ---@return string? code
 function Server:update(device, package, options)
   check.argument("server:update", "device", device, envelope.DEVICE_ID)
-  check.argument("server:update", "package", package, check.text)
+  local source = io.type(package) == "file" and require("m2m.bundle.source").of_file(package)
+    or check.argument("server:update", "package", package, check.text)
   local part_size = check.options("server:update", options, UPDATE).part_size or self:part_size(device)
   if self.transfers[device] then self.transfers[device]:cancel() end
   local outcome = Future.new()
-  local transfer = require("m2m.bundle.transfer").new(self, device, package, math.tointeger(part_size))
+  local transfer = require("m2m.bundle.transfer").new(self, device, source, math.tointeger(part_size))
   self.transfers[device] = transfer
   transfer:start(function(...)
     if self.transfers[device] == transfer then self.transfers[device] = nil end

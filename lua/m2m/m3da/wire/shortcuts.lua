@@ -27,7 +27,8 @@ end)
 ---@return string? code
 function shortcuts.load(where, source)
   if type(source) == "string" then
-    local read, message, code = require("m2m.m3da.wire.shortcuts_file").read(source)
+    local path = require("m2m.loop.owner").locate(source)
+    local read, message, code = require("m2m.m3da.wire.shortcuts_file").read(path)
     if not read then return nil, message, code end
     source = read
   end

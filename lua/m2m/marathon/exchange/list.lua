@@ -96,7 +96,8 @@ end
 ---@return string? code
 function exchange_list.from(where, source)
   if type(source) == "string" then
-    local rows, message, code = require("m2m.marathon.exchange.csv").read(source)
+    local path = require("m2m.loop.owner").locate(source)
+    local rows, message, code = require("m2m.marathon.exchange.csv").read(path)
     for _, row in ipairs(rows or {}) do widen(row) end
     return rows and by_index(rows), message, code
   end
