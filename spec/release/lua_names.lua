@@ -128,6 +128,17 @@ local function use_marathon(add, call, tree)
   }))
 end
 
+local function use_modbus(add, call, tree)
+  local modbus, map = require "m2m.modbus", { x = { holding = 0 } }
+  local server = call("modbus.serve,modbus map", modbus.serve, tree, { listen = TCP, map = map })
+  add_members(add, "modbus-server", server, "address addresses")
+  local client = add_members(add, "modbus-client", call("modbus.connect", modbus.connect, server.address), "address")
+  call("modbus-client:read", client.read, client, { holding = 0 })
+  call("modbus-client:write", client.write, client, { holding = 0, values = { 1 } })
+  call("modbus-client:request", client.request, client, { code = 17 })
+  add_members(add, "modbus-mirror", call("modbus.mirror", modbus.mirror, tree, client, { path = "plc", map = map }))
+end
+
 local function use_m3da(add, call, tree)
   local server = call("m3da.listen,m3da.listen credentials,shortcuts", m3da.listen, TCP, {
     credentials = { device = { unsigned = true } }, shortcuts = { version = 1 },
@@ -167,5 +178,5 @@ return function(add)
   local call = caller(add)
   local tree = use_runtime(add, call)
   call("http.request,http.request tls", require("m2m.http").request, "", { tls = {} })
-  for _, use in ipairs { use_codecs, use_io, use_marathon, use_m3da, use_mmp } do use(add, call, tree) end
+  for _, use in ipairs { use_codecs, use_io, use_marathon, use_modbus, use_m3da, use_mmp } do use(add, call, tree) end
 end

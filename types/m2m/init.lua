@@ -26,7 +26,7 @@ local m2m = {}
 
 ---Who asked. It is a handler's last argument, which is nil when the script itself asked.
 ---@class m2m.Caller
----@field protocol "marathon"|"m3da"|"mmp" The protocol that brought the request.
+---@field protocol "marathon"|"m3da"|"mmp"|"modbus" The protocol that brought the request.
 ---@field peer string Where the request came from.
 ---@field authenticated boolean Whether the request was signed.
 ---@field sender? m2m.mmp.Identity Over MMP, the client that sent the message. It can be used as a target.

@@ -30,7 +30,7 @@ local function explain_request(request)
     return #request == 5 and ("%s: %d"):format(action, area.has_bits and word == 0xff00 and 1 or word) or nil
   end
   if number == pdu.MASK_WRITE then
-    return #request == 7 and ("%s: AND 0x%04x, OR 0x%04x"):format(action, unpack(">I2I2", request, 4)) or nil
+    return #request == 7 and ("%s: AND 0x%04X, OR 0x%04X"):format(action, unpack(">I2I2", request, 4)) or nil
   end
   local size = pdu.data_size(area, word)
   if request:byte(6) ~= size or #request ~= 6 + size then return nil end
