@@ -37,7 +37,7 @@ local function measure_mirror()
     local mirror <close> = start(("mirror %s %d"):format(devices.line, floats))
     local rate, share = mirror.line:match "(%S+)\t(%S+)"
     local work = ("Modbus mirror of 10 x %d, "):format(floats)
-    harness.report(work .. "floats", tonumber(rate), "target", 100000, "/s")
+    harness.report(work .. "floats", 1 * rate, "target", 100000, "/s")
     harness.report(work .. "processor", 1000 * share, "target", 300, "ms/s")
     harness.report(work .. "peak", harness.resident(mirror.pid, "VmHWM") / 1e6, "target", 100, "MB")
   end
@@ -76,7 +76,7 @@ end
 
 local function measure_line()
   for _, registers in ipairs { 2, 20, 125 } do
-    local near, far = ("%s/near%d"):format(folder.path, registers), ("%s/far%d"):format(folder.path, registers)
+    local near, far = folder.path .. "/near" .. registers, folder.path .. "/far" .. registers
     local _ <close> = harness.start(("socat -d -d pty,link=%s pty,rawer,link=%s 2>&1"):format(near, far))
     while not uv.fs_stat(far) do uv.sleep(10) end
     local line = assert(uv.fs_open(far, "r+", 0))

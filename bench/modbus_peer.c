@@ -4,7 +4,7 @@
  *   modbus_peer floats                           10,000 floats, which change at each read
  *   modbus_peer load PORT MASTERS REQUESTS COUNT prints the seconds that the reads took
  */
-#define _POSIX_C_SOURCE 200809L
+#define _POSIX_C_SOURCE 200809L /* NOLINT: the name is the C library's */
 
 #include <arpa/inet.h>
 #include <fcntl.h>

@@ -4,13 +4,14 @@ local m2m, modbus = require "m2m", require "m2m.modbus"
 
 local work = {}
 
+---@param ... any
 local function say(...)
   print(...)
   io.stdout:flush()
 end
 
 ---@param count integer
----@param entry fun(index: integer): table
+---@param entry fun(index: integer): any
 ---@return table map of v0, v1 and so on
 local function map_of(count, entry)
   local map = {}
@@ -28,7 +29,7 @@ end
 ---@param port string
 ---@param floats string of each of the 10 devices
 function work.mirror(port, floats)
-  local tree, count, changes = m2m.tree(), math.tointeger(tonumber(floats)), {}
+  local tree, count, changes = m2m.tree(), floats // 1, {}
   for device = 1, 10 do
     assert(modbus.mirror(tree, assert(modbus.connect("tcp://127.0.0.1:" .. port)), {
       path = "d" .. device, period = count / 10000,
@@ -54,7 +55,7 @@ end
 ---@param registers string of each of the 10 devices
 function work.line(path, registers)
   local tree, client = m2m.tree(), assert(modbus.connect("serial://" .. path .. "?baud=19200&parity=even"))
-  local map = map_of(math.tointeger(tonumber(registers)), function(i) return { input = i } end)
+  local map = map_of(registers // 1, function(i) return { input = i } end)
   for device = 1, 10 do
     assert(modbus.mirror(tree, client, { path = "d" .. device, device = device, period = 0.01, map = map }))
   end

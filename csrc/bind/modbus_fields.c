@@ -78,8 +78,8 @@ static void push_value(lua_State *L, const entry *source, const uint8_t *registe
     }
 }
 
-/* fields:decode(first, last, address, data, values) sets values[1] and on to those entries, from the
- * registers or packed bits that start at the address. An integer past 2^63 - 1 is nil. */
+/* fields:decode(first, last, address, data, values) sets values[1] and on to those entries, from
+ * the registers or packed bits that start at the address. An integer past 2^63 - 1 is nil. */
 static int decode(lua_State *L) {
     const entry *last = check_entry(L, 3);
     size_t address = m2m_check_range(L, 4, 0, UINT16_MAX);

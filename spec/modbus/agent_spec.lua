@@ -56,8 +56,12 @@ describe("a script that uses Modbus", function()
     local far = m2m.tree { heat = { type = "f32", value = 60, max = 90, writable = true } }
     local device = assert(marathon.serve(far, { listen = "udp://127.0.0.1:0", exchange = { [100] = "heat" } }))
     local tree = m2m.tree()
-    assert(marathon.mirror(tree, marathon.connect(device.address), { path = "b", exchange = { [100] = "heat" }, writable = true }))
-    local server = assert(modbus.serve(tree, { listen = "tcp://127.0.0.1:0", map = { ["b.heat"] = { holding = 0, scale = 0.1 } } }))
+    assert(marathon.mirror(tree, marathon.connect(device.address), {
+      path = "b", exchange = { [100] = "heat" }, writable = true,
+    }))
+    local server = assert(modbus.serve(tree, {
+      listen = "tcp://127.0.0.1:0", map = { ["b.heat"] = { holding = 0, scale = 0.1 } },
+    }))
     local plc = modbus.connect(server.address, { timeout = 5 })
     assert.same({ 600 }, support.eventually(function() return plc:read { holding = 0 } end))
     assert(plc:write { holding = 0, values = { 725 } })

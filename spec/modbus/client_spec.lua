@@ -225,6 +225,14 @@ describe("a late Modbus answer", function()
     end
   end)
 
+  it("that never comes does not cut off a meter that ignores odd counts", function()
+    local line, read = simulated(SERIAL)
+    local device = line:add(1, { is_off = true, refuse = function(_, _, count) return count % 2 == 1 and "ignore" end })
+    fails("timeout", read { holding = 0, count = 2 })
+    device.is_off = false
+    assert.same({ 0, 1 }, read { holding = 0, count = 2 })
+  end)
+
   it("that is an exception is not taken for the next request's", function()
     local line, read = simulated(SERIAL, { retries = 0 })
     local delays = { 1.5 }

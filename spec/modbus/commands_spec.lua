@@ -44,9 +44,11 @@ describe("m2m modbus", function()
     local line, address = devices.on_tcp()
     line:add(1, { registers = { [4] = 0x199a, [5] = 0x4366 } })
     local _, out = modbus("read", address, "--map", support.file("map.csv", MAP), "--raw", "total")
-    assert.matches("^total\t230.1\t\t199A 4366\n\tabcd\t.*\n\tcdab\tu32 1130764698\ti32 1130764698\tf32 230.1\n\tbadc\t.*\n\tdcba", out)
+    assert.matches("^total\t230.1\t\t199A 4366\n\tabcd\t.*\n"
+      .. "\tcdab\tu32 1130764698\ti32 1130764698\tf32 230.1\n\tbadc\t.*\n\tdcba", out)
     _, out = modbus("read", address, "--holding", "0x4", "--count", "2", "--raw")
-    assert.matches("^4\t6554\t\t199A 4366\n.*f32 230.1\n.*\n5\t17254\t\t4366\n\tabcd\tu16 17254\ti16 17254\n\tbadc\tu16 26179", out)
+    assert.matches("^4\t6554\t\t199A 4366\n.*f32 230.1\n.*\n5\t17254\t\t4366\n\tabcd\tu16 17254\ti16 17254\n\tbadc\tu16 26179",
+      out)
     assert.equal(0, modbus("write", address, "--holding", "4", "0xffff", "7"))
     assert.same({ 0, '{"name":"4","value":65535}\n{"name":"5","value":7}\n', "" },
       { modbus("read", address, "--holding", "4", "--count", "2", "--json") })

@@ -123,7 +123,9 @@ describe("modbus.serve", function()
     tree:mount("far", { get = function() return 0x10002 end })
     local _, _, stream = served(tree, { x = { input = 0 }, slow = { input = 1 }, ["far.y"] = { input = 3, type = "u32" } })
     local frames = {}
-    for i, request in ipairs { "04 0000 0004", "04 0000 0001", "04 0001 0001" } do frames[i] = devices.tcp(i, 1, bytes(request)) end
+    for i, request in ipairs { "04 0000 0004", "04 0000 0001", "04 0001 0001" } do
+      frames[i] = devices.tcp(i, 1, bytes(request))
+    end
     stream:send(table.concat(frames))
     stream.handle:shutdown()
     for i, answer in ipairs { "04 08 0007 0009 0000 0001", "04 02 0007", "04 02 0009" } do

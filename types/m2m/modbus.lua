@@ -96,7 +96,7 @@ function Client:close() end
 ---@field device? integer The unit id; 1 by default.
 ---@field period? number Seconds between polls; 1 by default.
 ---@field stale_after? number The most seconds that a value may be old.
----@field writable? boolean|"authenticated" Whether peers may write. Where an entry says too, the stricter holds.
+---@field writable? boolean|"authenticated" Whether peers may write. An entry can only be stricter.
 ---@field max_count? integer The most registers or bits in one request.
 ---@field max_gap? integer The most addresses outside the map that one request reads across.
 ---@field order? m2m.modbus.Order For entries that have none.

@@ -36,7 +36,8 @@ end
 ---@return table parser of argparse
 function cli.parser(arguments)
   local argparse = require "m2m.base.need" "argparse"
-  local parser = argparse("m2m", "A device agent for Modbus, MarathonTP, M3DA and MMP."):command_target "command"
+  local parser = argparse("m2m", "A device agent for Modbus, MarathonTP, M3DA and MMP.")
+  parser:command_target "command"
   parser.error = refuse_usage
   parser:flag("--version", "Show the version and exit."):action(function()
     terminal.say("m2m %s", require("m2m").version)

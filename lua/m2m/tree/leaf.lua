@@ -182,8 +182,8 @@ end
 ---@param options m2m.LeafOptions
 ---@return fun(path: string): m2m.Leaf new_leaf
 function Leaf.family(path, options)
-  local shared = check.merge(Leaf, Leaf.new(path, options, true), { is_remote = true, label = "a mirror's write" })
-  shared.__index = shared
+  local shared = check.merge(Leaf, Leaf.new(path, options, true))
+  shared.__index, shared.is_remote, shared.label = shared, true, "a mirror's write"
   return function(own_path)
     return setmetatable({ path = own_path, parent = nil, value = nil, absence = nil }, shared)
   end

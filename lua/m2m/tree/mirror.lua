@@ -66,7 +66,9 @@ function Branch:write(value, leaf)
   if self.is_closed then return nil, "the mirror is closed", "closed" end
   if self.is_silent then return nil, ("%s is stale, so nothing was sent"):format(self.path), "stale" end
   local done, message, code = self.send(value, leaf)
-  if done and self.is_closed then return nil, "the device took it, but the mirror has been closed", "closed" end
+  if done and self.is_closed then
+    return nil, "the device took it, but the mirror has been closed", "closed"
+  end
   return done, message, code
 end
 

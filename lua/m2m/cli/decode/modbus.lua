@@ -74,7 +74,8 @@ local function explain(frame_pdu, key, requests)
     return ("function %d has the wrong length"):format(number), true
   end
   requests[key] = frame_pdu
-  return "request: " .. (asked or ("run function %d with the data %s"):format(number, text.hex(frame_pdu:sub(2))))
+  asked = asked or ("run function %d with the data %s"):format(number, text.hex(frame_pdu:sub(2)))
+  return "request: " .. asked
 end
 
 ---@param input string
@@ -85,7 +86,8 @@ local function decode_tcp(input, emit)
     local device, frame_pdu, after, transaction = codec.scan_tcp(input, offset)
     if not device then
       local problem = frame_pdu or "the frame is cut short"
-      return emit { offset = offset, bytes = input:sub(offset + 1), meaning = problem, is_error = true }
+      emit { offset = offset, bytes = input:sub(offset + 1), meaning = problem, is_error = true }
+      return
     end
     local meaning, is_error = explain(frame_pdu, transaction, requests)
     local header = ("transaction %d, device %d"):format(transaction, device)
@@ -106,7 +108,9 @@ local function next_rtu(input, offset)
   local device, frame_pdu, after = codec.find_rtu(input, offset, true)
   for size = 4, math.min(256, (device and after - #frame_pdu - 3 or #input) - offset) do
     local id, body = input:byte(offset + 1), input:sub(offset + 2, offset + size - 2)
-    if codec.build_rtu(id, body) == input:sub(offset + 1, offset + size) then return id, body, offset + size end
+    if codec.build_rtu(id, body) == input:sub(offset + 1, offset + size) then
+      return id, body, offset + size
+    end
   end
   return device, frame_pdu, after
 end
@@ -125,7 +129,8 @@ local function decode_rtu(input, emit)
     if not device then return end
     local meaning, is_error = explain(frame_pdu, device, requests)
     if device == 0 then requests[device] = nil end
-    emit { offset = start, bytes = string.char(device), meaning = device == 0 and "broadcast" or "device " .. device }
+    local whose = device == 0 and "broadcast" or "device " .. device
+    emit { offset = start, bytes = string.char(device), meaning = whose }
     emit { offset = start + 1, bytes = frame_pdu, meaning = "  " .. meaning, is_error = is_error }
     emit { offset = after - 2, bytes = input:sub(after - 1, after), meaning = "  CRC, which is right" }
     offset = after

@@ -49,8 +49,10 @@ local function new_sink(sorted, readings)
       local start = 2 * (entry.address - block.address)
       readings[entry] = {
         value = value, problem = value == nil and "its value is past 2^63 - 1" or nil,
-        registers = not pdu.AREAS[entry.area].has_bits and data:sub(start + 1, start + 2 * entry.count) or nil,
       }
+      if not pdu.AREAS[entry.area].has_bits then
+        readings[entry].registers = data:sub(start + 1, start + 2 * entry.count)
+      end
     end
   end
   function sink.on_failure(_, block, message)
@@ -94,7 +96,8 @@ local function print_readings(registers)
   for i, order in ipairs(TYPES_BY_COUNT[count] and ORDERS or {}) do
     local cells, values = { "", order }, {}
     for _, name in ipairs(TYPES_BY_COUNT[count]) do
-      codec.fields({ { area = "input", address = 0, type = name, order = order } }):decode(1, 1, 0, registers, values)
+      local fields = codec.fields { { area = "input", address = 0, type = name, order = order } }
+      fields:decode(1, 1, 0, registers, values)
       cells[#cells + 1] = name .. " " .. (values[1] and target.format(values[1]) or "past 2^63 - 1")
     end
     -- One register has no words to swap.
@@ -109,10 +112,13 @@ local function print_entry(args, entry, reading)
   local words = args.raw and reading.registers and words_of(reading.registers) or nil
   if reading.problem then terminal.complain("%s: %s", entry.name, reading.problem) end
   if args.json then
-    local record = { name = entry.name, value = reading.value, unit = entry.unit, words = words, error = reading.problem }
+    local record = {
+      name = entry.name, value = reading.value, unit = entry.unit, words = words, error = reading.problem,
+    }
     local keys = {}
     for _, key in ipairs(KEYS) do keys[#keys + 1] = record[key] ~= nil and key or nil end
-    return terminal.say("%s", require("m2m.base.json").encode(record, keys))
+    terminal.say("%s", require("m2m.base.json").encode(record, keys))
+    return
   end
   if reading.problem and not words then return end
   local cells = { entry.name, reading.problem and "" or target.format(reading.value) }

@@ -21,5 +21,6 @@ return function(args)
     end
   end
   if found then return terminal.SUCCESS end
-  return terminal.fail(("no device from %d to %d answers on %s"):format(args.first, args.last, client.address))
+  local range = ("from %d to %d"):format(args.first, args.last)
+  return terminal.fail(("no device %s answers on %s"):format(range, client.address))
 end

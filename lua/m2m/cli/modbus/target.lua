@@ -2,7 +2,6 @@
 
 local Client = require "m2m.modbus.client"
 local arguments = require "m2m.cli.arguments"
-local check = require "m2m.base.check"
 local maps = require "m2m.modbus.map"
 local pdu = require "m2m.modbus.wire.pdu"
 local terminal = require "m2m.cli.terminal"
@@ -35,11 +34,13 @@ end
 ---@return m2m.ModbusEntry[]
 function target.entries(args, find_problem)
   if not args.map then
-    terminal.refuse(args.action == "simulate" and "give --map FILE" or "give --map FILE, or --holding ADDRESS")
+    terminal.refuse("give --map FILE%s", args.action == "simulate" and "" or ", or --holding ADDRESS")
   end
   local entries, skipped = terminal.with_usage(maps.load, "modbus.map", args.map, args, find_problem)
   if not entries then give_up(skipped) end
-  for _, row in ipairs(skipped --[[@as table]]) do terminal.complain("%s; the row is left out", row.message) end
+  for _, row in ipairs(skipped --[[@as table]]) do
+    terminal.complain("%s; the row is left out", row.message)
+  end
   return entries
 end
 
@@ -71,7 +72,9 @@ function target.parse(name, typed, value_type)
   local value, digits = value_type.parse(typed), typed:match "^0[xX](%x+)$"
   if value_type == types.named.bool then value = BOOLEANS[typed:lower()] end
   if value == nil and digits and #digits < 16 then value = value_type.accept(tonumber(digits, 16)) end
-  if value == nil then terminal.refuse("%s is of type %s, and cannot hold '%s'", name, value_type.name, typed) end
+  if value == nil then
+    terminal.refuse("%s is of type %s, and cannot hold '%s'", name, value_type.name, typed)
+  end
   return value --[[@as m2m.Value]]
 end
 
@@ -82,10 +85,9 @@ function target.format(value)
 end
 
 ---@param args table
----@param options? m2m.ModbusClientOptions
 ---@return m2m.ModbusClient
-function target.connect(args, options)
-  options = check.merge({ timeout = args.timeout, retries = args.retries, framing = args.framing }, options or {})
+function target.connect(args)
+  local options = { timeout = args.timeout, retries = args.retries, framing = args.framing }
   local client, problem = terminal.with_usage(Client.open, args.address, options)
   if not client then give_up(problem) end
   return client

@@ -19,8 +19,8 @@ local function write_bare(args, area, address)
     values[i] = target.parse("a " .. area.noun, typed, area.has_bits and types.named.bool or types.named.i32)
   end
   local client <close> = target.connect(args)
-  local done, problem =
-    terminal.with_usage(client.write, client, { device = args.device, [area.name] = address, values = values })
+  local request = { device = args.device, [area.name] = address, values = values }
+  local done, problem = terminal.with_usage(client.write, client, request)
   return done and terminal.SUCCESS or terminal.fail(problem --[[@as string]])
 end
 
@@ -37,7 +37,9 @@ local function check_change(entries, pair)
   local value = target.parse(entry.name, typed, value_type)
   local leaf = Leaf.new(entry.name, { type = value_type.name, min = entry.min, max = entry.max })
   local _, problem = leaf:check(entry.name, value)
-  if not problem and not plan.fields:encode(1, value) then problem = map_entries.misfit(entry, entry.name, value) end
+  if not problem and not plan.fields:encode(1, value) then
+    problem = map_entries.misfit(entry, entry.name, value)
+  end
   if problem then terminal.refuse("%s", problem) end
   return { name = entry.name, plan = plan, value = value }
 end
@@ -54,7 +56,8 @@ return function(args)
     local name = change.name
     local done, problem = write_entry(client, args.device, change.plan, 1, change.value, name)
     if not done then
-      return terminal.fail(("%s: %s%s"):format(name, problem, changes[i + 1] and "; the rest were not sent" or ""))
+      local rest = changes[i + 1] and "; the rest were not sent" or ""
+      return terminal.fail(("%s: %s%s"):format(name, problem, rest))
     end
   end
   return terminal.SUCCESS

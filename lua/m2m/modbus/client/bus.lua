@@ -93,9 +93,14 @@ end
 ---@param job m2m.ModbusJob
 function Bus:submit(job)
   local queue = job.is_urgent and self.urgent or self.routine
-  if not self.worker then return job.outcome:resolve(nil, self.address .. " is closed", "closed") end
+  if not self.worker then
+    job.outcome:resolve(nil, self.address .. " is closed", "closed")
+    return
+  end
   if queue:size() >= MAX_WAITING then
-    return job.outcome:resolve(nil, ("%d requests are waiting for %s"):format(MAX_WAITING, self.address), "limit")
+    local message = ("%d requests are waiting for %s"):format(MAX_WAITING, self.address)
+    job.outcome:resolve(nil, message, "limit")
+    return
   end
   queue:push(job)
   if self.idle then self.idle:resolve() end
@@ -142,7 +147,8 @@ function Bus:run(job)
   local answer, message, code = task.try("a Modbus request", self.attempt, self, job)
   if job.retries > 0 and (code == "timeout" or code == "closed") then
     job.retries = job.retries - 1
-    return self:submit(job)
+    self:submit(job)
+    return
   end
   job.outcome:resolve(answer, message, code)
 end

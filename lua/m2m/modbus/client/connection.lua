@@ -51,7 +51,10 @@ end
 function Connection:on_data(bytes)
   self.input, self.received, self.heard_at = self.input .. bytes, self.received + #bytes, clock.now()
   if #self.input > MAX_INPUT then
-    if not self.where.line then return self:drop "it sends what was not asked for" end
+    if not self.where.line then
+      self:drop "it sends what was not asked for"
+      return
+    end
     self.input = self.input:sub(-MAX_INPUT // 2)
   end
   if self.arrival then self.arrival:resolve() end

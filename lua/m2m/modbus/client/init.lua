@@ -17,7 +17,7 @@ local resources = require "m2m.loop.resources"
 ---@field framing? "tcp"|"rtu"
 ---@field echo? boolean
 
----@class m2m.ModbusClient
+---@class m2m.ModbusClient: m2m.Resource
 ---@field address string
 ---@field timing m2m.ModbusTiming
 ---@field private is_rtu boolean
@@ -63,7 +63,9 @@ function Client.open(address, options)
     open = function() return Bus.open(where, chosen) end,
   }
   if not loan then return nil, message, code end
-  local timing = { timeout = options.timeout or 1, retries = options.retries or 1, pause = options.pause or 0 }
+  local timing = {
+    timeout = options.timeout or 1, retries = options.retries or 1, pause = options.pause or 0,
+  }
   return resources.add(setmetatable({
     address = name, timing = timing, is_rtu = chosen.is_rtu, loan = loan, jobs = {}, masking = Lock.new(),
   }, Client))
@@ -153,7 +155,8 @@ end
 ---@return string? code
 ---@return integer? exception
 function Client:write_bits(device, address, mask, bits)
-  local area, request = pdu.AREAS.holding, string.pack(">BI2I2I2", pdu.MASK_WRITE, address, ~mask & 0xffff, bits)
+  local area = pdu.AREAS.holding
+  local request = string.pack(">BI2I2I2", pdu.MASK_WRITE, address, ~mask & 0xffff, bits)
   return self:write_or(device, request, function()
     local turn <close> = self.masking:queue()
     turn:wait()
@@ -201,7 +204,8 @@ function Client:read(options)
   options = check.options("client:read", options, READ)
   local device, count = self:check_device("client:read", options.device), options.count or 1
   local area, address = check_span("client:read", options, count, "max_read")
-  local answer, message, code, exception = self:ask(device, pdu.read(area, address, count), self.timing.retries)
+  local request = pdu.read(area, address, count)
+  local answer, message, code, exception = self:ask(device, request, self.timing.retries)
   if not answer then return nil, message, code, exception end
   return pdu.values(area, answer:sub(3), math.tointeger(count) --[[@as integer]])
 end

@@ -38,7 +38,9 @@ local MAX_SILENT_WAITS = 3
 ---@param chosen m2m.ModbusFraming
 ---@return m2m.ModbusRtuChannel
 function Channel.new(connection, chosen)
-  return setmetatable({ connection = connection, framing = chosen, unanswered = {}, silent_waits = 0 }, Channel)
+  return setmetatable({
+    connection = connection, framing = chosen, unanswered = {}, silent_waits = 0,
+  }, Channel)
 end
 
 ---Uses up the input as far as the next answer of any device.

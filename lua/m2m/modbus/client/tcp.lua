@@ -60,8 +60,8 @@ function Channel:exchange(job)
     if answer then return answer end
     if problem then
       connection:drop(problem)
-      return nil, ("%s does not speak Modbus TCP: %s; try the framing 'rtu'"):format(connection.address, problem),
-        "protocol"
+      local message = ("%s does not speak Modbus TCP: %s"):format(connection.address, problem)
+      return nil, message .. "; try the framing 'rtu'", "protocol"
     end
     if not connection.stream then return connection:loss() end
   until clock.now() >= deadline

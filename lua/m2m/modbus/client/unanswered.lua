@@ -22,7 +22,7 @@ Unanswered.__index = Unanswered
 local MAX_KEPT = 64
 -- No answer is expected after the longer of these.
 local SHORTEST_WAIT, WAIT_IN_TIMEOUTS = 30, 10
--- Meters that have only 32-bit values refuse an odd count.
+-- Meters that have only 32-bit values refuse an odd count, or ignore it. So no size is tried twice in a row.
 local PROBE_SIZES = { 2, 1, 4, 3, 6, 5, 8, 7 }
 
 ---@return m2m.ModbusUnanswered
@@ -35,8 +35,7 @@ end
 ---@param timeout number
 ---@return m2m.ModbusAttempt
 function Unanswered:add(request, call, timeout)
-  -- The oldest are those that block requests. The rest are mostly probes, which no caller believes.
-  if #self == MAX_KEPT then table.remove(self) end
+  if #self == MAX_KEPT then table.remove(self, 1) end
   local wait = math.max(SHORTEST_WAIT, WAIT_IN_TIMEOUTS * timeout)
   self[#self + 1] = { request = request, call = call, expires = clock.now() + wait }
   return self[#self]
@@ -76,7 +75,7 @@ function Unanswered:probe_for(request)
   local rival, probe = self:find_rival(request) or 0, nil
   for _, size in ipairs(PROBE_SIZES) do
     probe = pdu.read(area, address, area.has_bits and 8 * size - 7 or size)
-    local start, is_distinct = pdu.expected(probe), true
+    local start, is_distinct = pdu.expected(probe), not (self[1] and self[#self].request == probe)
     for i = 1, rival do is_distinct = is_distinct and pdu.expected(self[i].request) ~= start end
     if is_distinct and not pdu.fits(probe, probe) then break end
   end

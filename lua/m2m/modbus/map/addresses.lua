@@ -10,7 +10,7 @@ local addresses = {}
 ---@field number integer
 ---@field digits? integer how many were written, if it is decimal
 ---@field numbering? m2m.ModbusNumbering if the way that it is written tells
----@field area? m2m.ModbusArea the same
+---@field area? m2m.ModbusAreaName the same
 ---@field hex? integer what it is if it is hexadecimal with no 0x
 ---@field is_doubtful? boolean it looks like that
 ---@field span? integer

@@ -19,7 +19,7 @@ local map_csv = {}
 ---@class m2m.MapSettings
 ---@field numbering? m2m.ModbusNumbering
 ---@field order? m2m.ModbusOrder
----@field area? m2m.ModbusArea
+---@field area? m2m.ModbusAreaName
 
 local SETTINGS = spreadsheet.vocabulary {
   numbering = "numbering", order = "order wordorder byteorder", area = "function functioncode area",

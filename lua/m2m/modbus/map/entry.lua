@@ -2,7 +2,6 @@
 
 local entry = {}
 
----@alias m2m.ModbusArea "holding"|"input"|"coil"|"discrete"
 ---@alias m2m.ModbusType "bool"|"u16"|"i16"|"u32"|"i32"|"u64"|"i64"|"f32"|"f64"|"string"
 ---@alias m2m.ModbusOrder "abcd"|"cdab"|"badc"|"dcba"
 ---@alias m2m.ModbusNumbering "wire"|"one"|"modicon"
@@ -11,7 +10,7 @@ local entry = {}
 ---@field name string a path
 ---@field label? string the manual's words, where they differ from the name
 ---@field line? integer
----@field area m2m.ModbusArea
+---@field area m2m.ModbusAreaName
 ---@field address integer as on the wire
 ---@field count integer registers, or 1 for a coil or a discrete input
 ---@field type m2m.ModbusType
@@ -37,7 +36,7 @@ local MODICON_AREAS = { [0] = "coil", [1] = "discrete", [3] = "input", [4] = "ho
 
 ---@param number integer such as 40001 or 400001; a coil's may have lost its leading zeros
 ---@param digits? integer as it was written
----@return m2m.ModbusArea? area nil if it is no such number
+---@return m2m.ModbusAreaName? area nil if it is no such number
 ---@return integer? address
 function entry.from_modicon(number, digits)
   local span = (number >= 100000 or digits == 6) and 100000 or 10000
@@ -45,11 +44,11 @@ function entry.from_modicon(number, digits)
   if area and address >= 0 and address <= 65535 then return area, address end
 end
 
----@param area? m2m.ModbusArea a 40001-style number needs none
+---@param area? m2m.ModbusAreaName a 40001-style number needs none
 ---@param number integer
 ---@param numbering m2m.ModbusNumbering
 ---@param digits? integer
----@return m2m.ModbusArea? area
+---@return m2m.ModbusAreaName? area
 ---@return integer|string address on the wire, or what is wrong with the number
 function entry.locate(area, number, numbering, digits)
   if numbering == "modicon" then

@@ -139,7 +139,9 @@ end
 function map.load_or_warn(where, options, find_problem)
   local entries, skipped, code = map.load(where, options.map, options, find_problem)
   if not entries then return nil, skipped --[[@as string]], code end
-  for _, row in ipairs(skipped --[[@as table]]) do log.warn("modbus: %s; the row is left out", row.message) end
+  for _, row in ipairs(skipped --[[@as table]]) do
+    log.warn("modbus: %s; the row is left out", row.message)
+  end
   return entries
 end
 

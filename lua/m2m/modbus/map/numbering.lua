@@ -48,7 +48,7 @@ local function numbering_of(column)
 end
 
 ---@param place m2m.MapPlace
----@param area? m2m.ModbusArea
+---@param area? m2m.ModbusAreaName
 local function add_area(place, area)
   if area and place.area and area ~= place.area then
     place.row:refuse(("it is in both the areas '%s' and '%s'"):format(place.area, area))

@@ -70,7 +70,7 @@ function words.decimals(text)
 end
 
 ---@param text string such as 3, FC03, 0x04, 03H, 3/6/16 or Holding
----@return m2m.ModbusArea? area
+---@return m2m.ModbusAreaName? area
 ---@return string? problem
 function words.code(text)
   if AREAS[fold(text)] then return AREAS[fold(text)] end

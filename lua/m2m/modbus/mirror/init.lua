@@ -38,7 +38,7 @@ local write_entry = require "m2m.modbus.mirror.write"
 ---@field lifetime? number of a value, with `stale_after`
 ---@field expires table<integer, number> by entry, with `stale_after`
 
----@class m2m.ModbusMirror: m2m.ModbusSink
+---@class m2m.ModbusMirror: m2m.ModbusSink, m2m.Resource
 ---@field private branch m2m.MirrorBranch
 ---@field private client m2m.ModbusClient
 ---@field private device integer
@@ -90,7 +90,7 @@ function Mirror:on_failure(block, message)
   end
 end
 
----@private
+---@package
 function Mirror:expire()
   local now = clock.now()
   for _, schedule in ipairs(self.schedules) do
@@ -148,7 +148,10 @@ end
 ---@param schedule m2m.ModbusSchedule
 function Mirror:poll_next(schedule)
   local absence, has_recovered = self.poller:poll(schedule.plan, schedule.position)
-  if absence then return self:outlast_absence(absence) end
+  if absence then
+    self:outlast_absence(absence)
+    return
+  end
   schedule.position, schedule.must_reset = schedule.position + 1, schedule.must_reset or has_recovered
   if not schedule.plan.blocks[schedule.position] then self:end_pass(schedule) end
 end
@@ -166,7 +169,7 @@ function Mirror:keep_polling()
   end
 end
 
----@private
+---@package
 ---@param value m2m.Value
 ---@param leaf m2m.Leaf
 ---@return true?
@@ -175,7 +178,9 @@ end
 function Mirror:send(value, leaf)
   for _, schedule in ipairs(self.schedules) do
     for index, own in ipairs(schedule.leaves) do
-      if own == leaf then return write_entry(self.client, self.device, schedule.plan, index, value, leaf.path) end
+      if own == leaf then
+        return write_entry(self.client, self.device, schedule.plan, index, value, leaf.path)
+      end
     end
   end
 end

@@ -31,7 +31,7 @@ local pdu = require "m2m.modbus.wire.pdu"
 ---@class m2m.ModbusPlan
 ---@field addresses integer[] of its entries, by area and address
 ---@field kinds m2m.ModbusKind[] the same entries
----@field fields userdata the same, compiled
+---@field fields m2m.ModbusFields the same, compiled
 ---@field blocks m2m.ModbusBlock[]
 ---@field private limits m2m.ModbusPlanLimits
 local Plan = {}
@@ -76,7 +76,8 @@ function Plan:reach(first)
   local most = math.min(pdu.AREAS[kinds[first].area].max_read, limits.max_count or math.huge)
   local finish = addresses[first] + kinds[first].count
   for i = first + 1, #addresses do
-    local is_near = kinds[i].area == kinds[first].area and addresses[i] - finish <= (limits.max_gap or math.huge)
+    if kinds[i].area ~= kinds[first].area then return i - 1 end
+    local is_near = addresses[i] - finish <= (limits.max_gap or math.huge)
     finish = math.max(finish, addresses[i] + kinds[i].count)
     if not is_near or finish - addresses[first] > most then return i - 1 end
   end

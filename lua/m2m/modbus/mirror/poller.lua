@@ -117,7 +117,9 @@ function Poller:poll(plan, position)
   if block.retry_at and block.retry_at > clock.now() then return nil end
   local outcome, message, exception = self:read(block)
   if outcome == "read" then return nil, block.retry_at ~= nil end
-  if outcome == "refused" and block.first == block.last then return self:set_aside(block, message, exception) end
+  if outcome == "refused" and block.first == block.last then
+    return self:set_aside(block, message, exception)
+  end
   if outcome == "refused" then
     local start, interruption, cause = self:find_start(block)
     if start then return plan:shorten(position, start) end

@@ -10,6 +10,10 @@ local pdu = require "m2m.modbus.wire.pdu"
 local rights = require "m2m.tree.rights"
 local types = require "m2m.tree.types"
 
+---@class m2m.ModbusImage
+---@field hold fun(self: self, address: integer, count: integer, registers: string?)
+---@field answer fun(self: self, request: string): string?
+
 ---@class m2m.ModbusCell
 ---@field address integer
 ---@field count integer
@@ -18,19 +22,21 @@ local types = require "m2m.tree.types"
 ---@field refresh? fun() while the image holds it
 
 ---@class m2m.ModbusBank
----@field image userdata
+---@field image m2m.ModbusImage
 ---@field private tree m2m.Tree
 ---@field private area m2m.ModbusArea
 ---@field private entries m2m.ModbusEntry[]
 ---@field private nodes (m2m.Leaf|m2m.Mount)[] as the entries
----@field private fields userdata
+---@field private fields m2m.ModbusFields
 ---@field private cells m2m.ModbusCell[]
 ---@field private cell_at table<integer, m2m.ModbusCell> by each address
 local Bank = {}
 Bank.__index = Bank
 
-local EXCEPTION_FOR = { read_only = pdu.ILLEGAL_ADDRESS, type = pdu.ILLEGAL_VALUE, range = pdu.ILLEGAL_VALUE,
-  refused = pdu.ILLEGAL_VALUE }
+local EXCEPTION_FOR = {
+  read_only = pdu.ILLEGAL_ADDRESS, type = pdu.ILLEGAL_VALUE, range = pdu.ILLEGAL_VALUE,
+  refused = pdu.ILLEGAL_VALUE,
+}
 
 ---@param tree m2m.Tree
 ---@param area m2m.ModbusArea
@@ -74,11 +80,12 @@ end
 
 ---Waits, unless all the cell's leaves store their values.
 ---@private
----@param cell m2m.ModbusCell
+---@param cell? m2m.ModbusCell nil for a gap
 ---@param caller? m2m.Caller
 ---@return string? registers
 ---@return string? problem
 function Bank:read_cell(cell, caller)
+  if not cell then return "\0\0" end
   local all
   for i = cell.first, cell.last do
     local entry = self.entries[i]
@@ -123,9 +130,10 @@ function Bank:read(address, count, caller)
   local start = self.cell_at[address].address
   local parts, at = {}, start
   while at < address + count do
-    local cell, registers, problem = self.cell_at[at], "\0\0", nil
-    if cell then registers, problem = self:read_cell(cell, caller) end
-    if not registers then return log.limited("modbus: %s %d cannot be read: %s", self.area.noun, at, problem) end
+    local registers, problem = self:read_cell(self.cell_at[at], caller)
+    if not registers then
+      return log.limited("modbus: %s %d cannot be read: %s", self.area.noun, at, problem)
+    end
     parts[#parts + 1], at = registers, at + #registers // 2
   end
   local skipped = 2 * (address - start)
@@ -140,6 +148,14 @@ function Bank:span_at(address)
   if cell then return cell.address, cell.count end
 end
 
+---NaN is outside any range.
+---@param entry m2m.ModbusEntry
+---@param value m2m.Value
+---@return boolean
+local function is_in_range(entry, value)
+  return (not entry.min or value >= entry.min) and (not entry.max or value <= entry.max)
+end
+
 ---@private
 ---@param index integer
 ---@param value? m2m.Value as the registers have it
@@ -151,8 +167,7 @@ function Bank:admit(index, value, caller)
   local entry = self.entries[index]
   local problem = rights.find_problem(entry.writable, entry.name, caller)
   if problem then return nil, problem, "read_only" end
-  local is_number = type(value) == "number"
-  if value == nil or is_number and (entry.min and not (value >= entry.min) or entry.max and not (value <= entry.max)) then
+  if value == nil or not is_in_range(entry, value) then
     return nil, entry.name .. " is outside the map's range", "range"
   end
   local wanted = self.nodes[index]:type_at(entry.name)
@@ -172,7 +187,9 @@ function Bank:leaves_alone(index, value, caller, only_changes)
   local entry = self.entries[index]
   if not entry.bit then return false end
   local admitted = self:admit(index, value, caller)
-  if not only_changes and admitted ~= nil and self.tree:check(entry.name, admitted, caller) then return false end
+  if not only_changes and admitted ~= nil and self.tree:check(entry.name, admitted, caller) then
+    return false
+  end
   return self:encode(index, self.nodes[index]:get(entry.name, caller)) == self:encode(index, value)
 end
 

@@ -11,7 +11,7 @@ local pack, unpack = string.pack, string.unpack
 ---@class m2m.ModbusDevice
 ---@field id integer
 ---@field responder userdata its fast path over TCP
----@field private images table<integer, userdata> by the function that reads each
+---@field private images table<integer, m2m.ModbusImage> by the function that reads each
 ---@field private banks table<m2m.ModbusArea, m2m.ModbusBank>
 ---@field private masking m2m.Lock
 local Device = {}
@@ -82,7 +82,8 @@ local function write_masked(bank, request, caller)
   local registers, at = bank:read(first, count, caller), 2 * (address - first)
   if not registers then return pdu.DEVICE_FAILURE end
   local changed = pack(">I2", unpack(">I2", registers, at + 1) & keep | set & ~keep)
-  return bank:write(first, count, registers:sub(1, at) .. changed .. registers:sub(at + 3), caller, true) or request
+  registers = registers:sub(1, at) .. changed .. registers:sub(at + 3)
+  return bank:write(first, count, registers, caller, true) or request
 end
 
 local HANDLERS = { read, read, read, read, write_one, write_one, [15] = write_many, [16] = write_many }

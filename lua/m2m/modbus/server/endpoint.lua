@@ -35,7 +35,7 @@ end
 
 ---A master that has lost power never closes its connection, so the one that has been silent longest
 ---makes way for a new one.
----@private
+---@package
 ---@param stream m2m.Connection
 function Endpoint:accept(stream)
   local count, oldest = 0, nil

@@ -18,7 +18,7 @@ local serve = require "m2m.net.serve"
 ---@field echo? boolean
 ---@field max_connections? integer
 
----@class m2m.ModbusServer
+---@class m2m.ModbusServer: m2m.Resource
 ---@field address string the first
 ---@field addresses string[]
 ---@field private device m2m.ModbusDevice
@@ -38,7 +38,9 @@ local MAX_CONNECTIONS = 256
 local function find_mismatch(node, entry)
   if not node then return ("'%s' is not in the tree"):format(entry.name) end
   if node.kind == "mount" then return nil end
-  if node.kind == "branch" or node.options.command then return ("'%s' is not a variable"):format(entry.name) end
+  if node.kind == "branch" or node.options.command then
+    return ("'%s' is not a variable"):format(entry.name)
+  end
   if node.type and (node.type.name == "string") ~= (entry.type == "string") then
     return ("'%s' is of type %s, and cannot be served as %s"):format(entry.name, node.type.name, entry.type)
   end
@@ -49,8 +51,8 @@ end
 ---@param other m2m.ModbusEntry
 ---@return boolean
 local function can_share(entry, other)
-  local is_same_value = entry.address == other.address and entry.type == other.type and entry.order == other.order
-  return is_same_value and entry.bit ~= nil and other.bit ~= nil and entry.bit ~= other.bit
+  if not (entry.bit and other.bit) or entry.bit == other.bit then return false end
+  return entry.address == other.address and entry.type == other.type and entry.order == other.order
 end
 
 ---@return fun(entry: m2m.ModbusEntry): string? find_overlap with the entries that it has passed
@@ -83,7 +85,8 @@ function Server.start(tree, entries, options)
   for i, where in ipairs(places) do
     local chosen = framing.choose(WHERE, where, options)
     local loan, message, code = handover.take {
-      key = serve.key_of(where), terms = ("modbus server %s %s"):format(address.format(where), framing.terms(chosen)),
+      key = serve.key_of(where),
+      terms = ("modbus server %s %s"):format(address.format(where), framing.terms(chosen)),
       fields = { device = device, max_connections = options.max_connections or MAX_CONNECTIONS },
       open = function() return Endpoint.open(where, chosen) end,
     }

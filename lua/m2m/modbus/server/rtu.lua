@@ -103,12 +103,13 @@ end
 function Session:on_request(id, request)
   if id ~= self.endpoint.device.id and id ~= framing.BROADCAST then return end
   if #self.turns >= MAX_WAITING then
-    return log.limited("modbus: dropped a request from %s: too many are waiting", self.caller.peer)
+    log.limited("modbus: dropped a request from %s: too many are waiting", self.caller.peer)
+    return
   end
   task.start("a Modbus request", self.serve, self, request, id == framing.BROADCAST, self.frames)
 end
 
----@private
+---@package
 function Session:read_frames()
   local over_at = self.heard_at + self.framing.pause_limit
   local input, offset, is_over = self.input, 0, clock.now() >= over_at
@@ -136,7 +137,10 @@ end
 ---What the peer has already asked is still answered.
 ---@param problem? string
 function Session:on_end(problem)
-  if problem then return self:close() end
+  if problem then
+    self:close()
+    return
+  end
   task.start("a Modbus request", function()
     local turn <close> = self.turns:queue()
     turn:wait()

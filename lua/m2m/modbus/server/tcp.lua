@@ -38,11 +38,7 @@ function Session.new(endpoint, stream, caller)
     endpoint = endpoint, stream = stream, caller = caller, input = "", heard_at = clock.now(),
     is_busy = false,
   }, Session)
-  self.alarm = Alarm.new(function()
-    if not self.begun_at then return end
-    if clock.now() < self.begun_at + FRAME_TIMEOUT then return self.alarm:set(self.begun_at + FRAME_TIMEOUT) end
-    self:refuse "it left a frame unfinished"
-  end)
+  self.alarm = Alarm.new(function() self:check_deadline() end)
   return self
 end
 
@@ -51,6 +47,16 @@ end
 function Session:refuse(reason)
   log.limited("modbus: closed the connection of %s: %s", self.caller.peer, reason)
   self:close()
+end
+
+---@package
+function Session:check_deadline()
+  if not self.begun_at then return end
+  if clock.now() < self.begun_at + FRAME_TIMEOUT then
+    self.alarm:set(self.begun_at + FRAME_TIMEOUT)
+  else
+    self:refuse "it left a frame unfinished"
+  end
 end
 
 ---Runs as a task.
@@ -87,7 +93,6 @@ end
 ---@private
 ---@param is_progress boolean a frame has ended since the last call
 function Session:await_rest(is_progress)
-  if self.has_ended then return self:close() end
   if is_progress or not self.begun_at then self.begun_at = clock.now() end
   self.alarm:set(self.begun_at + FRAME_TIMEOUT)
 end
@@ -116,19 +121,24 @@ function Session:read_frames()
     if not self.endpoint.sessions[self] then return end
   end
   self.input = input:sub(offset + 1)
-  if offset < #input or self.has_ended then return self:await_rest(offset > 0) end
-  self.begun_at = nil
+  if self.has_ended then
+    self:close()
+  elseif offset < #input then
+    self:await_rest(offset > 0)
+  else
+    self.begun_at = nil
+  end
 end
 
 ---@param bytes string
 function Session:on_data(bytes)
   self.heard_at = clock.now()
-  local stream, rest = self.stream, bytes
+  local stream = self.stream
   if self.input == "" and not self.is_busy and stream.answer then
-    rest = stream:answer(self.endpoint.device.responder, bytes)
-    if not rest then return end
+    bytes = stream:answer(self.endpoint.device.responder, bytes) or ""
+    if bytes == "" then return end
   end
-  self.input = self.input .. rest
+  self.input = self.input .. bytes
   if not self.is_busy then self:read_frames() end
 end
 

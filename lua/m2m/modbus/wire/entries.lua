@@ -4,6 +4,12 @@ local types = require "m2m.tree.types"
 
 local entries = {}
 
+---Entries as csrc/bind/modbus_fields.c compiles them.
+---@class m2m.ModbusFields
+---@field decode fun(self: self, first: integer, last: integer, address: integer, data: string, values: any[])
+---@field encode fun(self: self, index: integer, value: any): string?
+---@field is_whole fun(self: self, index: integer): boolean
+
 ---@param entry m2m.ModbusEntry
 ---@return boolean
 function entries.is_boolean(entry)
