@@ -47,6 +47,16 @@ local function new_stream(name)
   return setmetatable({ name = name, incoming = Queue.new(), unread = 0 }, Stream)
 end
 
+---@param first string the name of the first stream's peer
+---@param second string
+---@return m2m.MemoryStream
+---@return m2m.MemoryStream other end
+function Network.pair(first, second)
+  local near, far = new_stream(first), new_stream(second)
+  near.other, far.other = far, near
+  return near, far
+end
+
 ---@private
 function Stream:read()
   while self.receiver and not self.paused and self.incoming:size() > 0 do

@@ -9,7 +9,9 @@ local records = require "m2m.uplink.records"
 ---@field messages m2m.Message[] in the order of their arrival
 ---@field responses table<integer, m2m.Response> by ticket
 ---@field refuses? fun(message: m2m.Message): boolean?
----@field package is_away? boolean
+---@field caller? m2m.Caller of its commands, whatever the uplink's credentials
+---@field answers_tickets? boolean a Message that has one gets a Response
+---@field is_away? boolean
 ---@field package sessions table<m2m.RecordingSession, true>
 ---@field package waiting m2m.IncomingMessage[] for the next session that is connected
 ---@field private last_ticket integer
@@ -40,6 +42,17 @@ function Server:store(batch)
 end
 
 ---@private
+---@param first integer of the server's Messages
+function Session:answer_tickets(first)
+  local messages, responses = self.server.messages, {}
+  for i = first, #messages do
+    local ticket = messages[i].ticket
+    if ticket ~= 0 then responses[#responses + 1] = { ticket = ticket, status = 0 } end
+  end
+  if responses[1] then self.source:receive({ messages = {}, responses = responses }, self.caller) end
+end
+
+---@private
 function Session:exchange()
   local server, source = self.server, self.source
   if server.is_away or not server.sessions[self] then return end
@@ -50,8 +63,10 @@ function Session:exchange()
   while server.sessions[self] and source:has_due() do
     local batch = source:next_batch()
     if not batch then return end
+    local first = #server.messages + 1
     if server:store(batch) then
       source:accept()
+      if server.answers_tickets then self:answer_tickets(first) end
     elseif not source:refuse "the server refused it" then
       return
     end
@@ -85,7 +100,8 @@ function Server.new()
   self.driver = {
     name = "test", options = {}, configure = function() return {} end,
     open = function(settings, source)
-      local caller = { protocol = "test", peer = "test", authenticated = settings.is_authenticated == true }
+      local caller = self.caller
+        or { protocol = "test", peer = "test", authenticated = settings.is_authenticated == true }
       local session = setmetatable({ server = self, source = source, caller = caller }, Session)
       self.sessions[session] = true
       session:connect_now()
