@@ -4,13 +4,14 @@
 ---@class m2m.test
 local test = {}
 
+---The options of `load`.
 ---@class m2m.test.LoadOptions
 ---@field time? number When it begins, in seconds since 1970; by default, at the start of 2026.
 ---@field args? string[] The script's arguments.
 ---@field modules? table<string, any> What the script's `require` returns for these names.
 ---@field setup? fun(simulation: m2m.test.Simulation) Runs before the script starts.
 
----Runs a script, or an application's folder, until it must wait for time to pass. It raises if the script does.
+---Runs a script or an application's folder until it must wait for time to pass. It raises if that does.
 ---@param script string
 ---@param options? m2m.test.LoadOptions
 ---@return m2m.test.Simulation
@@ -62,6 +63,7 @@ function Simulation:log() end
 ---Stops the script.
 function Simulation:close() end
 
+---A Modbus device, by its map.
 ---@class m2m.test.ModbusOptions
 ---@field map string|table The path of a CSV file, or entries by name.
 ---@field device? integer The unit id, 1 by default.
@@ -89,6 +91,7 @@ function Simulation:stream(address, answer) end
 ---@return string? code
 function Simulation:connect(address) end
 
+---What a program does.
 ---@class m2m.test.Outcome
 ---@field status? integer 0 by default.
 ---@field stdout? string Its standard output.
@@ -101,12 +104,14 @@ function Simulation:connect(address) end
 ---@return m2m.test.Program
 function Simulation:process(program, outcome) end
 
+---What an HTTP server answers.
 ---@class m2m.test.Response
 ---@field status? integer 200 by default.
 ---@field headers? table<string, string> By name.
 ---@field body? string Empty by default.
 ---@field delay? number Seconds until it comes.
 
+---A request that the script has made.
 ---@alias m2m.test.Request {method: string, url: string, headers: table<string, string>, body: string}
 
 ---Answers the requests whose URL starts with this one. If a function returns nothing, the request is refused.
@@ -115,6 +120,7 @@ function Simulation:process(program, outcome) end
 ---@return m2m.test.Site
 function Simulation:http(url, response) end
 
+---A stand-in for a Modbus device.
 ---@class m2m.test.Device
 local Device = {}
 
@@ -132,6 +138,7 @@ function Device:set(name, value) end
 ---@param online boolean
 function Device:set_online(online) end
 
+---The far end of a socket or a serial line.
 ---@class m2m.test.Stream
 local Stream = {}
 
@@ -151,6 +158,7 @@ function Stream:is_connected() end
 ---@param online boolean
 function Stream:set_online(online) end
 
+---A stand-in for a program.
 ---@class m2m.test.Program
 ---@field runs {argv: string[], input: string}[] Each time that the script has started it.
 local Program = {}
@@ -159,6 +167,7 @@ local Program = {}
 ---@param bytes string
 function Program:write(bytes) end
 
+---A stand-in for an HTTP server.
 ---@class m2m.test.Site
 ---@field requests m2m.test.Request[] Those that it has had.
 

@@ -4,7 +4,7 @@
 local MainChunk = require "m2m.agent.reload.main_chunk"
 local Owner = require "m2m.loop.owner"
 local check = require "m2m.base.check"
-local clock = require "m2m.loop.clock" --[[@as table]]
+local clock = require "m2m.test.runtime.clock"
 local log = require "m2m.base.log"
 local loop = require "m2m.loop" --[[@as table]]
 local new_globals = require "m2m.test.globals"
@@ -46,7 +46,8 @@ end)
 ---@return m2m.Script
 local function read(path)
   local script, problem = scripts.read(path)
-  return script or check.misuse("test.load: %s", problem)
+  if not script then check.misuse("test.load: %s", problem) end
+  return script --[[@as m2m.Script]]
 end
 
 ---@param path string
@@ -75,7 +76,7 @@ function Agent:renew_owner()
   Owner.set_default(self.owner)
 end
 
----@private
+---@package
 ---@param report string
 function Agent:note_failure(report)
   self.failure = self.failure or ("%.10g s into the simulation, %s"):format(clock.elapsed(), report)
@@ -163,7 +164,8 @@ end
 function Agent:start()
   local script = read(self.path)
   self:renew_owner()
-  self.trees, clock.started, log.errors = {}, clock.now(), { count = 0, recent = {} }
+  self.trees, log.errors = {}, { count = 0, recent = {} }
+  require("m2m.loop.clock").started = clock.now()
   local file = script.folder and script.folder .. "/main.lua" or self.path
   local globals = new_globals(file, self.options, self.owner)
   local chunk, problem = scripts.compile(script, globals)

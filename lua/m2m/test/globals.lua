@@ -35,7 +35,7 @@ end
 ---@return any module
 local function open_native(globals, name)
   local own = globals.package
-  if package.searchpath(name, package.cpath) then return require(name) end
+  if package.searchpath(name, package.cpath) then return (require(name)) end
   local path, tried = package.searchpath(name, own.cpath)
   if path then return assert(package.loadlib(path, "luaopen_" .. name:gsub("%.", "_")))(name, path) end
   local _, tried_lua = package.searchpath(name, own.path)

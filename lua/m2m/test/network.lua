@@ -21,7 +21,7 @@ Network.__index = Network
 ---One end of a stream.
 ---@class m2m.MemoryStream: m2m.StreamConnection
 ---@field package on_close? fun()
----@field package other m2m.MemoryStream
+---@field other m2m.MemoryStream
 ---@field private name string of its peer
 ---@field private incoming m2m.Queue of bytes, and then `END`
 ---@field private unread integer bytes

@@ -43,6 +43,7 @@ return sensor
 ]]
 
 local SPEC = [[
+local assert = require "luassert"
 local test = require "m2m.test"
 
 -- The folder above this file's, wherever the tests are run from.

@@ -1,4 +1,4 @@
--- A simulation's clocks, in place of loop/clock.lua. Only its loop moves them.
+-- A simulation's time. Only its loop moves it.
 
 local clock = {}
 
@@ -9,7 +9,7 @@ local ROUNDING = 1e-4
 
 local now, wall_at_start = START, 0
 
-clock.started, clock.ROUNDING = START, ROUNDING
+clock.ROUNDING = ROUNDING
 
 ---@return number
 function clock.now()
@@ -31,25 +31,13 @@ function clock.wall()
   return math.floor(wall_at_start + (now - START) + ROUNDING)
 end
 
-clock.uptime = clock.now
-
----@return string
-function clock.boot()
-  return "simulated"
-end
-
----@param a? number
----@param b? number
----@return number? time the earlier of those that there are
-function clock.earliest(a, b)
-  return a and b and math.min(a, b) or a or b
-end
-
----Also makes `os.time` and `os.date` follow it. This `os` is the simulation's own copy.
+---Makes loop/clock.lua, `os.time` and `os.date` follow it. Those are the simulation's own copies.
 ---@param time number seconds since 1970 at which the simulation begins
 function clock.begin(time)
   local to_seconds, format_date = os.time, os.date
   wall_at_start = time
+  local system = require "m2m.loop.clock"
+  system.now, system.wall, system.uptime = clock.now, clock.wall, clock.now
   rawset(os, "time", function(date)
     if date == nil then return clock.wall() end
     return to_seconds(date)

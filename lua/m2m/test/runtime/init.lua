@@ -2,14 +2,12 @@
 --
 -- Each of our Lua modules is loaded anew into it, so whatever a module keeps (timers, jobs, ports, the state,
 -- the log's limits) belongs to that simulation alone, and the test's own m2m is left as it is. The modules
--- that reach the real loop, clock and disk are replaced by the others in this folder.
--- Modules in C are shared.
+-- that reach the real loop and disk are replaced by others in this folder. Modules in C are shared.
 
 local runtime = {}
 
 local REPLACEMENTS = {
   ["m2m.loop"] = "m2m.test.runtime.loop",
-  ["m2m.loop.clock"] = "m2m.test.runtime.clock",
   ["m2m.loop.wheel"] = "m2m.test.runtime.wheel",
   ["m2m.state.leaves"] = "m2m.test.runtime.leaves",
   luv = "m2m.test.runtime.luv",
@@ -51,7 +49,8 @@ end
 
 ---@return fun(name: string): any require that loads into a new copy
 function runtime.new()
-  local globals, loaded = runtime.copy_globals(_G), { ["m2m.test.runtime"] = runtime }
+  local globals, loaded = runtime.copy_globals(_G), {}
+  loaded["m2m.test.runtime"] = runtime --[[@as any]]
   local function open(name)
     local file = REPLACEMENTS[name] or name
     if not file:find "^m2m%f[.\0]" then return require(name) end

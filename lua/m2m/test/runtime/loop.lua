@@ -1,7 +1,7 @@
 -- A simulation's loop, in place of loop/init.lua. It has no I/O to poll for, and where the real one would
 -- sleep, it moves the clock to the next deadline.
 
-local clock = require "m2m.loop.clock" --[[@as table]]
+local clock = require "m2m.test.runtime.clock"
 local jobs = require "m2m.loop.jobs"
 local task = require "m2m.loop.task"
 local wheel = require "m2m.loop.wheel"

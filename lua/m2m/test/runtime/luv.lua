@@ -2,7 +2,7 @@
 -- refused, since that never runs here, and the rest is luv's own.
 
 local check = require "m2m.base.check"
-local clock = require "m2m.loop.clock"
+local clock = require "m2m.test.runtime.clock"
 local real = require("m2m.test.runtime").real_luv()
 local wheel = require "m2m.loop.wheel"
 
@@ -92,7 +92,7 @@ function uv.gettimeofday()
 end
 
 uv.timer_start, uv.timer_stop, uv.close = Timer.start, Timer.stop, Timer.close
-uv.is_active, uv.is_closing, uv.uptime = Timer.is_active, Timer.is_closing, clock.uptime
+uv.is_active, uv.is_closing, uv.uptime = Timer.is_active, Timer.is_closing, clock.now
 uv.run, uv.stop, uv.update_time, uv.ref, uv.unref = nothing, nothing, nothing, nothing, nothing
 
 return uv

@@ -94,8 +94,9 @@ function Line.add(peers, address, options)
   local where = addresses.check(WHERE, "address", address, framing.ADDRESSES)
   options = check.options(WHERE, options, OPTIONS)
   local entries, problem = maps.load(WHERE, options.map, options)
-  if not entries then return check.misuse("%s: %s", WHERE, problem) end
-  local line, id = line_at(peers, where), math.tointeger(options.device or 1)
+  if not entries then check.misuse("%s: %s", WHERE, problem) end
+  ---@cast entries -nil
+  local line, id = line_at(peers, where), math.floor(options.device or 1)
   if line.devices[id] then check.misuse("%s: %s already has device %d", WHERE, address, id) end
   local device = Device.new(entries, function()
     Peers.note_change(line.place)

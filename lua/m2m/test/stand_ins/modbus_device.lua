@@ -64,7 +64,10 @@ function Device:write(area, address, values)
   for i = 1, #values do
     if not words[address + i - 1] then return false end
   end
-  for i, value in ipairs(values) do words[address + i - 1] = value == true and 1 or value or 0 end
+  for i, value in ipairs(values) do
+    if type(value) == "boolean" then value = value and 1 or 0 end
+    words[address + i - 1] = value
+  end
   self:note_change()
   return true
 end
@@ -119,7 +122,8 @@ end
 function Device:find(where, name)
   if self.by_name[name] then return self.by_name[name] end
   local entry, problem = maps.find(self.entries, check.argument(where, "name", name, check.text))
-  return entry or check.misuse("%s: %s", where, problem)
+  if not entry then check.misuse("%s: %s", where, problem) end
+  return entry --[[@as m2m.ModbusEntry]]
 end
 
 ---@param name string

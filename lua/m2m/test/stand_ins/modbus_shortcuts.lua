@@ -9,7 +9,7 @@
 local Bus = require "m2m.modbus.client.bus"
 local Poller = require "m2m.modbus.mirror.poller"
 local addresses = require "m2m.net.address"
-local clock = require "m2m.loop.clock" --[[@as table]]
+local clock = require "m2m.test.runtime.clock"
 local framing = require "m2m.modbus.wire.framing"
 local jobs = require "m2m.loop.jobs"
 local timers = require "m2m.loop.timers"
@@ -53,7 +53,10 @@ local function submit_directly(bus, job)
   local device, now = find_device(bus.address, job.device), clock.now()
   counted_at, count = now, now == counted_at and count + 1 or 1
   -- Only the bus itself takes note that a device is back.
-  if not device or count > MAX_DIRECT or bus:state_of(job.device).is_absent then return submit(bus, job) end
+  if not device or count > MAX_DIRECT or bus:state_of(job.device).is_absent then
+    submit(bus, job)
+    return
+  end
   local function answer()
     if not job.outcome.results then job.outcome:resolve(device:answer(job.request)) end
   end

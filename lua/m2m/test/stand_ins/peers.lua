@@ -44,7 +44,10 @@ local LOOPBACK = { localhost = true, ["::1"] = true, ["0.0.0.0"] = true, ["::"] 
 
 ---@param bytes string
 function Link:on_data(bytes)
-  if self.place.stand_in then return self.place.stand_in:on_data(self, bytes) end
+  if self.place.stand_in then
+    self.place.stand_in:on_data(self, bytes)
+    return
+  end
   local now = clock.now()
   self.unheard, self.unheard_at = now == self.unheard_at and self.unheard .. bytes or bytes, now
 end
@@ -127,7 +130,7 @@ function Peers:connect(where)
   return near
 end
 
----@private
+---@package
 ---@param scheme string
 ---@return m2m.Transport?
 function Peers:transport_for(scheme)

@@ -36,7 +36,8 @@ end
 ---@return m2m.SimulatedSite
 function Sites:add(prefix, response)
   local where, problem = urls.parse(check.argument(WHERE, "url", prefix, check.string), urls.WEB_PORTS)
-  if not where then return check.misuse("%s: the URL cannot be used: %s", WHERE, problem) end
+  if not where then check.misuse("%s: the URL cannot be used: %s", WHERE, problem) end
+  ---@cast where -nil
   if type(response) ~= "function" then response = check.options(WHERE, response, RESPONSE) end
   local site = { requests = {} }
   self.by_prefix[urls.format(where)] = { site = site, response = response }
@@ -59,7 +60,7 @@ end
 local function as_received(fields)
   local lines = { "HTTP/1.1 200 OK" }
   for name, value in pairs(fields) do lines[#lines + 1] = ("%s: %s"):format(name, value) end
-  return headers.parse(table.concat(lines, "\r\n") .. "\r\n\r\n")
+  return (assert(headers.parse(table.concat(lines, "\r\n") .. "\r\n\r\n")))
 end
 
 ---@param response m2m.SimulatedResponse|function
