@@ -2,9 +2,9 @@
 -- process of its own, so that none inherits another's heap.
 
 local ALL = {
-  "bysant", "json", "xtea", "timers", "marathon", "mirror", "modbus", "bus", "broker", "push",
-  "flash", "wire", "drain", "limits", "log", "footprint", "scaling", "fleet_ingest", "fleet_connections",
-  "fleet_queries",
+  "bysant", "json", "xtea", "timers", "marathon", "mirror", "modbus", "bus", "broker", "push", "flash",
+  "wire", "drain", "limits", "log", "simulation", "footprint", "scaling", "fleet_ingest",
+  "fleet_connections", "fleet_queries",
 }
 local RUN = [[%s -e 'io.stdout:setvbuf "line" require "bench.%s" require("m2m").run()']]
 

@@ -2,7 +2,6 @@
 -- and the members of what it makes.
 
 local bysant = require "m2m.bysant"
-local check = require "m2m.base.check"
 local m2m = require "m2m"
 local m3da = require "m2m.m3da"
 local marathon = require "m2m.marathon"
@@ -12,7 +11,7 @@ local xtea = require "m2m.xtea"
 
 local MODULES = {
   "m2m", "m2m.bysant", "m2m.json", "m2m.xtea", "m2m.marathon", "m2m.m3da", "m2m.mmp", "m2m.http", "m2m.net", "m2m.process",
-  "m2m.modbus",
+  "m2m.modbus", "m2m.test",
 }
 local TCP = "tcp://127.0.0.1:0"
 
@@ -40,7 +39,7 @@ local function add_members(add, noun, object, others)
 end
 
 --- Runs a function, and notes each table of options that is checked against meanwhile, in their order.
-local function known_options(fn, ...)
+local function known_options(check, fn, ...)
   local options, suggestion, tables = check.options, check.suggestion, {}
   function check.options(where, given, known)
     tables[#tables + 1] = known
@@ -57,9 +56,9 @@ local function known_options(fn, ...)
 end
 
 --- Gives a function that makes a call, and adds its tables of options under the labels, which have commas between.
-local function caller(add)
+local function caller(add, check)
   return function(labels, fn, ...)
-    local tables, result = known_options(fn, ...)
+    local tables, result = known_options(check, fn, ...)
     for label in labels:gmatch "[^,]+" do
       for name, expected in pairs(assert(table.remove(tables, 1), label .. " checks no options")) do
         add("option", label, name)
@@ -173,9 +172,23 @@ local function use_mmp(add, call, tree)
   add_members(add, "mount", call("client:query,mmp.mount", mmp.mount, tree, "bus", client, "b", {}))
 end
 
+--- A simulation has its own copy of each module.
+local function use_test(add)
+  local require_private = require("m2m.test.runtime").new()
+  local call = caller(add, require_private "m2m.base.check")
+  local simulation = call("test.load", require_private("m2m.test.simulation").load, support.file("empty.lua", ""), {})
+  add_members(add, "simulation", simulation, "tree")
+  add_members(add, "test-device", call("simulation:modbus", simulation.modbus, simulation, TCP, { map = { x = { coil = 0 } } }))
+  add_members(add, "test-stream", simulation:stream "unix:///x")
+  add_members(add, "test-program", call("simulation:process", simulation.process, simulation, "x", {}), "runs")
+  local site = call("simulation:http", simulation.http, simulation, "http://x", {})
+  for name in pairs(site) do add("field", "test-site." .. name) end
+end
+
 return function(add)
   for _, name in ipairs(MODULES) do add_keys(add, name, require(name)) end
-  local call = caller(add)
+  local call = caller(add, require "m2m.base.check")
+  use_test(add)
   local tree = use_runtime(add, call)
   call("http.request,http.request tls", require("m2m.http").request, "", { tls = {} })
   for _, use in ipairs { use_codecs, use_io, use_marathon, use_modbus, use_m3da, use_mmp } do use(add, call, tree) end

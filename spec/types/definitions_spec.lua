@@ -8,8 +8,11 @@ local MODULES = {
   m2m = "m2m", ["m2m.log"] = "m2m.Log", ["m2m.bysant"] = "m2m.bysant", ["m2m.xtea"] = "m2m.xtea",
   ["m2m.json"] = "m2m.json", ["m2m.marathon"] = "m2m.marathon", ["m2m.m3da"] = "m2m.m3da", ["m2m.mmp"] = "m2m.mmp",
   ["m2m.http"] = "m2m.http", ["m2m.net"] = "m2m.net", ["m2m.process"] = "m2m.process", ["m2m.modbus"] = "m2m.modbus",
+  ["m2m.test"] = "m2m.test",
 }
 local OBJECTS = {
+  simulation = "m2m.test.Simulation", ["test-device"] = "m2m.test.Device", ["test-stream"] = "m2m.test.Stream",
+  ["test-program"] = "m2m.test.Program", ["test-site"] = "m2m.test.Site",
   tree = "m2m.Tree", task = "m2m.Task", watcher = "m2m.Watcher",
   ["after-timer"] = "m2m.Timer", ["every-timer"] = "m2m.Timer", ["cron-timer"] = "m2m.Timer",
   queue = "m2m.Queue", lock = "m2m.Lock", hold = "m2m.Hold", stream = "m2m.net.Stream", ["net-server"] = "m2m.net.Server",
@@ -22,6 +25,8 @@ local OBJECTS = {
   broker = "m2m.mmp.Broker", ["mmp-client"] = "m2m.mmp.Client", exposure = "m2m.mmp.Exposure", mount = "m2m.mmp.Mount",
 }
 local OPTIONS = {
+  ["test.load"] = "m2m.test.LoadOptions", ["simulation:modbus"] = "m2m.test.ModbusOptions",
+  ["simulation:process"] = "m2m.test.Outcome", ["simulation:http"] = "m2m.test.Response",
   ["http.request"] = "m2m.http.RequestOptions", ["http.request tls"] = "m2m.http.Tls",
   ["m2m.tree"] = "m2m.TreeOptions", leaf = "m2m.Leaf", ["tree:mount"] = "m2m.MountHandler", ["tree:watch"] = "m2m.WatchOptions",
   ["m2m.cron"] = "m2m.CronOptions",

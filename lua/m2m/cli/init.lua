@@ -10,8 +10,8 @@ local cli = {}
 ---@field run fun(args: table): integer returns the exit status
 
 local COMMANDS = {
-  "run", "check", "reload", "shell", "outbox", "keygen", "sign", "demo", "marathon", "m3da", "mmp", "modbus",
-  "fleet", "decode", "log", "files",
+  "new", "test", "run", "check", "reload", "shell", "outbox", "keygen", "sign", "demo", "marathon", "m3da",
+  "mmp", "modbus", "fleet", "decode", "log", "files",
 }
 
 ---@param parser table

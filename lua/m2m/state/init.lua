@@ -150,6 +150,11 @@ function state.durable()
   return shared
 end
 
+---For a simulation: from now on `durable` gives one database in memory, which outlasts its users.
+function state.keep_in_memory()
+  shared, users = assert(state.in_memory()), 1
+end
+
 ---@param database m2m.Database
 function state.release(database)
   if database ~= shared then return database:close() end
