@@ -34,7 +34,9 @@ function framing.choose(caller, where, options)
   }
   if not where.line then return chosen end
   local settings = require "m2m.net.transports.serial.settings"
-  if options.framing == "tcp" then check.misuse("%s: a serial line takes only the framing 'rtu'", caller) end
+  if options.framing and not chosen.is_rtu then
+    check.misuse("%s: a serial line takes only the framing 'rtu'", caller)
+  end
   if not settings.carries_binary(where.line) then
     check.misuse("%s: Modbus needs a line with 8 bits, and no XON/XOFF", caller)
   end
