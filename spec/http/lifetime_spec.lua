@@ -4,6 +4,7 @@ local Agent = require "spec.support.agent"
 local Owner = require "m2m.loop.owner"
 local http = require "m2m.http"
 local m2m = require "m2m"
+local net = require "m2m.net"
 local process = require "spec.support.process"
 local quirks = require "spec.support.quirks"
 local servers = require "spec.http.servers"
@@ -166,5 +167,60 @@ describe("nothing is sent", function()
     end }
     assert.equal("fake", owner:copy_of(http).request("http://missing.test/a", { body = "" }).body)
     assert.same({ { "POST /a", "GET /b" }, {} }, { targets, servers.lookups })
+  end)
+end)
+
+describe("an idle connection", function()
+  it("is not reused once its server has said its last words on it", function()
+    local accepted = m2m.queue()
+    local server <close> = assert(net.listen("tcp://127.0.0.1:0", function(client)
+      client:read()
+      client:write(servers.OK)
+      accepted:put(client)
+      client:read()
+    end))
+    for _ = 1, 3 do
+      assert.equal(200, assert(http.request(server.address:gsub("^tcp", "http"), { body = "x" })).status)
+      assert(accepted:take(5):write "HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\r\n")
+    end
+  end)
+end)
+
+describe("a reused connection that closes with no answer", function()
+  --- Answers the first request of each connection, and hangs up at the second.
+  local function serve(host, stops_listening)
+    local methods, server = {}, nil
+    server = assert(net.listen("tcp://127.0.0.1:0", function(client)
+      for count = 1, 2 do
+        table.insert(methods, (client:read() or ""):match "^%u+")
+        if count == 1 then client:write(servers.OK) elseif stops_listening then server:close() end
+      end
+    end))
+    support.after_test(function() server:close() end)
+    local url = ("http://%s:%s"):format(host, server.address:match "%d+$")
+    assert(http.request(url))
+    return url, methods
+  end
+
+  it("is replaced for a request that may be repeated", function()
+    for _, method in ipairs { "GET", "PUT", "DELETE" } do
+      local url, methods = serve "127.0.0.1"
+      assert.equal("ok", assert(http.request(url, { method = method })).body)
+      assert.same({ "GET", method, method }, methods)
+    end
+  end)
+
+  it("fails any other request, which the server then gets once", function()
+    for _, options in ipairs { { body = "x" }, { method = "POST" }, { method = "PATCH", body = "x" } } do
+      for _, host in ipairs { "127.0.0.1", "device.test" } do
+        local url, methods = serve(host)
+        assert.matches(": the connection closed with no answer$", fails("closed", http.request(url, options)))
+        assert.same({ "GET", options.method or "POST" }, methods)
+      end
+    end
+  end)
+
+  it("does not pass for a refusal, which would say that nothing was sent", function()
+    fails("closed", http.request(serve("127.0.0.1", true), { body = "x" }))
   end)
 end)

@@ -16,6 +16,7 @@ typedef struct {
     void *handle;
     void *tls_sessions;
     int epoll, timer;
+    int idle;                /* an epoll of the sockets that no transfer uses */
     m2m_transfer *transfers; /* those that are open; closing the multi closes them */
 } m2m_multi;
 
@@ -35,6 +36,7 @@ struct m2m_transfer {
     void *lists[M2M_CURL_LISTS]; /* libcurl does not copy these */
     m2m_part head, body;
     bool is_done, wants_addresses;
+    bool was_sent, was_not_resent; /* only for a request that must not be repeated */
     int result, socket_errno;
     char error[CURL_ERROR_SIZE];
 };
@@ -43,10 +45,16 @@ int m2m_curl_no_memory(lua_State *L);
 
 m2m_multi *m2m_check_multi(lua_State *L);
 
+/* Call it before a transfer is added, so that this gets no connection that its server has ended. */
+void m2m_multi_end_stale(const m2m_multi *multi);
+
 /* multi:start(options) */
 int m2m_transfer_start(lua_State *L);
 
 void m2m_transfer_close(m2m_transfer *transfer);
+
+/* Call it before libcurl connects or sends. If it returns true, make that step fail. */
+bool m2m_transfer_stops_resend(m2m_transfer *transfer);
 
 /* Raises if libcurl has not taken an option. */
 void m2m_curl_check(lua_State *L, int result);

@@ -6,6 +6,7 @@
 
 #include <errno.h>
 #include <sys/epoll.h>
+#include <sys/socket.h>
 #include <sys/timerfd.h>
 #include <time.h>
 #include <unistd.h>
@@ -22,14 +23,30 @@ static int on_socket(void *easy, int socket, int what, void *context, void *sock
     (void)easy, (void)socket_context;
     if (what == CURL_POLL_REMOVE) {
         epoll_ctl(multi->epoll, EPOLL_CTL_DEL, socket, NULL);
+        struct epoll_event any_input = {.events = EPOLLIN, .data.fd = socket};
+        epoll_ctl(multi->idle, EPOLL_CTL_ADD, socket, &any_input);
         return 0;
     }
+    epoll_ctl(multi->idle, EPOLL_CTL_DEL, socket, NULL);
     uint32_t events = (what & CURL_POLL_IN ? EPOLLIN : 0U) | (what & CURL_POLL_OUT ? EPOLLOUT : 0U);
     struct epoll_event event = {.events = events, .data.fd = socket};
     if (epoll_ctl(multi->epoll, EPOLL_CTL_MOD, socket, &event) == 0) {
         return 0;
     }
     return epoll_ctl(multi->epoll, EPOLL_CTL_ADD, socket, &event);
+}
+
+/* A server's last words on an idle connection, such as TLS's close_notify or a 408, make some
+ * versions of libcurl take it for alive. Once they are read, all find its end. */
+void m2m_multi_end_stale(const m2m_multi *multi) {
+    struct epoll_event event;
+    char unread[4096];
+    while (epoll_wait(multi->idle, &event, 1, 0) == 1 &&
+           epoll_ctl(multi->idle, EPOLL_CTL_DEL, event.data.fd, NULL) == 0) {
+        shutdown(event.data.fd, SHUT_RDWR);
+        while (recv(event.data.fd, unread, sizeof unread, MSG_DONTWAIT) > 0) {
+        }
+    }
 }
 
 /* A time of zero would stop the timer, so each is a nanosecond late. */
@@ -113,6 +130,7 @@ static void close_multi(m2m_multi *multi) {
     multi->handle = multi->tls_sessions = NULL;
     close_descriptor(&multi->timer);
     close_descriptor(&multi->epoll);
+    close_descriptor(&multi->idle);
 }
 
 static int multi_close(lua_State *L) {
@@ -122,9 +140,10 @@ static int multi_close(lua_State *L) {
 
 static bool open_descriptors(m2m_multi *multi) {
     multi->epoll = epoll_create1(EPOLL_CLOEXEC);
+    multi->idle = epoll_create1(EPOLL_CLOEXEC);
     multi->timer = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC | TFD_NONBLOCK);
     struct epoll_event event = {.events = EPOLLIN, .data.fd = multi->timer};
-    return multi->epoll >= 0 && multi->timer >= 0 &&
+    return multi->epoll >= 0 && multi->idle >= 0 && multi->timer >= 0 &&
            epoll_ctl(multi->epoll, EPOLL_CTL_ADD, multi->timer, &event) == 0;
 }
 

@@ -134,8 +134,29 @@ static void set_limits(lua_State *L, m2m_transfer *transfer, int options) {
 /* libcurl waits for its own lookups whenever a transfer is removed, so it may start none. */
 static int on_lookup(void *resolver, void *reserved, void *context) {
     (void)resolver, (void)reserved;
-    ((m2m_transfer *)context)->wants_addresses = true;
+    ((m2m_transfer *)context)->wants_addresses = !m2m_transfer_stops_resend(context);
     return 1;
+}
+
+static int on_request(void *context, const char *peer, const char *own, int peer_port,
+                      int own_port) {
+    m2m_transfer *transfer = context;
+    (void)peer, (void)own, (void)peer_port, (void)own_port;
+    if (m2m_transfer_stops_resend(transfer)) {
+        return CURL_PREREQFUNC_ABORT;
+    }
+    transfer->was_sent = true;
+    return CURL_PREREQFUNC_OK;
+}
+
+/* Before 7.80, libcurl does not tell when it sends. But it repeats nothing on a new connection. */
+static void send_once(lua_State *L, m2m_transfer *transfer) {
+    void *easy = transfer->easy;
+    if (m2m_curl.easy_setopt(easy, CURLOPT_PREREQFUNCTION, on_request) == 0) {
+        m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_PREREQDATA, transfer));
+    } else {
+        m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_FRESH_CONNECT, 1L));
+    }
 }
 
 void m2m_transfer_configure(lua_State *L, m2m_transfer *transfer, int options) {
@@ -152,6 +173,9 @@ void m2m_transfer_configure(lua_State *L, m2m_transfer *transfer, int options) {
     if (!flag_of(L, options, "is_numeric")) {
         m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_RESOLVER_START_FUNCTION, on_lookup));
         m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_RESOLVER_START_DATA, transfer));
+    }
+    if (!flag_of(L, options, "is_idempotent")) {
+        send_once(L, transfer);
     }
     long protocols = CURLPROTO_HTTP | CURLPROTO_HTTPS;
     m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_PROTOCOLS, protocols));

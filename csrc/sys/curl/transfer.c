@@ -5,7 +5,9 @@
 
 #include <errno.h>
 #include <stdlib.h>
+#include <sys/epoll.h>
 #include <sys/socket.h>
+#include <unistd.h>
 
 static void *resize(void *context, void *block, size_t old_size, size_t size) {
     (void)context, (void)old_size;
@@ -33,12 +35,28 @@ static size_t on_bytes(char *bytes, size_t one, size_t size, void *context) {
     return size;
 }
 
+/* libcurl starts over when a reused connection ends with no answer, though the server may have
+ * acted. After an answer, such as 417, it is the server that has asked for that. */
+bool m2m_transfer_stops_resend(m2m_transfer *transfer) {
+    transfer->was_not_resent = transfer->was_sent && transfer->head.buffer.size == 0;
+    return transfer->was_not_resent;
+}
+
 /* libcurl's own sockets would stay open in child processes. */
 static int on_open(void *context, int purpose, const m2m_curl_address *address) {
+    if (m2m_transfer_stops_resend(context)) {
+        return -1;
+    }
     int opened = socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
     (void)purpose;
     ((m2m_transfer *)context)->socket_errno = opened < 0 ? errno : 0;
     return opened;
+}
+
+/* If a host's child has a copy of the socket, closing ours does not take it out of an epoll. */
+static int on_close(void *context, int socket) {
+    epoll_ctl(((const m2m_multi *)context)->idle, EPOLL_CTL_DEL, socket, NULL);
+    return close(socket);
 }
 
 void m2m_transfer_close(m2m_transfer *transfer) {
@@ -96,6 +114,7 @@ static void describe_failure(lua_State *L, const m2m_transfer *transfer) {
     set_integer(L, "errno", cause ? cause : info_of(transfer, CURLINFO_OS_ERRNO));
     set_integer(L, "proxy_status", info_of(transfer, CURLINFO_HTTP_CONNECTCODE));
     set_flag(L, "wants_addresses", transfer->wants_addresses);
+    set_flag(L, "was_not_resent", transfer->was_not_resent);
     set_flag(L, "is_head_over", transfer->head.is_over);
     set_flag(L, "is_body_over",
              transfer->body.is_over || transfer->result == CURLE_FILESIZE_EXCEEDED);
@@ -132,6 +151,8 @@ static void set_callbacks(lua_State *L, m2m_transfer *transfer) {
     m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_WRITEDATA, &transfer->body));
     m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_OPENSOCKETFUNCTION, on_open));
     m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_OPENSOCKETDATA, transfer));
+    m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_CLOSESOCKETFUNCTION, on_close));
+    m2m_curl_check(L, m2m_curl.easy_setopt(easy, CURLOPT_CLOSESOCKETDATA, transfer->multi));
 }
 
 static void join(m2m_transfer *transfer, m2m_multi *multi) {
@@ -161,6 +182,7 @@ int m2m_transfer_start(lua_State *L) {
     join(transfer, multi);
     set_callbacks(L, transfer);
     m2m_transfer_configure(L, transfer, 2);
+    m2m_multi_end_stale(multi);
     if (m2m_curl.multi_add_handle(multi->handle, transfer->easy) != 0) {
         return m2m_curl_no_memory(L);
     }

@@ -16,6 +16,8 @@ local MAX_MILLISECONDS = (1 << 31) - 1
 -- Servers answer 411 to these without a Content-Length.
 local HAS_BODY = { POST = true, PUT = true, PATCH = true }
 
+local IDEMPOTENT = { GET = true, HEAD = true, PUT = true, DELETE = true, OPTIONS = true, TRACE = true }
+
 ---A line that ends in its colon stops libcurl from adding that header.
 local DEFAULT_LINES = { "User-Agent: m2m", "Expect:", "Content-Type:" }
 
@@ -70,6 +72,7 @@ local function options_for(request, via)
     url = url.format(where), method = request.method, headers = header_lines(request.fields),
     body = request.body, no_body = request.method == "HEAD", user = where.user, password = where.password,
     proxy = "", is_numeric = url.is_ip((via or where).host), max_head = MAX_HEAD, max_body = request.max_body,
+    is_idempotent = IDEMPOTENT[request.method],
   }
   if HAS_BODY[request.method] then options.body = request.body or "" end
   if not headers.has(request.fields, "accept-encoding") then options.accept_encoding = "" end

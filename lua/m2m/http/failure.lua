@@ -8,6 +8,7 @@ local failure = {}
 local COULDNT_CONNECT, SEND_ERROR, RECV_ERROR, PEER_FAILED_VERIFICATION = 7, 55, 56, 60
 
 local NOT_HTTP = { "the answer is not valid HTTP", "malformed" }
+local NO_ANSWER = { "the connection closed with no answer", "closed" }
 local NO_TLS = { "TLS failed", "tls" }
 local BAD_IDENTITY = { "'tls.cert' and 'tls.key' cannot be used", "tls" }
 local UNRESOLVED = { "the name does not resolve", "unresolved" }
@@ -25,7 +26,7 @@ local KNOWN = {
   [27] = { "a header is too large, or memory is short", "too_large" },
   [28] = { "timed out", "timeout" },
   [35] = NO_TLS,
-  [52] = { "the connection closed with no answer", "closed" },
+  [52] = NO_ANSWER,
   [58] = BAD_IDENTITY,
   [59] = NO_TLS,
   [60] = { "the server's certificate is refused", "certificate" },
@@ -70,6 +71,8 @@ function failure.of_transfer(outcome, options)
     return ("the response's headers are over %d bytes"):format(options.max_head), "too_large"
   elseif outcome.is_body_over then
     return ("the response's body is over 'max_body', %d bytes"):format(options.max_body), "too_large"
+  elseif outcome.was_not_resent then
+    return NO_ANSWER[1], NO_ANSWER[2]
   elseif outcome.lacks_memory then
     return "not enough memory", "limit"
   elseif outcome.proxy_status >= 300 then

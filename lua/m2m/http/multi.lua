@@ -10,6 +10,7 @@ local uv = require "luv"
 ---@class m2m.TransferOptions
 ---@field url string
 ---@field method string
+---@field is_idempotent? boolean it may be sent again if a reused connection ends with no answer
 ---@field headers string[] lines, as CURLOPT_HTTPHEADER takes them
 ---@field body? string
 ---@field no_body? boolean the response has none
@@ -39,6 +40,7 @@ local uv = require "luv"
 ---@field errno integer 0 for none
 ---@field proxy_status integer of the answer to CONNECT; 0 for none
 ---@field wants_addresses boolean libcurl would have had to look a name up. Try again with `resolve`.
+---@field was_not_resent boolean a reused connection ended with no answer, and it is not idempotent
 ---@field is_head_over boolean
 ---@field is_body_over boolean
 ---@field lacks_memory boolean
