@@ -1,14 +1,19 @@
 /* From Lua values straight to JSON: the functions that Lua calls, and their pauses. */
 #include "encoder.h"
 
+/* Raises, with the message on top of the stack. */
+static void refuse(lua_State *L) {
+    lua_pushvalue(L, lua_upvalueindex(REFUSE));
+    lua_insert(L, -2);
+    lua_call(L, 1, 0);
+}
+
 static int push_outcome(m2m_json_encoder *e, bool has_succeeded) {
     if (has_succeeded) {
         m2m_push_bytes(e->L, e->text.bytes, e->text.size);
         return 1;
     }
-    lua_pushvalue(e->L, lua_upvalueindex(REFUSE));
-    lua_insert(e->L, -2);
-    lua_call(e->L, 1, 0);
+    refuse(e->L);
     return 0;
 }
 
@@ -53,9 +58,24 @@ static int run(lua_State *L, bool has_keys, bool has_pause) {
     return encode_with_pauses(L, LUA_OK, 0);
 }
 
+/* Other extra arguments are harmless, such as the count that follows the result of gsub. */
+static void check_second_argument(lua_State *L) {
+    if (lua_istable(L, 2)) {
+        lua_pushliteral(L, "it takes no options");
+    } else if (lua_isnil(L, VALUE) && lua_type(L, 2) == LUA_TSTRING) {
+        lua_pushfstring(L, "got nil and a message: %s", lua_tostring(L, 2));
+    } else {
+        return;
+    }
+    refuse(L);
+}
+
 /* encode(value) is for scripts to call, since a Lua function around it would add a tenth to the
  * cost of a small message. */
 static int encode(lua_State *L) {
+    if (lua_gettop(L) > 1) {
+        check_second_argument(L);
+    }
     return run(L, false, false);
 }
 
