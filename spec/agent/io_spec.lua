@@ -96,6 +96,53 @@ describe("a reload", function()
     end
   end)
 
+  for handler, start in pairs {
+    ["timer"] = "m2m.after(0, wait)",
+    ["watcher"] = "watched()",
+    ["watcher that its task has set off"] = "m2m.spawn(function() m2m.sleep(0) watched() end)",
+    ["watcher that its timer has set off"] = "m2m.after(0, watched)",
+    ["connection"] = 'net.connect(net.listen("tcp://127.0.0.1:0", wait).address)',
+  } do
+    it("does not keep the old script open for the new one's " .. handler, function()
+      local agent = Agent.start(MODULES .. 'print("pid", process.start { "cat" }.pid)')
+      local child = agent:await("out", "pid\t(%d+)\n")
+      assert.equal(0, (agent:reload(MODULES .. [[
+        local tree, begun = m2m.tree { x = 0 }, m2m.queue()
+        local function wait() begun:put(true) m2m.sleep(60) end
+        local function watched() tree:watch("x", wait) tree:set("x", 1) end
+        ]] .. start .. " begun:take()")))
+      -- The old script's cat is told to end before the reload is answered, unless something is awaited.
+      assert.equal(0, tonumber(agent:evaluate [[#require("m2m.loop.resources").list "m2m.process"]]))
+      pids.await_death(child)
+    end)
+  end
+
+  it("lets the old script finish a connection that it accepted while the new one loaded", function()
+    local gate = raw.listen()
+    local agent = Agent.start(MODULES .. ([[
+      server = net.listen("unix://%s/old", function(s) s:write(net.connect "%s":read_line() .. "\n") end)
+      print(server.address)]]):format(support.folder(), gate.address))
+    assert.equal(0, (agent:reload(MODULES .. ([[
+      local client = net.connect "%s"
+      m2m.sleep(0.01)
+      m2m.spawn(function() print("got", client:read_line()) end)]]):format(agent:await("out", "(unix%S+)\n")))))
+    gate.accept():send "answer\n"
+    assert.equal("answer", agent:await("out", "got\t(%S+)"))
+  end)
+
+  it("ends the connections' handlers of a script that fails to load", function()
+    local agent = Agent.start "m2m.every(60, print)"
+    assert.equal(1, (agent:reload(MODULES .. [[
+      local begun = m2m.queue()
+      net.connect(net.listen("tcp://127.0.0.1:0", function(s)
+        local _ <close> = setmetatable({}, { __close = function() print "ended" end })
+        begun:put(true)
+        while true do s:read_line() end
+      end).address)
+      begun:take() error "no"]])))
+    agent:await("out", "ended")
+  end)
+
   it("leaves descriptors and heap flat", function()
     local path = support.folder() .. "/tty"
     pty.plug(path)
@@ -118,12 +165,14 @@ describe("a reload", function()
     local function heap() return tonumber(agent:evaluate "collectgarbage() + collectgarbage() + collectgarbage 'count'") end
     agent:await("out", "hello")
     support.idle_with(agent.process.pid)
-    local descriptors = agent:descriptors()
+    -- The recent log is opened for its first entry.
+    local function count_open() return agent:descriptors() - agent:descriptors(agent.state .. "/recent.log") end
+    local descriptors = count_open()
     reload(10)
-    support.eventually(function() return agent:descriptors() == descriptors end)
+    support.eventually(function() return count_open() == descriptors end)
     local before = heap()
     reload(tonumber(os.getenv "RELOADS") or 20)
-    support.eventually(function() return agent:descriptors() == descriptors end)
+    support.eventually(function() return count_open() == descriptors end)
     assert.near(before, heap(), 24)
     assert.is_nil(agent.process.err:match "ERROR.*")
   end)
@@ -156,6 +205,7 @@ describe("a call that does not fit the loop", function()
     for _ in coroutine.wrap(function() coroutine.yield(1) end) do end
   end
   io.stderr:write(select(2, pcall(function() io.popen() end)), "\n")]]
+  local ONCE = "2 io.popen m2m.process.run, 3 os.execute m2m.process.run, 4 coroutine.yield m2m.sleep"
 
   local function warnings(text)
     local found = {}
@@ -167,14 +217,16 @@ describe("a call that does not fit the loop", function()
 
   it("works, with one warning for each run of a script", function()
     local agent = Agent.start(SCRIPT .. " m2m.every(60, print)")
-    local once = "2 io.popen m2m.process.run, 3 os.execute m2m.process.run, 4 coroutine.yield m2m.sleep"
-    assert.equal(once, warnings(agent:await("err", ".*agent.lua:7: bad argument #1 to 'popen'")))
+    assert.equal(ONCE, warnings(agent:await("err", ".*agent.lua:7: bad argument #1 to 'popen'")))
     agent:reload()
-    assert.equal(once .. ", " .. once, warnings(agent:await("err", ".*reloaded")))
+    assert.equal(ONCE .. ", " .. ONCE, warnings(agent:await("err", ".*reloaded")))
   end)
 
-  it("is noticed in plain Lua only where that takes no change to the globals", function()
-    local status, _, err = process.lua(SCRIPT):wait()
+  it("gets its warning in plain Lua only inside a task", function()
+    local status, _, err = process.lua('require "m2m" ' .. SCRIPT):wait()
     assert.same({ 0, "4 coroutine.yield m2m.sleep" }, { status, warnings(err) })
+    status, _, err = process.lua('require("m2m").spawn(function() ' .. SCRIPT .. " end):join()"):wait()
+    assert.same({ 0, ONCE }, { status, warnings(err) })
+    assert.matches(":7: bad argument #1 to 'popen'", err)
   end)
 end)

@@ -9,6 +9,8 @@ local task = require "m2m.loop.task"
 local uv = require "luv"
 local wheel = require "m2m.loop.wheel"
 
+require "m2m.loop.blocking"
+
 local loop = {}
 
 -- Past these, the rest waits for the next turn, so that sockets are never starved.

@@ -174,6 +174,14 @@ function task.disband()
   return busy
 end
 
+---@type fun(thread: thread)?
+local on_start
+
+---@param fn? fun(thread: thread) called by each `start`, with the thread that is about to do the job
+function task.observe_starts(fn)
+  on_start = fn
+end
+
 ---Runs a function as a task that nobody will join or cancel, so its coroutine can be used again.
 ---@param what string names the function in the log
 ---@param fn function
@@ -183,6 +191,7 @@ function task.start(what, fn, ...)
   local count = #idle
   local thread = idle[count] or error("not enough memory", 0)
   idle[count] = nil
+  if on_start then on_start(thread) end
   task.launch(thread, what, fn, ...)
 end
 

@@ -8,7 +8,6 @@ local clock = require "m2m.loop.clock"
 local loop = require "m2m.loop"
 local resources = require "m2m.loop.resources"
 local serve = require "m2m.net.serve"
-local spawn = require "m2m.loop.spawn"
 local task = require "m2m.loop.task"
 
 ---@class m2m.StreamServer: m2m.Resource
@@ -17,37 +16,47 @@ local task = require "m2m.loop.task"
 local Server = { __name = "m2m.net.server" }
 Server.__index = Server
 
+---One call of the script's function. Its owner retires and closes it.
+---@class m2m.ConnectionHandler: m2m.Resource
+---@field stream m2m.ScriptStream
+---@field thread? thread until the function has ended, after which that thread does other jobs
+local Handler = { __name = "m2m.net.handler" }
+Handler.__index = Handler
+
 -- A client that connected just before a reload has this long to send its first request.
 local TIME_TO_ASK = 1
 
 ---A read that waits for the peer's next words would hold the old script up, and serve them with old code.
----@param stream m2m.ScriptStream
----@param handler m2m.Task
-local function retire(stream, handler)
-  if not resources.is_open(stream) then return end
-  local function refuse() stream:refuse_waits "the script is ending" end
-  if stream.has_read then refuse() else loop.at(clock.now() + TIME_TO_ASK, refuse) end
-  task.start("a connection", handler.join, handler)
+function Handler:retire()
+  if not self.thread then return end
+  local function refuse() self.stream:refuse_waits "the script is ending" end
+  if self.stream.has_read then refuse() else loop.at(clock.now() + TIME_TO_ASK, refuse) end
+end
+
+function Handler:close()
+  if self.thread then task.kill(self.thread) end
+  self:__close()
+end
+
+function Handler:__close()
+  self.thread = nil
+  resources.remove(self)
+  self.stream:close()
+end
+
+---@param handler m2m.ConnectionHandler
+---@param fn fun(stream: m2m.ScriptStream)
+local function run(handler, fn)
+  local _ <close> = handler
+  handler.thread = coroutine.running()
+  fn(handler.stream)
 end
 
 ---@param fn fun(stream: m2m.ScriptStream)
 ---@param stream m2m.ScriptStream
-local function handle(fn, stream)
-  local _ <close> = stream
-  task.try("a connection's handler", fn, stream)
-end
-
----A reload waits for every task of `task.start`, even the new script's, and a connection can last for
----days. So its handler is a task of its owner's, which counts as such a task only from `retire` on.
----@param owner m2m.Owner
----@param fn fun(stream: m2m.ScriptStream)
----@param stream m2m.ScriptStream
-local function handle_for(owner, fn, stream)
-  owner:call(resources.add, stream)
-  local handler = spawn(handle, fn, stream)
-  function stream.retire() retire(stream, handler) end
-  owner:add_task(handler)
-  handler:join() -- an owner that retires cancels the tasks that nothing waits for
+local function start(fn, stream)
+  local handler = resources.add(setmetatable({ stream = stream }, Handler))
+  task.start("a connection's handler", run, handler, fn)
 end
 
 ---@param fn fun(stream: m2m.ScriptStream)
@@ -59,7 +68,7 @@ local function acceptor(fn, max_line)
     local peer = connection:peer()
     local stream = Stream.new(Channel.new(peer, connection --[[@as m2m.StreamConnection]]), max_line)
     stream.peer = peer
-    if owner then spawn(handle_for, owner, fn, stream) else spawn(handle, fn, resources.add(stream)) end
+    if owner then owner:call(start, fn, stream) else start(fn, stream) end
   end
 end
 

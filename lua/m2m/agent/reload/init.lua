@@ -23,6 +23,7 @@ local task = require "m2m.loop.task"
 ---@field timer? m2m.Timer
 ---@field is_patient? boolean its main chunk has been waiting for long enough to count as loaded
 ---@field old_handlers? thread[] those that were running before it began
+---@field new_handlers? m2m.NewHandlers while it loads beside another
 
 ---@class m2m.Succession
 ---@field private limits m2m.Limits
@@ -91,10 +92,12 @@ end
 ---@private
 ---@param scope m2m.Scope
 ---@param old_handlers thread[]
-function Succession:see_off(scope, old_handlers)
+---@param new_handlers m2m.NewHandlers
+function Succession:see_off(scope, old_handlers, new_handlers)
   self.retiring[scope], self.earlier[coroutine.running()] = true, true
   scope:retire()
-  await_end(task.disband(), TIME_TO_FINISH)
+  new_handlers:stop()
+  await_end(new_handlers:exclude_from(task.disband()), TIME_TO_FINISH)
   for _, thread in ipairs(old_handlers) do task.kill(thread) end
   scope:close()
   self.retiring[scope] = nil
@@ -110,6 +113,7 @@ function Succession:conclude(report)
     new.scope.environment:step_aside()
     new.scope:close()
     if old then
+      new.new_handlers:stop()
       old.scope.environment:enter()
       old.scope.owner:resume()
     end
@@ -120,8 +124,8 @@ function Succession:conclude(report)
   end
   self.current = new
   loans.end_hand_over(true)
-  if old then spawn(self.see_off, self, old.scope, new.old_handlers) end
-  new.old_handlers = nil
+  if old then spawn(self.see_off, self, old.scope, new.old_handlers, new.new_handlers) end
+  new.old_handlers, new.new_handlers = nil, nil
   new.candidate.on_loaded()
   collectgarbage() -- loading leaves garbage that an idle agent would never collect
 end
@@ -143,6 +147,9 @@ function Succession:begin(candidate)
   loans.begin_hand_over()
   local resume = self.limits:resumer(old and TIME_WITHOUT_WAITING)
   scope.main, self.loading = MainChunk.new(chunk, candidate.script.name, self.arguments, resume), reign
+  if old then
+    reign.new_handlers = require("m2m.agent.reload.new_handlers").observe(scope.owner, scope.main.thread)
+  end
   self:advance(true)
   if self.loading ~= reign then return end
   reign.timer = loop.at(clock.now() + TIME_TO_LOAD, function() reign.is_patient = true end)
