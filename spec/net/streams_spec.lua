@@ -47,8 +47,8 @@ describe("a stream", function()
     local stream, peer = connect { max_line = 5 }
     peer:send "12345\r\n123456\n1234567"
     assert.equal("12345", stream:read_line(5))
-    support.fails("limit", stream:read_line(5))
-    support.fails("limit", stream:read_line(5))
+    support.fails("too_large", stream:read_line(5))
+    support.fails("too_large", stream:read_line(5))
     peer:send "89\ngood\ntoo long\nend\n"
     peer:close()
     local lines = {}
@@ -92,6 +92,40 @@ describe("a stream", function()
     stream:close()
     peer:await_end()
     assert.same({ #big + 2, "xab" }, { peer.received, peer.buffer })
+  end)
+
+  it("gives a write with no timeout up once the peer has taken nothing for a minute", function()
+    support.freeze()
+    local stream, peer = connect()
+    peer.handle:read_stop()
+    local writer = m2m.spawn(stream.write, stream, ("x"):rep(32 << 20))
+    function peer.on_bytes() peer.handle:read_stop() end
+    for _ = 1, 4 do
+      support.run_for(50)
+      local goal = peer.received + (1 << 20)
+      support.eventually(function()
+        peer:resume()
+        return peer.received >= goal
+      end)
+      peer.handle:read_stop()
+    end
+    assert.equal("timed out", select(2, writer:join(0)))
+    support.run_for(180)
+    assert.same({ "cannot write to " .. stream.peer .. ": it has taken nothing for 60 s", "timeout", true },
+      { select(2, writer:join(0)) })
+    local patient = m2m.spawn(stream.write, stream, "y", math.huge)
+    support.run_for(3600)
+    assert.equal("timed out", select(2, patient:join(0)))
+    patient:cancel()
+  end)
+
+  it("has the system probe a silent peer, so that a read does not outlast one that has vanished", function()
+    local stream = connect()
+    local port = ("%04X"):format(stream.peer:match "%d+$")
+    local sockets <close> = assert(io.open "/proc/net/tcp")
+    local timer, ticks = sockets:read("a"):match(":%x+ 0100007F:" .. port .. " 01 %S+ (%x+):(%x+)")
+    assert.equal("02", timer)
+    assert.near(600, tonumber(ticks, 16) / 100, 30)
   end)
 
   it("delivers its last bytes after a close, to a slow peer that is still talking", function()

@@ -1,7 +1,7 @@
 ---@meta m2m.net
 -- Definitions of the module m2m.net, for editors: streams, listeners and datagrams.
 
----Sockets and serial lines. A call that has no `timeout` waits for as long as it takes.
+---Sockets and serial lines. A read that has no `timeout` waits for as long as it takes.
 ---@class m2m.net
 local net = {}
 
@@ -19,7 +19,7 @@ local Stream = {}
 ---@return string? code
 function Stream:read(count, timeout) end
 
----Waits for a line, and returns it without its LF or CRLF. Codes: `timeout`, `closed`, `limit`.
+---Waits for a line, and returns it without its LF or CRLF. Codes: `timeout`, `closed`, `too_large`.
 ---@param timeout? number
 ---@return string? line
 ---@return string? message
@@ -33,7 +33,7 @@ function Stream:lines(timeout) end
 
 ---Waits until the system has taken the bytes. Codes: `timeout`, `closed`, `unreachable`.
 ---@param bytes string
----@param timeout? number
+---@param timeout? number without it, the write fails once the peer has taken nothing for a minute
 ---@return true?
 ---@return string? message
 ---@return string? code

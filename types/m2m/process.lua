@@ -20,7 +20,7 @@ local process = {}
 ---@field stdout string Its standard output.
 ---@field stderr string Its standard error.
 
----Waits for a program to end, with any status. Codes: `not_found`, `permission`, `timeout`, `limit`.
+---Waits for a program to end, with any status. Codes: `not_found`, `permission`, `timeout`, `too_large`.
 ---@param argv (string|integer)[] the program, and then its arguments
 ---@param options? m2m.process.RunOptions
 ---@return m2m.process.Result?
@@ -45,7 +45,7 @@ local Process = {}
 function Process:wait(timeout) end
 
 ---Sends a signal to it, and to what it has started.
----@param signal? "TERM"|"KILL"|"INT"|"HUP"|"QUIT"|"USR1"|"USR2"|"STOP"|"CONT" `"TERM"` by default
+---@param signal? "TERM"|"KILL"|"INT"|"HUP"|"QUIT"|"USR1"|"USR2"|"STOP"|"CONT"|integer `"TERM"` by default
 ---@return boolean was_running
 function Process:kill(signal) end
 

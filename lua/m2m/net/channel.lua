@@ -54,6 +54,14 @@ function Channel:unread()
   return size
 end
 
+---@return integer bytes that were written, and that the peer has yet to take
+function Channel:undelivered()
+  local connection = self.connection
+  if not connection then return 0 end
+  local unwritten = connection.unwritten or connection.backlog
+  return unwritten(connection) + (connection.in_transit and connection:in_transit() or 0)
+end
+
 ---@param bytes string
 function Channel:on_data(bytes)
   local buffer = self.buffers[#self.buffers]

@@ -12,6 +12,8 @@ local transports = require "m2m.net.transport"
 local net = {}
 
 local TIME_TO_CONNECT = 10
+-- A peer that loses power closes nothing, and a script that only reads would wait on it for ever.
+local KEEPALIVE = 600
 
 ---@param ... string
 ---@return m2m.AddressRules
@@ -39,7 +41,9 @@ local function open_stream(where, options)
   local transport = transports.get(where.scheme)
   local connection, message, code = transport.connect(where, options.timeout or TIME_TO_CONNECT)
   if not connection then return nil, message, code end
-  local channel = Channel.new(address.format(where), connection --[[@as m2m.StreamConnection]])
+  ---@cast connection m2m.StreamConnection
+  if connection.keep_alive then connection:keep_alive(KEEPALIVE) end
+  local channel = Channel.new(address.format(where), connection)
   return (Stream.new(channel, options.max_line))
 end
 

@@ -9,8 +9,8 @@ local Future = require "m2m.loop.future"
 local Lock = require "m2m.loop.lock"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
+local drain = require "m2m.net.drain"
 local log = require "m2m.base.log"
-local loop = require "m2m.loop"
 local resources = require "m2m.loop.resources"
 
 ---@class m2m.ScriptStream: m2m.Resource
@@ -18,12 +18,11 @@ local resources = require "m2m.loop.resources"
 ---@field notify fun() has the calls that wait look again
 ---@field channel m2m.Channel
 ---@field loan? m2m.Loan of a serial line, whose thing has the channel
----@field retire? fun(stream: m2m.ScriptStream) as an owner calls it
 ---@field has_read? boolean
 ---@field is_closed? boolean
 ---@field package refusal? string why no read may wait any more
 ---@field package max_line integer
----@field private changed m2m.Condition
+---@field changed m2m.Condition
 ---@field private writers m2m.Lock
 ---@field private work integer of the calls since it last let other tasks run
 local Stream = { __name = "m2m.stream" }
@@ -33,7 +32,6 @@ local MAX_READ, DEFAULT_MAX_LINE = 16 << 20, 64 << 10
 local COUNT = check.integer(0, MAX_READ)
 -- A call counts as the bytes that it writes, and this many more.
 local WORK_OF_CALL, WORK_PER_TURN = 1 << 10, 256 << 10
-local LEAST_POLL = 0.002
 
 Stream.MAX_LINE = check.integer(1, MAX_READ)
 
@@ -50,7 +48,6 @@ function Stream.new(channel, max_line)
   }, Stream)
 end
 
----@package
 ---@return m2m.Channel? channel nil while a newer script has the serial line
 function Stream:current_channel()
   local loan = self.loan
@@ -60,11 +57,11 @@ end
 
 ---@package
 ---@param action string
----@param reason string
----@param code string
+---@param reason? string
+---@param code? string
 ---@return nil
 ---@return string message
----@return string code
+---@return string? code
 function Stream:fail(action, reason, code)
   return nil, ("cannot %s %s: %s"):format(action, self.channel.name, reason), code
 end
@@ -91,7 +88,7 @@ local function try_read(stream, method, size)
   if not channel then return nil end
   local bytes, is_too_long = channel:take(method, size)
   if bytes then return bytes end
-  if is_too_long then return nil, ("a line is longer than %d bytes"):format(size), "limit" end
+  if is_too_long then return nil, ("a line is longer than %d bytes"):format(size), "too_large" end
   return nil, channel.ending or stream.refusal, "closed"
 end
 
@@ -106,7 +103,7 @@ function Stream:receive(deadline, method, size)
   Future.check_can_wait()
   self:share_loop(0)
   local bytes, reason, code = self.changed:wait(deadline, try_read, self, method, size)
-  if not bytes then return self:fail("read from", reason, code --[[@as string]]) end
+  if not bytes then return self:fail("read from", reason, code) end
   self.has_read = true
   return bytes
 end
@@ -139,34 +136,10 @@ function Stream:lines(timeout)
     local deadline = timeout and clock.now() + timeout
     while true do
       local line, message, code = self:receive(deadline, Buffer.take_line, self.max_line)
-      if code ~= "limit" then return line, message, code end
+      if code ~= "too_large" then return line, message, code end
       log.limited("%s; skipping it", message)
     end
   end
-end
-
----A serial line is not done until its driver is, since closing it earlier would block the loop.
----@param stream m2m.ScriptStream
----@param written? m2m.StreamConnection the one that has our bytes
----@return m2m.StreamConnection? connection once it has nothing left to send
----@return string? reason
----@return string? code
-local function try_drain(stream, written)
-  if stream.is_closed then return nil, "the stream is closed", "closed" end
-  local channel = stream:current_channel()
-  if not channel then return nil end
-  local connection = channel.connection
-  if not connection or written and connection ~= written then
-    if channel.ending then return nil, channel.ending, "closed" end
-    return nil, "the line is lost", "unreachable"
-  end
-  if connection:backlog() > 0 then
-    connection.on_room = stream.notify
-    return nil
-  end
-  local unsent = channel.byte_time and connection.in_transit and connection:in_transit() or 0
-  if unsent == 0 then return connection end
-  loop.at(clock.now() + math.max(LEAST_POLL, unsent * channel.byte_time), stream.notify)
 end
 
 ---@param bytes string
@@ -181,16 +154,16 @@ function Stream:write(bytes, timeout)
   Future.check_can_wait()
   local turn <close> = self.writers:queue()
   if not turn:wait(timeout) then return self:fail("write to", "timed out", "timeout") end
-  local connection, reason, code = self.changed:wait(deadline, try_drain, self)
-  if not connection then return self:fail("write to", reason, code --[[@as string]]) end
+  local connection, reason, code = drain(self, deadline)
+  if not connection then return self:fail("write to", reason, code) end
   if not connection.write_now then
     connection:write(bytes)
   elseif not connection:write_now(bytes) then
     return self:fail("write to", "the connection has ended", self.loan and "unreachable" or "closed")
   end
-  connection, reason, code = self.changed:wait(deadline, try_drain, self, connection)
+  connection, reason, code = drain(self, deadline, connection)
   if not connection then
-    local _, message = self:fail("write to", reason, code --[[@as string]])
+    local _, message = self:fail("write to", reason, code)
     return nil, message, code, code == "timeout" or nil
   end
   self:share_loop(#bytes)

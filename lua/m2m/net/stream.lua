@@ -208,6 +208,16 @@ function Stream:backlog()
   return self.gathered_size + self.queued
 end
 
+---@return integer bytes as `backlog`, which counts a write in full until the system has taken all of it
+function Stream:unwritten()
+  return self.gathered_size + (self.handle and self.handle:get_write_queue_size() or 0)
+end
+
+---@param seconds integer of silence, after which the system probes a TCP peer
+function Stream:keep_alive(seconds)
+  if self.handle and self.handle.keepalive then self.handle:keepalive(true, seconds) end
+end
+
 ---Sends what was written, then closes. Closing on unread input resets a connection and can destroy
 ---our last words, so with `drain` it reads on until the peer closes too. Both have a deadline.
 ---@param drain? boolean

@@ -54,6 +54,9 @@ local Owner = require "m2m.loop.owner"
 ---@field answer? fun(self: m2m.StreamConnection, fast_path: userdata, bytes: string): string? of a socket,
 ---within `on_data`: has C answer what it can, and gives the bytes that are left
 ---@field in_transit? fun(self: m2m.StreamConnection): integer bytes that the system has yet to deliver
+---@field unwritten? fun(self: m2m.StreamConnection): integer as `backlog`, where that shrinks only by whole
+---writes; this one shrinks with each byte
+---@field keep_alive? fun(self: m2m.StreamConnection, seconds: integer) probes a peer that is silent so long
 
 ---A reload replaces the fields of a listener or a socket, so read them at each use.
 ---@class m2m.Listener

@@ -86,11 +86,11 @@ local function start_run(argv, options)
   return Process.start(command)
 end
 
----A program need not read all its input.
+---A program need not read all its input, nor soon: the run's own timeout bounds this.
 ---@param stdin m2m.ScriptStream
 ---@param input? string
 local function feed(stdin, input)
-  if input then stdin:write(input) end
+  if input then stdin:write(input, math.huge) end
   stdin:close()
 end
 
@@ -108,7 +108,7 @@ local function await_end(running, options)
   end
   local function try(future)
     if stdout:unread() + stderr:unread() <= max then return future.results end
-    return nil, ("it wrote more than %d bytes"):format(max), "limit"
+    return nil, ("it wrote more than %d bytes"):format(max), "too_large"
   end
   local _ <close> = spawn(function()
     running.child.exit:wait()
@@ -117,7 +117,7 @@ local function await_end(running, options)
   local _, reason, code = changed:wait(clock.now() + timeout, try, running.child.exit)
   if code == "timeout" then return ("it did not end in %g s"):format(timeout), code end
   if not code then _, reason, code = changed:wait(clock.now() + TIME_TO_END, try, running.output_ended) end
-  if code == "limit" then return reason, code end
+  if code == "too_large" then return reason, code end
 end
 
 ---@param running m2m.Process

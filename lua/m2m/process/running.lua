@@ -23,7 +23,11 @@ Process.__index = Process
 -- More than a pipe can hold, so that the end of a program's output is reached with nobody reading it.
 local LAST_OUTPUT = 2 << 20
 
-local SIGNAL = check.one_of("TERM", "KILL", "INT", "HUP", "QUIT", "USR1", "USR2", "STOP", "CONT")
+local SIGNAL_NAME = check.one_of("TERM", "KILL", "INT", "HUP", "QUIT", "USR1", "USR2", "STOP", "CONT")
+local SIGNAL_NUMBER = check.integer(1, 64)
+local SIGNAL = check.expect(SIGNAL_NAME.wanted .. ", or a signal's number", function(signal)
+  return SIGNAL_NAME.test(signal) or SIGNAL_NUMBER.test(signal)
+end)
 
 ---@param command m2m.Command
 ---@param max_line? integer
@@ -89,11 +93,12 @@ function Process:wait(timeout)
   return exit:wait()
 end
 
----@param signal? string
+---@param signal? string|integer
 ---@return boolean was_running
 function Process:kill(signal)
   if type(signal) == "string" then signal = signal:upper():gsub("^SIG", "") end
-  local number = uv.constants["SIG" .. check.argument("process:kill", "signal", signal or "TERM", SIGNAL)]
+  signal = check.argument("process:kill", "signal", signal or "TERM", SIGNAL)
+  local number = uv.constants["SIG" .. signal] or signal --[[@as integer]]
   if resources.is_open(self) then self.child:signal(number) end
   return not self.child.exit.results
 end
