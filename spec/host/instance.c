@@ -179,7 +179,7 @@ static void joins_a_hosts_state_and_leaves_it_usable(void) {
     luaL_openlibs(L);
     CHECK(!m2m_preload(L, OPTIONS(.heap_limit = 1)) && errno == EINVAL);
     lua_settop(L, 0);
-    run_as_host(L, "exit, path = os.exit, package.path .. package.cpath");
+    run_as_host(L, "exit, popen, path = os.exit, io.popen, package.path .. package.cpath");
     char log[LOG_SIZE] = "";
     m2m *agent = m2m_preload(L, OPTIONS(.log = keep_log, .context = log));
     CHECK(agent && !m2m_preload(L, NULL) && errno == EEXIST && lua_gettop(L) == 0);
@@ -195,6 +195,7 @@ static void joins_a_hosts_state_and_leaves_it_usable(void) {
     int open = count_descriptors();
     CHECK(!*log && m2m_close(agent) == M2M_SUCCESS && count_descriptors() < open);
     run_as_host(L, "assert(select(2, tree:get 'one'):find 'the host has closed')"
+                   "assert(popen == io.popen)"
                    "assert(exit == os.exit and path == package.path .. package.cpath and not arg)");
     CHECK(!*log && lua_gettop(L) == 0);
     lua_close(L);

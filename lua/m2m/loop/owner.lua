@@ -36,6 +36,7 @@ local wheel = require "m2m.loop.wheel"
 ---@class m2m.Owner
 ---@field options m2m.OwnerOptions
 ---@field tasks table<thread, m2m.Task>
+---@field is_loading? boolean beside another script, so it matters whose timer starts a handler
 ---@field private stage "active"|"retired"|"closed"
 ---@field private resources table<m2m.Resource, m2m.Registration>
 ---@field private sleepers table<thread, true> the tasks that are in its `m2m.sleep`
@@ -190,7 +191,13 @@ end
 ---The loop calls this for each of its timers that is due.
 ---@param fn fun()
 function Owner:fire(fn)
-  if self.held then table.insert(self.held, fn) else task.start("a timer", fn) end
+  if self.held then
+    table.insert(self.held, fn)
+  elseif self.is_loading then
+    self:call(task.start, "a timer", fn)
+  else
+    task.start("a timer", fn)
+  end
 end
 
 ---Its timers wait until `resume`.

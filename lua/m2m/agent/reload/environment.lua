@@ -41,11 +41,7 @@ end
 
 table.insert(searchers, 2, search_ours)
 
-for call, library in pairs { ["io.popen"] = io, ["os.execute"] = os } do
-  local name = call:match "%a+$"
-  local function warn() require("m2m.loop.mistakes").warn(call, coroutine.running()) end
-  rawset(library, name, require("m2m.sys.posix").preceded(library[name], warn))
-end
+require("m2m.loop.blocking").warns_outside_tasks = true
 
 local FIRST_MODULES = check.merge(loaded)
 local FIRST_PACKAGE = {

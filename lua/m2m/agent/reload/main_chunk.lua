@@ -7,7 +7,7 @@ local loop = require "m2m.loop"
 local script = require "m2m.agent.script"
 
 ---@class m2m.MainChunk
----@field private thread thread
+---@field thread thread
 ---@field private resume function
 local MainChunk = {}
 MainChunk.__index = MainChunk
