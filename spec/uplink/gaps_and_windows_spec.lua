@@ -78,6 +78,22 @@ describe("a report", function()
     assert.same({ { t = 2 }, { t = "null" } }, after(30))
   end)
 
+  it("sends a window's null in another second than its aggregates, for stores that keep one value a time", function()
+    local report = start { window = 10, aggregate = "last" }
+    after(2)
+    withdraw()
+    after(2)
+    tree:set("s.t", 1)
+    assert.same({ { t = "null" } }, after(2))
+    withdraw()
+    assert.same({ { t = 1 } }, after(4.5))
+    assert.same({ { t = "null" } }, after(1))
+    tree:set("s.t", 2)
+    withdraw()
+    report:close()
+    assert.same({ { t = 2 }, { t = "null" } }, after(5))
+  end)
+
   it("never has null for its timestamp", function()
     tree:define("s.timestamp", { value = QUARTER, stale_after = 5 })
     start {}

@@ -6,11 +6,10 @@
 --
 -- With no period the samples are changes, so a leaf's first sample in a window is the value that was
 -- standing when the window began. That one counts for all but the sum.
---
--- A leaf that went stale in a window gets its null when that ends: after its aggregates if it is still
--- stale, and before them if it is not. So the last value that the server has is the true one.
 
 local Accumulator = require "m2m.uplink.report.accumulator"
+local Aggregates = require "m2m.uplink.report.aggregates"
+local Gaps = require "m2m.uplink.report.gaps"
 local clock = require "m2m.loop.clock"
 local jobs = require "m2m.loop.jobs"
 local null = require("m2m.core").bysant.null
@@ -18,12 +17,12 @@ local timers = require "m2m.loop.timers"
 
 ---@class m2m.Window
 ---@field private report m2m.Report
----@field private aggregate m2m.Aggregates|table<string, m2m.Aggregates>
+---@field private aggregates m2m.ReportAggregates
 ---@field private accumulators m2m.LeafMap
 ---@field private is_polled boolean
 ---@field private is_weighted boolean whether any leaf has a `time_mean`
 ---@field private latest? m2m.LeafMap the value of each leaf; only with no period, or with a `time_mean`
----@field private gaps table<string, "open"|"ended"> the leaves that have been stale in this window
+---@field private gaps m2m.WindowGaps
 ---@field private began integer in milliseconds
 ---@field private timer m2m.Interval|m2m.AlignedTimer
 local Window = {}
@@ -34,23 +33,15 @@ local function milliseconds()
   return math.floor(clock.now() * 1000 + 0.5)
 end
 
----@param aggregates? m2m.Aggregates|table<string, m2m.Aggregates>
----@return boolean
-local function has_time_mean(aggregates)
-  if type(aggregates) ~= "table" then return aggregates == "time_mean" end
-  for _, member in pairs(aggregates) do
-    if has_time_mean(member) then return true end
-  end
-  return false
-end
-
 ---@param report m2m.Report
 ---@param options m2m.ReportOptions with `window` and `aggregate`
 ---@return m2m.Window
 function Window.new(report, options)
+  local aggregates = Aggregates.new(report, options.aggregate)
   local self = setmetatable({
-    report = report, aggregate = options.aggregate, accumulators = report:new_map(), gaps = {},
-    is_polled = options.period ~= nil, is_weighted = has_time_mean(options.aggregate), began = milliseconds(),
+    report = report, aggregates = aggregates, accumulators = report:new_map(), began = milliseconds(),
+    gaps = Gaps.new(report, aggregates), is_polled = options.period ~= nil,
+    is_weighted = aggregates.is_weighted,
   }, Window)
   if self.is_weighted or not self.is_polled then self.latest = report:new_map() end
   -- Deferred, so that a sample that is due at the same moment goes first.
@@ -67,29 +58,6 @@ function Window.new(report, options)
   return self
 end
 
----A single aggregate is sent at the leaf's path, and several each add their name to it.
----@private
----@param leaf string
----@param is_numeric boolean
----@return table<m2m.Aggregate, string> paths
-function Window:paths_of(leaf, is_numeric)
-  if not is_numeric then return { last = leaf } end
-  local names = self.report:setting_for(self.aggregate, leaf) or "last"
-  if type(names) == "string" then return { [names] = leaf } end
-  if #names == 1 then return { [names[1]] = leaf } end
-  local paths = {}
-  for _, name in ipairs(names) do paths[name] = leaf .. "." .. name end
-  return paths
-end
-
----@private
----@param leaf string
----@param values m2m.Sample gets a null for each of the leaf's aggregates
-function Window:add_nulls(leaf, values)
-  local is_numeric = self.report.sampler:may_be_number(leaf)
-  for _, path in pairs(self:paths_of(leaf, is_numeric)) do values[path] = null end
-end
-
 ---The first values are a window of their own. It has no sums, which each start would add to.
 ---@private
 ---@param sample m2m.Sample
@@ -97,12 +65,12 @@ function Window:send_baseline(sample)
   local values = {}
   for leaf, value in pairs(sample) do
     if value == null then
-      self.gaps[leaf] = "open"
-      self:add_nulls(leaf, values)
+      self.gaps:add_stale(leaf)
+      self.aggregates:add_nulls(leaf, values)
     else
       local accumulator = Accumulator.new()
       accumulator:add(value)
-      for name, path in pairs(self:paths_of(leaf, accumulator:is_numeric())) do
+      for name, path in pairs(self.aggregates:paths_of(leaf, accumulator:is_numeric())) do
         if name ~= "sum" then values[path] = accumulator:aggregate(name) end
       end
     end
@@ -127,7 +95,7 @@ end
 ---@return boolean whether it has a `time_mean`, which counts even in a window with no sample
 function Window:is_held(leaf)
   return self.is_weighted and type(self.latest.entries[leaf]) == "number"
-    and has_time_mean(self.report:setting_for(self.aggregate, leaf))
+    and self.aggregates:has_time_mean(leaf)
 end
 
 ---The leaf has no value from now on.
@@ -144,11 +112,11 @@ end
 ---@param value m2m.Sampled
 function Window:add(leaf, value)
   if value == null then
-    self.gaps[leaf] = "open"
+    self.gaps:add_stale(leaf)
     self:release(leaf)
     return
   end
-  if self.gaps[leaf] then self.gaps[leaf] = "ended" end
+  self.gaps:add_good(leaf)
   local accumulator = self:accumulator_of(leaf)
   if not accumulator then return end
   accumulator:add(value)
@@ -215,7 +183,7 @@ end
 ---@param failed m2m.Sample
 function Window:carry_over(ended, failed)
   for leaf, accumulator in pairs(ended) do
-    local paths = self:paths_of(leaf, accumulator:is_numeric())
+    local paths = self.aggregates:paths_of(leaf, accumulator:is_numeric())
     -- A record that was split may be stored in part, and a sum must not count twice.
     if paths.sum then paths = { sum = paths.sum } end
     for _, path in pairs(paths) do
@@ -227,29 +195,21 @@ end
 ---Ends the window.
 ---@param time? integer by the wall clock, if it is aligned
 function Window:flush(time)
-  local ended, before, values, after = self:begin_next(), {}, {}, {}
+  local ended, values = self:begin_next(), {}
   for leaf, accumulator in pairs(ended) do
-    for name, path in pairs(self:paths_of(leaf, accumulator:is_numeric())) do
+    for name, path in pairs(self.aggregates:paths_of(leaf, accumulator:is_numeric())) do
       values[path] = accumulator:aggregate(name)
     end
   end
-  for leaf, gap in pairs(self.gaps) do
-    if gap == "ended" then
-      self.gaps[leaf] = nil
-      self:add_nulls(leaf, before)
-    else
-      self:add_nulls(leaf, ended[leaf] and after or values)
-    end
-  end
-  if next(before) then self.report:store(before, time) end
+  self.gaps:end_window(ended, values)
   local failed = self.report:store(values, time)
-  if next(after) then self.report:store(after, time) end
   if next(failed) then self:carry_over(ended, failed) end
 end
 
 function Window:close()
   self.timer:cancel()
   self:flush()
+  self.gaps:send_trailing()
 end
 
 return Window
