@@ -143,6 +143,18 @@ describe("a pump that a watch controls", function()
     expect("stop", false, false)
   end)
 
+  it("does not go on trying to start while its sensor is dead", function()
+    drive.is_deaf = true
+    start()
+    read(10.0)
+    lose_sensor()
+    drive.is_deaf = false
+    support.run_for(60)
+    expect("start", false, true)
+    read(50.0)
+    expect("start", true, true)
+  end)
+
   it("calls a function again that refuses or raises, until the alarm ends", function()
     start(nil, function()
       calls[#calls + 1] = "try"

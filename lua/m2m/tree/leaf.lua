@@ -44,6 +44,7 @@ local types = require "m2m.tree.types"
 ---@field expiry {deadline: number, message: string}|false with `stale_after`
 ---@field options m2m.LeafOptions
 ---@field is_remote? boolean it shares its `set` handler, which therefore gets the leaf for a caller
+---@field written? m2m.Value the latest that a remote leaf's device took from us
 ---@field mirrors table<function, true>|false
 ---@field private label string
 local Leaf = { kind = "leaf" }
@@ -323,6 +324,7 @@ function Leaf:set(path, value, caller)
   if admitted == nil then return nil, message, code end
   if options.set then
     done, message, code = task.ask(self.label, options.set, admitted, self.is_remote and self or caller)
+    if self.is_remote and done ~= nil then self.written = admitted end
   end
   if done ~= nil and options.persist then done, message, code = self:persist(admitted, caller ~= nil) end
   if done == nil then return nil, message, code end

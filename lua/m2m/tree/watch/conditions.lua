@@ -83,12 +83,12 @@ end
 
 ---@param tree m2m.Tree
 ---@param path string
----@param state_path string
+---@param options m2m.WatchOptions
 ---@param handlers table<m2m.WatchEventName, function>
 ---@return m2m.Emit
 ---@return m2m.AlarmState
-local function new_state(tree, path, state_path, handlers)
-  local state = require("m2m.tree.watch.state").new(tree, path, state_path, handlers)
+local function new_state(tree, path, options, handlers)
+  local state = require("m2m.tree.watch.state").new(tree, path, options, handlers)
   return function(event, _, value, caller) state:emit(event, value, caller) end, state
 end
 
@@ -150,7 +150,7 @@ function conditions.watch(tree, path, fn, options)
   local handlers = { change = fn, raise = fn, clear = options.on_clear, stale = options.on_stale }
   local emit, emitter, state, filter
   if options.state then
-    emit, state = new_state(tree, path, options.state, handlers)
+    emit, state = new_state(tree, path, options, handlers)
   else
     emit, emitter = new_emitter(path, handlers)
   end

@@ -26,6 +26,8 @@ local loop = require "m2m.loop"
 local Threshold = {}
 Threshold.__index = Threshold
 
+local RAISED = { raised = true }
+
 ---@param owner string names it in the log
 ---@param options m2m.WatchOptions
 ---@param emit m2m.Emit
@@ -43,7 +45,7 @@ function Threshold.new(owner, options, emit, sampler, limits, state)
   if state or next(limits.sources) then self.latest = sampler:new_map(owner) end
   limits:follow(owner, options.period, function() self:judge_again() end)
   if state then
-    state:follow(function() self:judge_again() end)
+    state.stored:follow(function() self:judge_again() end)
   elseif raise_after > 0 then
     -- A hold counts from now. With none, the first poll raises the alarm, once the script has its watcher.
     self:add_sample(sampler:stored_values())
@@ -116,19 +118,22 @@ end
 function Threshold:judge(leaf, value, caller)
   local limits = self.limits
   if self.cancelled or not limits:refresh() then return end
-  if self.state and self.state:has_changed() then self:interrupt(leaf).raised = self.state:read() end
+  local stored = self.state and self.state.stored
+  if stored and stored:has_changed() then self:interrupt(leaf).raised = stored:read() end
   local alarm = self.alarms.entries[leaf]
   local written = limits:is_on_threshold(value) and value or self.sampler:as_written(leaf, value)
   local side = limits:side_of(written, alarm)
-  if not alarm then
-    if not side then return end
+  if side and not alarm then
     alarm = { raised = false }
     if not self.alarms:put(leaf, alarm) then return end
   end
-  -- A poll has no caller, and must not erase the one who wrote the value that it reads.
-  if alarm.value ~= value then alarm.value, alarm.caller = value, caller end
-  if side then alarm.side = side end
-  self:update(leaf, alarm, side ~= nil)
+  if alarm then
+    -- A poll has no caller, and must not erase the one who wrote the value that it reads.
+    if alarm.value ~= value then alarm.value, alarm.caller = value, caller end
+    if side then alarm.side = side end
+    self:update(leaf, alarm, side ~= nil)
+  end
+  if self.state then self.state:note_value(value, limits:side_of(written, RAISED) == nil) end
 end
 
 ---@package
