@@ -6,6 +6,7 @@ local Lock = require "m2m.loop.lock"
 local Owner = require "m2m.loop.owner"
 local Watchers = require "m2m.tree.watch"
 local check = require "m2m.base.check"
+local null = require("m2m.core").bysant.null
 local paths = require "m2m.tree.path"
 
 ---@class m2m.Branch
@@ -300,7 +301,7 @@ function Tree:withdraw(leaf, message, code, is_quiet)
   end
   leaf:store(nil)
   leaf.absence = self.latest_absence
-  if is_news then self.watchers:notify_stale(leaf) end
+  if is_news then self.watchers:notify(leaf.path, null, nil, leaf, true) end
 end
 
 ---Its script no longer controls the equipment, so it must neither fail safe nor set outputs again.

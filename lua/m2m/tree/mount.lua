@@ -24,6 +24,7 @@ local types = require "m2m.tree.types"
 
 ---@class m2m.Mount
 ---@field loops? m2m.LoopGuard set by mmp.mount
+---@field stale? table<string, true> by path below it, if its leaves can go stale; `notify` then gets null
 ---@field kind "mount"
 ---@field path string
 ---@field parent? m2m.Branch

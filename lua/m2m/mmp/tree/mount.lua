@@ -5,6 +5,7 @@ local LoopGuard = require "m2m.mmp.tree.loops"
 local Remote = require "m2m.mmp.tree.remote"
 local Tree = require "m2m.tree"
 local check = require "m2m.base.check"
+local null = require("m2m.core").bysant.null
 local paths = require "m2m.tree.path"
 local resources = require "m2m.loop.resources"
 local rights = require "m2m.tree.rights"
@@ -70,10 +71,12 @@ return function(tree, path, client, target, options)
     end,
     set = function(below, value) return remote:write(below, value) end,
     call = function(below, args) return remote:call(below, args) end,
-    watch = function(below, notify) return remote:watch(below, notify) end,
+    watch = function(below, notify)
+      return remote.watches:add(below, notify, function(leaf) notify(leaf, null) end)
+    end,
     describe = function(below) return remote:describe(below) end,
   })
   local mount = tree:find(path)
-  mount.target, mount.loops, mounting.resource = target, loops, nil
+  mount.target, mount.loops, mount.stale, mounting.resource = target, loops, remote.stale, nil
   return remote
 end

@@ -1,9 +1,11 @@
 -- What an exposed tree says of its leaves: the payloads of `value` and `leaf` messages.
 
+local null = require("m2m.core").bysant.null
 local samples = require "m2m.tree.watch.samples"
 local types = require "m2m.tree.types"
 
-local readings = {}
+-- STALE is our own message, which tells a watcher that a leaf has gone stale.
+local readings = { STALE = "m2m.stale" }
 
 ---Two programs that mount each other would otherwise pass the same values round for ever.
 ---@param node? m2m.Node|m2m.BusMount
@@ -73,6 +75,7 @@ end
 ---@param value any
 ---@return string[][] messages
 function readings.of_value(node, path, value)
+  if value == null and samples.can_go_stale(node) then return { { readings.STALE, path } } end
   return messages_for(node, path, value, value_message)
 end
 

@@ -1,42 +1,34 @@
 -- Another program's exposed tree, as seen from a client. Its values come as separate messages,
 -- which look the same whether a `get` or a watch caused them.
 
-local Future = require "m2m.loop.future"
+local Watches = require "m2m.mmp.tree.watches"
 local check = require "m2m.base.check"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
+local readings = require "m2m.mmp.tree.readings"
 local resources = require "m2m.loop.resources"
-local spawn = require "m2m.loop.spawn"
 local types = require "m2m.tree.types"
-
----@class m2m.RemoteWatch
----@field path string
----@field notify fun(path: string, value: m2m.Value, caller: m2m.Caller)
----@field last table<string, string> the text of each value that it knows
----@field is_live? boolean false while it learns the values that it starts from
----@field started m2m.Future
----@field task m2m.Task
 
 ---@class m2m.RemoteTree
 ---@field private leaves table<string, m2m.LeafDescription> as far as they have been described
 ---@field private described_at table<string, number>
----@field private client m2m.MmpClient
----@field private target m2m.MmpIdentity
----@field private caller m2m.Caller
+---@field client m2m.MmpClient
+---@field target m2m.MmpIdentity
+---@field caller m2m.Caller
 ---@field private known table<string, true> the paths that it has sent anything of
 ---@field private known_count integer
 ---@field private gets table<table<string, string>, string> what each has gathered, and its path
----@field private watches m2m.RemoteWatch[]
+---@field watches m2m.RemoteWatches
+---@field stale table<string, true> the leaves that it has said are stale, or has stopped giving
+---@field private good table<string, true> the others that it has given a value of
 ---@field private tap function
 ---@field private closed? boolean
 local Remote = { __name = "m2m.mmp.mount" }
 Remote.__index = Remote
 
 local MAX_LEAVES = 100000
--- The other program forgets its watchers when it restarts, and nobody tells us.
-local RENEWAL, RETRY = 5, 0.25
-local TIME_TO_START = 1
+local RENEWAL = Watches.RENEWAL
 local CODES = { endpoint = "not_found", auth = "read_only", value = "refused", execute = "refused" }
 local NOT_FINITE = { nan = 0 / 0, inf = math.huge, ["-inf"] = -math.huge }
 
@@ -45,10 +37,11 @@ local NOT_FINITE = { nan = 0 / 0, inf = math.huge, ["-inf"] = -math.huge }
 ---@return m2m.RemoteTree
 function Remote.new(client, target)
   local self = setmetatable({
-    client = client, target = target, leaves = {}, known = {}, known_count = 0, gets = {}, watches = {},
-    described_at = {},
+    client = client, target = target, leaves = {}, known = {}, known_count = 0, gets = {},
+    described_at = {}, stale = {}, good = {},
     caller = { protocol = "mmp", peer = target.name .. "@" .. target.host, authenticated = false },
   }, Remote)
+  self.watches = Watches.new(self)
   function self.tap(sender, ...)
     return sender.name == target.name and sender.host == target.host and sender.priority == target.priority
       and self:take(...)
@@ -57,7 +50,6 @@ function Remote.new(client, target)
   return resources.add(self)
 end
 
----@private
 ---@param path string
 ---@param text string
 ---@return m2m.Value
@@ -69,6 +61,28 @@ function Remote:parse(path, text)
 end
 
 ---@private
+---@param path string of a leaf
+function Remote:note_stale(path)
+  if self.stale[path] then return end
+  self.stale[path], self.good[path] = true, nil
+  for gathered in pairs(self.gets) do gathered[path] = nil end
+  self.watches:tell_stale(path)
+end
+
+---A `get` says nothing of a stale leaf, and neither does a program that has gone.
+---@param path string that was asked for
+---@param texts table<string, string> what came
+---@param code? string of the failure
+function Remote:note_missing(path, texts, code)
+  if code == "closed" or code == "busy" then return end
+  local missing = {}
+  for leaf in pairs(self.good[path] and { [path] = true } or self.good) do
+    if not texts[leaf] and paths.below(path, leaf) then missing[#missing + 1] = leaf end
+  end
+  for _, leaf in ipairs(missing) do self:note_stale(leaf) end
+end
+
+---@private
 ---@param endpoint string
 ---@param path? string
 ---@param text? string the value, or the type
@@ -76,7 +90,8 @@ end
 ---@param unit? string
 ---@return boolean is_ours
 function Remote:take(endpoint, path, text, access, unit)
-  if not (text and (endpoint == "value" or endpoint == "leaf") and paths.is_valid(path)) then return false end
+  local is_ours = endpoint == readings.STALE or text and (endpoint == "value" or endpoint == "leaf")
+  if not (is_ours and path and paths.is_valid(path)) then return false end
   if not self.known[path] then
     if self.known_count == MAX_LEAVES then
       return log.limited("mmp: %s has too many leaves", self.caller.peer)
@@ -88,13 +103,12 @@ function Remote:take(endpoint, path, text, access, unit)
     self.leaves[path] = {
       type = types.named[text] and text, access = access, unit = unit ~= "" and unit or nil,
     }
-    return true
-  end
-  for gathered, asked in pairs(self.gets) do gathered[path] = paths.below(asked, path) and text or nil end
-  for _, watch in ipairs(self.watches) do
-    local is_news = paths.below(watch.path, path) and watch.last[path] ~= text
-    if is_news then watch.last[path] = text end
-    if is_news and watch.is_live then watch.notify(path, self:parse(path, text), self.caller) end
+  elseif endpoint == readings.STALE then
+    self:note_stale(path)
+  else
+    self.stale[path], self.good[path] = nil, true
+    for gathered, asked in pairs(self.gets) do gathered[path] = paths.below(asked, path) and text or nil end
+    self.watches:tell_value(path, text)
   end
   return true
 end
@@ -124,18 +138,6 @@ function Remote:describe(path, max_age)
   return age < (max_age or 2 * RENEWAL) and self.leaves[path] or nil
 end
 
----A watch that is still learning its values would take the effect of our own change for one of them.
----@private
----@param ... any as for `ask`
----@return true?
----@return string? message
----@return string? code
-function Remote:change(...)
-  local deadline = clock.now() + TIME_TO_START
-  for _, watch in ipairs(self.watches) do watch.started:wait(deadline - clock.now()) end
-  return self:ask(...)
-end
-
 ---Forgets a `get`, however it ends.
 local Gathering = {}
 
@@ -153,19 +155,31 @@ function Remote:is_reading(path)
 end
 
 ---@param path string
+---@return table<string, string> texts by path, of the leaves at or under it
+---@return string? message why some or all are missing
+---@return string? code
+function Remote:gather(path)
+  local gathering <close> = setmetatable({ gets = self.gets, texts = {} }, Gathering)
+  self.gets[gathering.texts] = path
+  local _, message, code = self:ask("get", path)
+  self.gets[gathering.texts] = nil
+  self:note_missing(path, gathering.texts, code)
+  return gathering.texts, message, code
+end
+
+---@param path string
 ---@return table<string, m2m.Value>? values by path, of the leaves at or under it
 ---@return string? message why some or all are missing
 ---@return string? code
 function Remote:read(path)
-  local gathering <close> = setmetatable({ gets = self.gets, texts = {} }, Gathering)
-  self.gets[gathering.texts] = path
-  local done, message, code = self:ask("get", path)
-  self.gets[gathering.texts] = nil
-  if not done and next(gathering.texts) == nil then return nil, message, code end
+  local texts, message, code = self:gather(path)
+  if message and next(texts) == nil then
+    return nil, message, code == "refused" and self.stale[path] and "stale" or code
+  end
   local values, is_described = {}, true
-  for leaf in pairs(gathering.texts) do is_described = is_described and self:describe(leaf, RENEWAL) end
+  for leaf in pairs(texts) do is_described = is_described and self:describe(leaf, RENEWAL) end
   if not is_described then self:ask("describe", path) end
-  for leaf, text in pairs(gathering.texts) do
+  for leaf, text in pairs(texts) do
     -- A program with no `describe` is not asked at every read.
     if not self:describe(leaf, RENEWAL) then self.leaves[leaf], self.described_at[leaf] = {}, clock.now() end
     values[leaf] = self:parse(leaf, text)
@@ -188,7 +202,8 @@ end
 ---@return string? code
 function Remote:write(path, value)
   if not types.of(value) then return refuse(value) end
-  return self:change("set", path, value)
+  self.watches:await_start()
+  return self:ask("set", path, value)
 end
 
 ---@param path string
@@ -203,34 +218,8 @@ function Remote:call(path, args)
     if not types.of(value) then return refuse(value) end
     table.move({ name, value }, 1, 2, #payloads + 1, payloads)
   end
-  return self:change("call", path, table.unpack(payloads))
-end
-
----It reads the values again, and so reports what changed meanwhile. For a program that has no
----`watch`, that is the only way to hear of a change.
----@private
----@param path string
----@return true? watching
-function Remote:start_watching(path)
-  local watching, _, code = self:ask("watch", path)
-  if watching or code == "not_found" then
-    self:ask("describe", path)
-    self:ask("get", path)
-  end
-  return watching
-end
-
----@private
----@param watch m2m.RemoteWatch
-function Remote:keep_watching(watch)
-  local delay, is_current = RETRY, false
-  while not self.client.closed do
-    local rejoined = self.client:membership().rejoined
-    local watching = is_current and self:ask("watching", watch.path) or self:start_watching(watch.path)
-    watch.is_live, delay = true, watching and RETRY or math.min(2 * delay, RENEWAL)
-    watch.started:resolve()
-    is_current = select(3, rejoined:wait(watching and RENEWAL or delay)) == "timeout" and watching
-  end
+  self.watches:await_start()
+  return self:ask("call", path, table.unpack(payloads))
 end
 
 ---@param path string
@@ -238,17 +227,7 @@ end
 ---@param from_start? boolean also report the values that there are now
 ---@return fun() stop
 function Remote:watch(path, notify, from_start)
-  local watch = { path = path, notify = notify, last = {}, is_live = from_start, started = Future.new() }
-  self.watches = { watch, table.unpack(self.watches) }
-  watch.task = spawn(self.keep_watching, self, watch)
-  return function()
-    local others, is_shared = {}, false
-    for _, other in ipairs(self.watches) do
-      if other ~= watch then others[#others + 1], is_shared = other, is_shared or other.path == path end
-    end
-    self.watches = others
-    if watch.task:cancel() and not is_shared then spawn(self.ask, self, "unwatch", path) end
-  end
+  return self.watches:add(path, notify, nil, from_start)
 end
 
 ---The branch stays, and all that is asked of it fails. The client stays on the bus.
@@ -256,12 +235,7 @@ function Remote:close()
   if not resources.remove(self) then return end
   self.closed = true
   self.client.endpoints:set_tap(self.tap, false)
-  local client = self.client
-  for _, watch in ipairs(self.watches) do
-    watch.task:cancel()
-    -- After a reload, the watch at the target is the new script's.
-    if client.loan:is_latest() then spawn(client.send, client, self.target, "unwatch", watch.path) end
-  end
+  self.watches:close()
 end
 
 Remote.__close = Remote.close

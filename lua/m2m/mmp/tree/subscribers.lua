@@ -106,6 +106,8 @@ function Subscribers:tell(sender, watched, messages)
   for _, message in ipairs(messages) do
     local latest = news and news:latest(message) or message
     local sent, problem, code = self.client:send(sender, table.unpack(latest))
+    -- A watcher need not know of stale values.
+    sent = sent or latest[1] == readings.STALE and code == "endpoint"
     local watch = not sent and self.watches[key_of(sender, watched)]
     if watch and code ~= "too_large" and code ~= "unsendable" then watch.has_missed = true end
     if code == "delivery" or code == "closed" then return self:remove_if_gone(sender, watched) end
@@ -144,6 +146,7 @@ function Subscribers:add(sender, path)
     end
     self:tell(sender, path, readings.of_value(node, changed, value))
   end)
+  watcher.hears_stale = true
   self.watches[key], self.count = { sender = sender, path = path, watcher = watcher }, self.count + 1
   return true
 end

@@ -16,7 +16,6 @@ local task = require "m2m.loop.task"
 -- Watchers that keep setting each other off must not stop the loop.
 local REACTIONS_PER_TURN = 1000
 local MAX_RUNNING, MAX_BACKLOG = 1024, 65536
-local NONE = {}
 
 ---@alias m2m.WatchFunction fun(value: any, path: string, caller: m2m.Caller?)
 
@@ -126,14 +125,17 @@ end
 ---@param value any
 ---@param caller? m2m.Caller
 ---@param node? m2m.Node at the path or above it, which spares splitting the path from there on
-function Watchers:notify(path, value, caller, node)
+---@param is_stale? boolean the value is null, and is only for the watchers that have asked for that
+function Watchers:notify(path, value, caller, node, is_stale)
   local by_path, watched = self.by_path, path
   if not next(by_path) then return end
   local is_heard = false
   while true do
     local watchers = by_path[watched]
     if watchers then
-      for _, watcher in ipairs(watchers) do self.pending:push { watcher, path, value, caller } end
+      for _, watcher in ipairs(watchers) do
+        if not is_stale or watcher.hears_stale then self.pending:push { watcher, path, value, caller } end
+      end
       is_heard = true
     end
     if watched == "" then break end
@@ -151,20 +153,6 @@ end
 ---@return boolean whether it is watched, or one above it is
 function Watchers:cover(branch)
   return self.by_path[branch.path] ~= nil or branch.parent ~= nil and self:cover(branch.parent)
-end
-
----As `notify`, with null, and only for the watchers that have asked for it.
----@param leaf m2m.Leaf
-function Watchers:notify_stale(leaf)
-  ---@type m2m.Node?
-  local node = leaf
-  while node do
-    for _, watcher in ipairs(self.by_path[node.path] or NONE) do
-      if watcher.hears_stale then self.pending:push { watcher, leaf.path, null } end
-    end
-    node = node.parent
-  end
-  if not self.draining and self.pending:size() > 0 then self:drain() end
 end
 
 ---@private
@@ -187,6 +175,7 @@ end
 ---@param mount m2m.Mount
 function Watchers:subscribe(watcher, mount)
   watcher.stops[#watcher.stops + 1] = mount:subscribe(watcher.path, function(path, value, caller)
+    if value == null and mount.stale and not watcher.hears_stale then return end
     self.pending:push { watcher, path, value, caller }
     if not self.draining then self:drain() end
   end)

@@ -132,6 +132,10 @@ function Sampler:add_nulls(sample)
   walk(self.tree:find(self.path), function(node)
     if node.kind == "mount" then
       if counts_failures and is_empty and paths.below(node.path, self.path) then sample[self.path] = null end
+      for below in pairs(node.stale or {}) do
+        local leaf = paths.join(node.path, below)
+        if sample[leaf] == nil and paths.below(self.path, leaf) then sample[leaf] = null end
+      end
     elseif sample[node.path] == nil then
       local is_stale = node.absence and node.absence.is_stale
       if is_stale or counts_failures and node.options.get then sample[node.path] = null end
@@ -176,8 +180,7 @@ end
 ---@return m2m.Watcher
 function Sampler:watch(on_change)
   local watcher = self.tree.watchers:add(self.path, function(value, path, caller)
-    -- A null from a mount is not a stale leaf.
-    local is_stale = value == null and self.tree.nodes[path] and self.tree.nodes[path].kind == "leaf"
+    local is_stale = value == null and samples.can_go_stale(self.tree:find(path))
     for leaf, leaf_value in pairs(is_stale and { [path] = null } or samples.of(path, value)) do
       if self.changed then self.changed[leaf] = true end
       if self.sample then self.sample[leaf] = nil end

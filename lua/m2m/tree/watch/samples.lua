@@ -42,6 +42,12 @@ function samples.of(path, value)
   return sample
 end
 
+---@param node? m2m.Node
+---@return boolean whether a null from it means that a leaf is stale; a script's mount may mean anything
+function samples.can_go_stale(node)
+  return node ~= nil and (node.kind == "leaf" or node.stale ~= nil)
+end
+
 ---@param a? m2m.Sampled
 ---@param b? m2m.Sampled
 ---@return boolean same NaN is the same as NaN
