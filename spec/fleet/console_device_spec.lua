@@ -76,6 +76,21 @@ describe("the console's page of a device", function()
       page:run "return Chart.getChart(document.querySelector('canvas')).scales.y.ticks.map(({label}) => label)")
   end)
 
+  console.it("breaks its line at a null, and shows a value between two nulls as a dot", function(page)
+    local fleet, http = console.serve()
+    local levels, times = support.range(1, 60), {}
+    for i = 1, 60 do times[i] = os.time() - (61 - i) * 1200 end
+    levels[30], levels[32] = bysant.null, bysant.null
+    fleets.post(fleet, "boiler-17", { { path = "tank", body = { level = levels, timestamp = times } } })
+    page:open(http.address .. console.BOILER)
+    page:see(".history", "58 values, from 1 to 60")
+    assert.same({ { 29, 1, 28 }, { 31 } }, page:run [[
+      const line = Chart.getChart(document.querySelector("canvas")).getDatasetMeta(0);
+      const dots = line.data.filter((point) => !point.skip && point.options.radius > 0);
+      return [line.dataset.segments.map(({ start, end }) => end - start + 1), dots.map((dot) => dot.$context.parsed.y)]
+    ]])
+  end)
+
   console.it("lists what it cannot plot, a page at a time", function(page)
     local fleet, http = console.serve()
     local uplink = console.boiler(fleet)

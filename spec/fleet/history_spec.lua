@@ -128,6 +128,22 @@ describe("a fleet's history", function()
     assert.same({}, fleet:downsample("dev", "other"))
   end)
 
+  it("marks the bucket of the last value before each null, even one of the same time or an earlier slice", function()
+    local null, many = require("m2m.bysant").null, support.range(1, 2002)
+    many[2001] = null
+    post { timestamp = support.range(1, 2002), many = many }
+    post { timestamp = { 0, 10, 20, 20, 30, 40, 40, 50, 60, 70 }, v = { null, 1, 2, null, 3, null, 4, "text", 5, null } }
+    local function gaps(path, to, buckets)
+      local marks = {}
+      for i, bucket in ipairs(fleet:downsample("dev", path, { from = 0, to = to, buckets = buckets })) do
+        marks[i] = bucket.count .. (bucket.gap and " gap" or "")
+      end
+      return marks
+    end
+    assert.same({ "1", "1 gap", "1 gap", "1", "1 gap" }, gaps("m.v", 80, 8))
+    assert.same({ "2000 gap", "1" }, gaps("m.many", 4002, 2))
+  end)
+
   it("gives a mean between the least and the greatest, however large they are", function()
     local largest = 0x1.fffffffffffffp1023
     local body = { timestamp = support.range(1, 4500), tenth = {}, largest = {}, both = {} }

@@ -110,14 +110,15 @@ local function merge(buckets, part, time)
   local mean = last.mean * (last.count / count) + part.mean * (part.count / count)
   last.count, last.min, last.max = count, math.min(last.min, part.min), math.max(last.max, part.max)
   last.mean = math.min(math.max(mean, last.min), last.max) + 0.0 -- rounding may have taken it past either
+  last.gap = last.gap or part.gap
 end
 
 ---Cuts a range, by default all there is, into equal buckets. Finite numbers count, and booleans as 0 or 1.
 ---@param id string
 ---@param path string
 ---@param options? {from?: number, to?: number, buckets?: integer}
----@return {time: number, count: integer, min: number, max: number, mean: number}[] buckets that are not
----empty; `time` is the start of each
+---@return {time: number, count: integer, min: number, max: number, mean: number, gap: true?}[] buckets that
+---are not empty; `time` is the start of each, and `gap` says that a null follows one of its values
 function Fleet:downsample(id, path, options)
   local wanted, history = refusal.options(options, DOWNSAMPLE), self.store.history
   local series, buckets, breathe = series_of(self, id, path, wanted), {}, paging.breather()
@@ -129,8 +130,9 @@ function Fleet:downsample(id, path, options)
   if grid.width == math.huge then refusal.raise("invalid", "the range is too wide") end
   local after = { time = grid.from, arrival = 0 }
   while after do
-    local parts
-    parts, after = history:summarize(series, after, grid, VALUES_PER_SLICE)
+    local parts, starts_with_gap
+    parts, after, starts_with_gap = history:summarize(series, after, grid, VALUES_PER_SLICE)
+    if starts_with_gap and buckets[1] then buckets[#buckets].gap = true end
     for _, part in ipairs(parts) do
       local time = grid.from + part.bucket * grid.width
       merge(buckets, part, math.tointeger(time) or time)

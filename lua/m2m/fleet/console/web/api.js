@@ -10,7 +10,7 @@ import { replaceToken, token } from "./token.js";
  *   security?: {kind: string, auth?: string, cipher?: string}}} Device
  */
 /** @typedef {{path: Name, time: number, value: unknown}} Reading */
-/** @typedef {{time: number, count: number, min: number, max: number, mean: number}} Bucket */
+/** @typedef {{time: number, count: number, min: number, max: number, mean: number, gap?: true}} Bucket */
 /**
  * @typedef {{id: number, path: Name, body: object, state: string, result?: Name, reason?: Name,
  *   created: number, updated: number}} Command

@@ -34,20 +34,33 @@ function colour(name) {
   return getComputedStyle(document.documentElement).getPropertyValue(name);
 }
 
+/**
+ * @param {Bucket[]} buckets
+ * @param {"min" | "max" | "mean"} field
+ * @returns {{x: number, y: number | null, bucket?: Bucket}[]} Chart.js breaks a line where `y` is null
+ */
+function pointsOf(buckets, field) {
+  return buckets.flatMap((bucket) => {
+    const point = { x: Number(bucket.time), y: Number(bucket[field]), bucket };
+    return bucket.gap ? [point, { x: point.x, y: null }] : [point];
+  });
+}
+
 /** @param {Series} series */
 function datasets({ kind, buckets }) {
-  const points = (/** @type {"min" | "max" | "mean"} */ field) =>
-    buckets.map((bucket) => ({ x: Number(bucket.time), y: Number(bucket[field]) }));
+  const means = pointsOf(buckets, "mean");
+  // No line reaches a point that has no neighbour.
+  const pointRadius = means.map((_, i) =>
+    (buckets.length < FEW_POINTS || !(means[i - 1]?.bucket || means[i + 1]?.bucket) ? 2.5 : 0));
   const stepped = kind === "boolean";
   const edge = { stepped, borderWidth: 0, pointRadius: 0, pointHoverRadius: 0 };
   return [
     {
-      data: points("mean"), borderColor: colour("--accent"), backgroundColor: colour("--accent"),
-      borderWidth: 2, borderJoinStyle: "round", pointRadius: buckets.length < FEW_POINTS ? 2.5 : 0,
-      clip: 6, stepped,
+      data: means, borderColor: colour("--accent"), backgroundColor: colour("--accent"),
+      borderWidth: 2, borderJoinStyle: "round", pointRadius, clip: 6, stepped,
     },
-    { ...edge, data: points("min") },
-    { ...edge, data: points("max"), fill: "-1", backgroundColor: colour("--band") },
+    { ...edge, data: pointsOf(buckets, "min") },
+    { ...edge, data: pointsOf(buckets, "max"), fill: "-1", backgroundColor: colour("--band") },
   ];
 }
 
@@ -66,7 +79,7 @@ function describe({ count, min, max, mean }, kind) {
  * @param {Series} series
  * @param {import("./range.js").Range} range
  */
-function options({ kind, buckets }, { from, to }) {
+function options({ kind }, { from, to }) {
   const ticks = { color: colour("--muted"), font: { family: getComputedStyle(document.body).fontFamily } };
   const x = {
     type: "linear", min: from, max: to, grid: { display: false, borderColor: colour("--line") },
@@ -85,10 +98,10 @@ function options({ kind, buckets }, { from, to }) {
   }
   const tooltip = {
     displayColors: false,
-    filter: (/** @type {any} */ item) => item.datasetIndex === 0,
+    filter: (/** @type {any} */ item) => item.datasetIndex === 0 && item.raw.bucket,
     callbacks: {
       title: (/** @type {any[]} */ [item]) => item && momentText(item.parsed.x),
-      label: (/** @type {any} */ item) => describe(buckets[item.dataIndex], kind),
+      label: (/** @type {any} */ item) => describe(item.raw.bucket, kind),
     },
   };
   return {

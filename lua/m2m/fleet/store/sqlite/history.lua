@@ -28,7 +28,7 @@ History.__index = History
 
 local MAX_SERIES_HELD = 500000
 local ROW_SIZE = 32
-local TRUE, FALSE = codec.encode(true), codec.encode(false)
+local TRUE, FALSE, NULL = codec.encode(true), codec.encode(false), codec.encode(codec.null)
 local LAST_ARRIVAL = Appender.LAST_ARRIVAL
 local VALUE = "coalesce(value, (SELECT bytes FROM large_values WHERE large_values.id = arrival))"
 
@@ -273,13 +273,42 @@ function History:span(series)
     (SELECT max(time) FROM history WHERE series = ?1)]], series)[1], 1, 2)
 end
 
----Synced. Sums up a slice of a series. A boolean counts as 0 or 1, and what is no number is left out.
+---@class m2m.HistorySummary
+---@field bucket integer from 0
+---@field count integer
+---@field min number
+---@field max number
+---@field mean number
+---@field gap? true a null follows one of its numbers, with no other number between
+
+-- The rows of a slice that are null or have a number `n`. A boolean counts as 0 or 1.
+local PLOTTED = [[(SELECT time, arrival, value, min(CAST((time - ?1) / ?2 AS INTEGER), ?3) AS bucket,
+      CASE WHEN typeof(value) != 'blob' THEN value WHEN length(value) > 1 THEN NULL
+        WHEN value = ?4 THEN 1 WHEN value = ?5 THEN 0 END AS n
+    FROM history WHERE series = ?7 AND (time, arrival) > (?8, ?9) AND (time, arrival) <= (?10, ?11))
+  WHERE n IS NOT NULL OR value = ?6]]
+local SUMMARIES = ([[SELECT bucket, count(n), min(n), max(n), avg(n / ?12), count(*) FROM %s
+  GROUP BY bucket ORDER BY bucket]]):format(PLOTTED)
+local NULLS = ("SELECT bucket, n IS NULL FROM %s ORDER BY time, arrival"):format(PLOTTED)
+
+---@param rows integer[][] of NULLS
+---@return table<integer, true> gaps the bucket of the last number before each null; -1 if there is none
+local function find_gaps(rows)
+  local gaps, bucket = {}, -1
+  for _, row in ipairs(rows) do
+    if row[2] == 1 then gaps[bucket] = true else bucket = row[1] end
+  end
+  return gaps
+end
+
+---Synced. Sums up the numbers and booleans in a slice of a series.
 ---@param series integer
 ---@param after m2m.HistoryKey
 ---@param grid {from: number, to: number, width: number, buckets: integer}
 ---@param limit integer of values
----@return {bucket: integer, count: integer, min: number, max: number, mean: number}[] from bucket 0
+---@return m2m.HistorySummary[] summaries of the buckets that have any
 ---@return m2m.HistoryKey? last of the slice, if more may follow
+---@return true? starts_with_gap a null comes before the first of them
 function History:summarize(series, after, grid, limit)
   local database = self.database
   local last = database:read([[SELECT time, arrival FROM history WHERE series = ?
@@ -288,18 +317,21 @@ function History:summarize(series, after, grid, limit)
   local bound = last or { grid.to, math.maxinteger }
   -- No sum of the slice can then overflow, and a power of two leaves the digits as they are.
   local scale = 2 ^ math.ceil(math.log(limit, 2) + 1)
-  local rows = database:read([[SELECT bucket, count(*), min(n), max(n), avg(n / ?) FROM (
-      SELECT min(CAST((time - ?) / ? AS INTEGER), ?) AS bucket,
-        CASE WHEN typeof(value) != 'blob' THEN value WHEN length(value) > 1 THEN NULL
-          WHEN value = ? THEN 1 WHEN value = ? THEN 0 END AS n
-      FROM history WHERE series = ? AND (time, arrival) > (?, ?) AND (time, arrival) <= (?, ?))
-    WHERE n IS NOT NULL GROUP BY bucket ORDER BY bucket]],
-    scale, grid.from, grid.width, grid.buckets - 1, TRUE, FALSE,
-    series, after.time, after.arrival, bound[1], bound[2])
-  for i, row in ipairs(rows) do
-    rows[i] = { bucket = row[1], count = row[2], min = row[3], max = row[4], mean = row[5] * scale }
+  local function read(sql, ...)
+    return database:read(sql, grid.from, grid.width, grid.buckets - 1, TRUE, FALSE, NULL,
+      series, after.time, after.arrival, bound[1], bound[2], ...)
   end
-  return rows, last and { time = last[1], arrival = last[2] }
+  local summaries, has_null = {}, false
+  for _, row in ipairs(read(SUMMARIES, scale)) do
+    has_null = has_null or row[6] > row[2]
+    if row[2] > 0 then
+      summaries[#summaries + 1] =
+        { bucket = row[1], count = row[2], min = row[3], max = row[4], mean = row[5] * scale }
+    end
+  end
+  local gaps = has_null and find_gaps(read(NULLS)) or {}
+  for _, summary in ipairs(summaries) do summary.gap = gaps[summary.bucket] end
+  return summaries, last and { time = last[1], arrival = last[2] }, gaps[-1]
 end
 
 local ARRIVALS = ([[SELECT arrival, name, path, time, %s FROM history
