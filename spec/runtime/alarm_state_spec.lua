@@ -33,7 +33,8 @@ describe("a pump that a watch controls", function()
       ["set.start"] = { value = 20.0, persist = true }, ["set.stop"] = { value = 80.0, persist = true },
       ["pump.wanted"] = { value = false, persist = true }, ["drive.run"] = { type = "bool", set = write_coil },
     })
-    level = tree:define_remote("test", "drive.level", { type = "f64" })
+    tree:define("drive.level", { type = "f64" })
+    level = tree:find "drive.level"
     tree:withdraw(level, "it has not been read yet", "stale", true)
     local all = { below = "set.start", clear = "set.stop", state = "pump.wanted", on_clear = run(false) }
     for name, value in pairs(options or {}) do all[name] = value end

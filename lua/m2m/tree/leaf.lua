@@ -1,6 +1,7 @@
 -- One leaf of a tree: a variable or a command. Its rights, type and range are checked here alone.
 
 local check = require "m2m.base.check"
+local check_options = require "m2m.tree.leaf_options"
 local clock = require "m2m.loop.clock"
 local log = require "m2m.base.log"
 local rights = require "m2m.tree.rights"
@@ -12,20 +13,6 @@ local types = require "m2m.tree.types"
 ---@field protocol string
 ---@field peer string
 ---@field authenticated boolean
-
----@class m2m.LeafOptions
----@field type? m2m.TypeName
----@field value? m2m.Value
----@field get? fun(caller: m2m.Caller?): m2m.Value?, string?
----@field set? fun(value: m2m.Value, caller: m2m.Caller?): any, string?
----@field command? fun(args: table, caller: m2m.Caller?): any, string?
----@field writable? boolean|"authenticated"
----@field persist? boolean
----@field stale_after? number
----@field min? number
----@field max? number
----@field unit? string
----@field doc? string
 
 ---Why a leaf has no value. Many leaves may share one.
 ---@class m2m.Absence
@@ -50,19 +37,6 @@ local types = require "m2m.tree.types"
 local Leaf = { kind = "leaf" }
 Leaf.__index = Leaf
 
-local OPTIONS = {
-  type = check.one_of("bool", "i8", "u8", "i16", "u16", "i32", "u32", "i64", "f32", "f64", "string"),
-  value = check.expect("a boolean, a number or a string", types.of),
-  get = check.func, set = check.func, command = check.func, persist = check.boolean,
-  stale_after = check.period,
-  writable = rights.WRITABLE, min = check.number, max = check.number, unit = check.string, doc = check.string,
-}
-local NOT_FOR_COMMANDS = { "type", "value", "get", "set", "min", "max", "persist", "stale_after" }
-
----The leaves that persist, by path. A reload has two of each, and either may be the one to stay.
----@type table<string, table<m2m.Leaf, true>>
-local persisting = {}
-
 ---@private
 ---@param value any
 ---@return m2m.Value? value as its type stores it
@@ -76,7 +50,6 @@ function Leaf:convert(value)
   return nil, types.refusal(self.path, value, wanted), code
 end
 
----@private
 ---@param value any
 ---@return m2m.Value? value
 ---@return string? message
@@ -96,85 +69,22 @@ function Leaf:admit(value)
   return nil, ("%s must be %s, not %s"):format(self.path, bound, types.show(value)), "range"
 end
 
----@param options m2m.LeafOptions
----@param value_type? m2m.Type
----@param typed_later? boolean
----@return string? problem
-local function find_contradiction(options, value_type, typed_later)
-  if options.command then
-    for _, name in ipairs(NOT_FOR_COMMANDS) do
-      if options[name] ~= nil then return ("a command takes no '%s'"):format(name) end
-    end
-  elseif not value_type and not typed_later and (options.set or not options.get) then
-    return "it needs a 'type' or a 'value'"
-  elseif (options.min or options.max) and not (value_type and value_type.is_number) then
-    return "'min' and 'max' need a numeric 'type'"
-  elseif options.min and options.max and options.min > options.max then
-    return "'min' is above 'max'"
-  elseif options.writable and options.get and not options.set then
-    return "it has 'get', so it needs 'set' to be writable"
-  elseif options.persist and options.get then
-    return "it has 'get', so it has no value to persist"
-  elseif options.stale_after and options.get then
-    return "it has 'get', so it has no value to go stale"
-  end
-end
-
----A stored value that the leaf no longer admits is left where it is, for a script that does.
----@private
-function Leaf:restore()
-  local stored, problem = require("m2m.state.leaves").read(self.path)
-  if problem then check.misuse("leaf '%s' cannot persist: %s", self.path, problem) end
-  persisting[self.path] = persisting[self.path] or setmetatable({}, { __mode = "k" })
-  persisting[self.path][self] = true
-  if stored == nil then return end
-  stored, problem = self:admit(stored)
-  if problem then log.warn("a stored value is ignored: %s", problem) else self.value = stored end
-end
-
----@private
----@param value m2m.Value
----@param synced boolean
----@return true?
----@return string? message
----@return string? code
-function Leaf:persist(value, synced)
-  local done, message, code = require("m2m.state.leaves").write(self.path, value, synced)
-  if not done then
-    log.limited("cannot store %s: %s", self.path, message)
-    return nil, message, code
-  end
-  for twin in pairs(persisting[self.path]) do
-    if twin ~= self and twin:admit(value) ~= nil then twin:store((twin:admit(value))) end
-  end
-  return true
-end
-
 ---@param path string
 ---@param options m2m.LeafOptions|m2m.Value a bare value is a leaf with only that
 ---@param typed_later? boolean its source will tell its type, if the options do not
 ---@return m2m.Leaf
 function Leaf.new(path, options, typed_later)
-  local where = ("leaf '%s'"):format(path)
-  if type(options) ~= "table" then options = { value = options } end
-  for name, value in pairs(options) do
-    if type(value) == "table" and next(value) and not OPTIONS[name] then
-      check.misuse("%s: leaves are not nested; write [\"%s.%s\"] = ...", where, path, name)
-    end
-  end
-  local own = check.merge(check.options(where, options, OPTIONS))
-  local value_type = types.named[own.type] or types.of(own.value)
-  local problem = find_contradiction(own, value_type, typed_later)
-  if problem then check.misuse("%s: %s", where, problem) end
+  local own, value_type = check_options(path, options, typed_later)
   local self = setmetatable({
     path = path, type = value_type, options = own, mirrors = false, label = "the handler of " .. path,
     expiry = false,
   }, Leaf)
   if own.value ~= nil then
-    self.value, problem = self:admit(own.value)
-    if problem then check.misuse("%s: bad 'value': %s", where, problem) end
+    local value, problem = self:admit(own.value)
+    if problem then check.misuse("leaf '%s': bad 'value': %s", path, problem) end
+    self.value = value
   end
-  if own.persist then self:restore() end
+  if own.persist then require("m2m.tree.persistence").restore(self) end
   return self
 end
 
@@ -326,7 +236,9 @@ function Leaf:set(path, value, caller)
     done, message, code = task.ask(self.label, options.set, admitted, self.is_remote and self or caller)
     if self.is_remote and done ~= nil then self.written = admitted end
   end
-  if done ~= nil and options.persist then done, message, code = self:persist(admitted, caller ~= nil) end
+  if done ~= nil and options.persist then
+    done, message, code = require("m2m.tree.persistence").write(self, admitted, caller ~= nil)
+  end
   if done == nil then return nil, message, code end
   -- With `get`, the last value written says nothing of the one before this.
   return admitted, self:store(admitted) or options.get ~= nil
