@@ -85,6 +85,12 @@ describe("a watch whose output is a mirrored coil", function()
     assert.equal("start", after(60, { is_blind = false }))
   end)
 
+  it("stops the pump again if it is back on before a poll has seen it stop", function()
+    after(3, { level = 10.0 })
+    assert.equal("stop", after(1, { level = 90.0 }))
+    assert.equal("stop", after(30, { runs = true }))
+  end)
+
   it("does not repeat a pulse, which the drive ends by itself", function()
     assert.equal("start", after(60, { level = 10.0, is_pulse = true }))
   end)

@@ -1,7 +1,8 @@
 -- The mirrored leaves that a watch's latest call has set, and whether their devices still hold those values.
 --
 -- A value counts only once its device has given it back. So neither a pulse, nor a number that the device
--- rounds, nor a reading from before the write is taken for a loss.
+-- rounds, nor a reading from before the write is taken for a loss. False is neither a pulse nor rounded, and
+-- is how equipment is stopped, so it counts at once.
 
 ---@class m2m.Output
 ---@field value m2m.Value that the call wrote
@@ -36,7 +37,8 @@ function Outputs:add(leaf)
     self.by_leaf[leaf] = output
     leaf:add_mirror(output.on_store)
   end
-  output.is_confirmed = output.is_confirmed and output.value == leaf.written
+  local is_same = output.is_confirmed and output.value == leaf.written
+  output.is_confirmed = is_same or leaf.written == false
   output.value, output.is_renewing = leaf.written, false
 end
 
