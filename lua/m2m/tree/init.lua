@@ -219,7 +219,7 @@ function Tree.new(leaves, add_system, trusts_all)
     nodes = { [""] = root }, watchers = Watchers.new(), write_locks = Lock.by_key(),
     add_system = add_system, trusts_all = trusts_all, owner = Owner.running(), is_guarded = false,
   }, Tree)
-  self:define_all(leaves)
+  if leaves ~= nil then self:define_all(leaves) end
   return self
 end
 

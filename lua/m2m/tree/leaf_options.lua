@@ -58,7 +58,7 @@ end
 ---@return m2m.Type? value_type
 return function(path, options, typed_later)
   local where = ("leaf '%s'"):format(path)
-  if type(options) ~= "table" then options = { value = options } end
+  if type(options) ~= "table" then options = { value = options --[[@as m2m.Value]] } end
   for name, value in pairs(options) do
     if type(value) == "table" and next(value) and not OPTIONS[name] then
       check.misuse("%s: leaves are not nested; write [\"%s.%s\"] = ...", where, path, name)

@@ -55,7 +55,7 @@ function Tree:attach(where, node)
   if parent.kind ~= "branch" then
     check.misuse("%s: '%s' is a %s, so '%s' cannot be under it", where, above, parent.kind, node.path)
   end
-  self.nodes[node.path], node.parent = node, parent
+  self.nodes[node.path], node.parent = node, parent --[[@as m2m.Branch]]
   -- A read of the root is for the device's own variables.
   if node.path ~= SYSTEM then parent[#parent + 1] = node end
   if node.kind == "leaf" and node.options.stale_after then require("m2m.tree.expiry").start(self, node) end
@@ -82,11 +82,11 @@ function Tree:define_remote(where, path, options)
 end
 
 ---@private
----@param leaves? table<string, m2m.LeafOptions|m2m.Value>
+---@param leaves table<string, m2m.LeafOptions|m2m.Value>
 function Tree:define_all(leaves)
   local sorted = {}
-  if leaves ~= nil then check.argument("m2m.tree", "leaves", leaves, check.table) end
-  for path in pairs(leaves or {}) do sorted[#sorted + 1] = paths.check("m2m.tree", path) end
+  check.argument("m2m.tree", "leaves", leaves, check.table)
+  for path in pairs(leaves) do sorted[#sorted + 1] = paths.check("m2m.tree", path) end
   table.sort(sorted)
   for _, path in ipairs(sorted) do self:attach("m2m.tree", Leaf.new(path, leaves[path])) end
   if self.nodes[SYSTEM] then self:reveal_system() end

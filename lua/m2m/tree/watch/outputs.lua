@@ -8,7 +8,7 @@
 ---@field value m2m.Value that the call wrote
 ---@field is_confirmed? boolean
 ---@field is_renewing? boolean the call is being made again, and has yet to write it
----@field on_store fun()
+---@field on_store? fun()
 
 ---@class m2m.Outputs
 ---@field private by_leaf table<m2m.Leaf, m2m.Output>

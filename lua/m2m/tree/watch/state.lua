@@ -83,7 +83,7 @@ function State:call_script(call)
     failure, call.has_output = failure or problem, call.has_output or is_output
     local latest = self.call
     if latest == call and not problem and node.is_remote and not self.cancelled then
-      self.outputs:add(node)
+      self.outputs:add(node --[[@as m2m.Leaf]])
     end
     if latest ~= call and latest.has_output and is_output then
       latest.is_due = true
@@ -165,9 +165,12 @@ end
 function State:note_value(value, is_at_end)
   self.is_at_end = is_at_end
   if self.call.event ~= "clear" or not is_at_end then return end
-  if not self.is_unsure then return self:renew_outputs() end
-  self.must_repeat = true
-  self:emit("clear", value)
+  if self.is_unsure then
+    self.must_repeat = true
+    self:emit("clear", value)
+  else
+    self:renew_outputs()
+  end
 end
 
 ---@param event m2m.WatchEventName
