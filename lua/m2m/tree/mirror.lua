@@ -147,9 +147,10 @@ end
 
 function Branch:start()
   self.families = {}
-  self.flag = self.tree:define_remote(self.caller.protocol .. ".mirror", paths.join(self.path, FLAG), {
+  self.flag = Leaf.new(paths.join(self.path, FLAG), {
     value = true, doc = "Whether the device has gone silent",
   })
+  self.tree:attach(self.caller.protocol .. ".mirror", self.flag)
   self:withdraw_all("it has not been read yet", true)
 end
 

@@ -70,17 +70,6 @@ function Tree:define(path, leaf)
   return true
 end
 
----Defines a leaf whose values come from somewhere else, through `publish` and `withdraw`.
----@param where string
----@param path string
----@param options m2m.LeafOptions
----@return m2m.Leaf
-function Tree:define_remote(where, path, options)
-  local leaf = Leaf.new(paths.check(where, path), options, true)
-  self:attach(where, leaf)
-  return leaf
-end
-
 ---@private
 ---@param leaves table<string, m2m.LeafOptions|m2m.Value>
 function Tree:define_all(leaves)

@@ -71,7 +71,10 @@ schemas.components = {
   },
   Latest = object { path = BYTES, time = TIME, value = VALUE },
   Reading = object { time = TIME, value = VALUE },
-  Bucket = object { time = TIME, count = INTEGER, min = NUMBER, max = NUMBER, mean = NUMBER },
+  Bucket = object {
+    time = TIME, count = INTEGER, min = NUMBER, max = NUMBER, mean = NUMBER,
+    ["gap?"] = { type = "boolean", description = "True if a null follows one of its values." },
+  },
   Command = object {
     id = INTEGER, device = BYTES, path = BYTES, body = VALUE, ["key?"] = BYTES,
     state = one_of(table.unpack(schemas.COMMAND_STATES)), ["result?"] = VALUE, ["reason?"] = BYTES,
