@@ -46,6 +46,12 @@ describe("m2m sign, of a folder,", function()
     assert.same({ "lib/a.lua", "link.lua", "main.lua", "run.sh*" }, signed_files())
   end)
 
+  it("leaves out the log of an agent whose state is in the folder itself", function()
+    updates.folder({ ["control.lock"] = "", ["recent.log"] = "", ["recent.log.1"] = "" }, folder)
+    assert.same({ 0, "app-3.m2u\n", "" }, { sign "app/" })
+    assert.same({ "main.lua" }, signed_files())
+  end)
+
   it("refuses a private key in any form, wherever it is in a file", function()
     local pem = updates.read(signer.secret_file)
     for _, bytes in ipairs {
@@ -60,6 +66,7 @@ describe("m2m sign, of a folder,", function()
   it("refuses links that leave it or loop, and what no device would run", function()
     for target, words in pairs {
       [signer.key_file] = "leaves the folder", ["."] = "holds it", [".."] = "holds it", none = "no such",
+      [updates.folder { a = "" }] = "leaves the folder",
     } do
       assert(uv.fs_symlink(target, folder .. "/link"))
       refuses("app/link: .*" .. words)

@@ -15,6 +15,7 @@ local TEST_FOLDERS = { spec = true, test = true, tests = true }
 local LEFT_OUT = { "^%.", "~$", "_spec%.lua$", "_test%.lua$", "%.m2u$" }
 local STATE_FILES = {
   "^lock$", "^control$", "^control%.lock$", "^state%.db", "^reserve$", "^fallback", "^updates$",
+  "^recent%.log",
 }
 local OWNER_RUNS = tonumber("100", 8)
 
@@ -68,8 +69,7 @@ local add_folder
 
 ---@param walk m2m.FolderWalk
 ---@param path string
----@param inherited? string the problem of a folder above it
-local function add(walk, path, inherited)
+local function add(walk, path)
   local real, cause = uv.fs_realpath(walk.root .. "/" .. path)
   local stat = real and uv.fs_stat(real)
   local file = { path = path, size = 0, is_executable = false }
@@ -77,13 +77,14 @@ local function add(walk, path, inherited)
     file.problem = explain(cause or "it has gone")
   elseif stat.type == "file" then
     file.size, file.is_executable = stat.size, stat.mode & OWNER_RUNS > 0
-    file.problem = inherited or find_link_problem(walk.root, real)
+    file.problem = find_link_problem(walk.root, real)
   elseif stat.type ~= "directory" then
     file.problem = "it is neither a file nor a folder"
-  elseif walk.above[real] or walk.root:sub(1, #real + 1) == real:gsub("/?$", "/", 1) then
+  elseif walk.above[real] or walk.root:sub(1, #real + 1) == real .. "/" then
     file.problem = "it is a link to a folder that holds it"
   else
-    file.problem = add_folder(walk, path .. "/", real, inherited or find_link_problem(walk.root, real))
+    -- A folder elsewhere is not listed, since it may be as large as the file system.
+    file.problem = find_link_problem(walk.root, real) or add_folder(walk, path .. "/", real)
     if not file.problem then return end
   end
   table.insert(walk.files, file)
@@ -92,14 +93,13 @@ end
 ---@param walk m2m.FolderWalk
 ---@param prefix string
 ---@param real string
----@param inherited? string
 ---@return string? problem why it cannot be listed
-function add_folder(walk, prefix, real, inherited)
+function add_folder(walk, prefix, real)
   local listing, cause = uv.fs_scandir(real)
   if not listing then return explain(cause) end
   walk.above[real] = true
   for name in uv.fs_scandir_next, listing do
-    if not is_left_out(walk.root, prefix .. name) then add(walk, prefix .. name, inherited) end
+    if not is_left_out(walk.root, prefix .. name) then add(walk, prefix .. name) end
   end
   walk.above[real] = nil
 end
