@@ -192,6 +192,20 @@ describe("an agent's log", function()
     end)
   end
 
+  it("has the supervisor's word in the default directory, and the supervisor loads nothing from beside the script", function()
+    local parent, home = require("spec.support.updates").folder {
+      ["pump/main.lua"] = "os.exit(7)", ["valve.lua"] = "os.exit(7)", ["m2m/state/directory.lua"] = "error 'stale copy'",
+    }, support.folder()
+    for path, name in pairs { ["pump/."] = "pump", ["valve.lua"] = "valve" } do
+      local supervisor = process.start {
+        process.M2M, "run", path, "--supervise", cwd = parent, env = { M2M_STATE = false, XDG_STATE_HOME = home },
+      }
+      supervisor:await("err", "supervisor: ")
+      supervisor:stop()
+      assert.matches("supervisor: the agent", print_log(home .. "/m2m/" .. name))
+    end
+  end)
+
   it("goes on when the disk is full, and says so once", function()
     if process.start { "unshare", "-rm", "mount", "-t", "tmpfs", "none", support.folder() }:wait() ~= 0 then
       return pending "mount namespaces are not allowed here"

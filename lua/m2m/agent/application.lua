@@ -93,11 +93,12 @@ end
 ---@return string? source if the snapshot has it
 function application.search(text, name, path)
   local prefix, stem = text.folder .. "/", name:gsub("%.", "/")
-  for template in path:gmatch "[^;]+" do
+  -- A zero byte stands for the folder, whose name may have the marks of a search path.
+  for template in path:gsub(prefix:gsub("%p", "%%%0"), "\0"):gmatch "[^;]+" do
     local file = template:gsub("%?", function() return stem end)
-    local is_inside = file:sub(1, #prefix) == prefix
-    local source = is_inside and find_in(text.snapshot or "", file:sub(#prefix + 1)) or nil
-    if source or package.searchpath(name, template) then return file, source end
+    local source = file:byte() == 0 and find_in(text.snapshot or "", file:sub(2)) or nil
+    file = file:gsub("\0", function() return prefix end)
+    if source or uv.fs_access(file, "R") then return file, source end
   end
 end
 

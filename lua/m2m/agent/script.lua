@@ -69,19 +69,25 @@ function script.call(chunk, name, arguments)
   return not finished and tostring(report) or nil
 end
 
+---Sets `arg`, whose item 0 also names the default state directory.
+---@param path string
+---@param arguments string[]
+function script.set_arguments(path, arguments)
+  if script.is_folder(path) then path = require("m2m.agent.application").name(path) end
+  rawset(_G, "arg", table.move(arguments, 1, #arguments, 1, { [0] = path }))
+end
+
 ---Lets a script require its neighbours, and find its arguments. An application's search path is left to
----its environment, and `arg[0]` here only names its state directory.
+---its environment.
 ---@param path string
 ---@param arguments string[]
 function script.prepare(path, arguments)
-  if script.is_folder(path) then
-    path = require("m2m.agent.application").name(path)
-  else
+  if not script.is_folder(path) then
     local folder = path:match "^.*/" or "./"
     script.neighbours = ("%s?.lua;%s?/init.lua;"):format(folder, folder)
     package.path = script.neighbours .. package.path
   end
-  rawset(_G, "arg", table.move(arguments, 1, #arguments, 1, { [0] = path }))
+  script.set_arguments(path, arguments)
 end
 
 return script

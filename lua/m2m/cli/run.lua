@@ -101,7 +101,7 @@ end
 ---@param args table
 local function keep_supervisor_log(args)
   require("m2m.base.log").store = function(entry)
-    require("m2m.agent.script").prepare(args.script, args.arg) -- which names the default directory
+    require("m2m.agent.script").set_arguments(args.script, args.arg) -- which names the default directory
     return require("m2m.agent.diagnosis.log_store").append_once(args.state, entry)
   end
 end
@@ -139,9 +139,20 @@ local function be_agent(args, command)
   return terminal.FAILURE
 end
 
+---The systemd unit names NAME.lua, and must run an application called NAME too. The script comes first,
+---since a folder beside it may hold its modules.
+---@param path string
+---@return string path of the script, or of that folder if there is no script
+local function find_script(path)
+  local uv, folder = require "luv", path:match "^(.*[^/])%.lua$"
+  if folder and not uv.fs_lstat(path) and uv.fs_stat(folder .. "/main.lua") then return folder end
+  return path
+end
+
 ---@param args table
 ---@return integer status
 function run.run(args)
+  args.script = find_script(args.script)
   if not args.update_key[1] then args.update_key = nil end
   if args.watchdog and not args.supervise then terminal.refuse "--watchdog needs --supervise" end
   if args.update_name and not args.update_key then terminal.refuse "--update-name needs --update-key" end

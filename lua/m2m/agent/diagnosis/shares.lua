@@ -2,6 +2,7 @@
 
 local directory = require "m2m.state.directory"
 local log = require "m2m.base.log"
+local running = require "m2m.agent.running"
 local uv = require "luv"
 
 local shares = {}
@@ -34,7 +35,7 @@ end
 ---Links are resolved now, so no later change to one can move a share. A folder that is missing does not
 ---stop the agent, since it may be on a disk that comes later.
 ---@param paths string[]
----@param script string its path
+---@param script string its path, or an application's
 function shares.declare(paths, script)
   local state = directory.locate()
   folders, own = {}, { state = state and uv.fs_realpath(state), script = uv.fs_realpath(script) }
@@ -95,7 +96,8 @@ end
 ---@param real string a path with no links
 ---@return boolean
 function shares.is_secret(real)
-  return is_closed(real, own.state) or is_closed(real, own.script)
+  local application = running.agent and running.agent.file.folder -- a reload may have followed a new link
+  return is_closed(real, own.state) or is_closed(real, own.script) or is_closed(real, application)
     or is_within(real, own.state and own.state .. "/updates") or real:find "/state%.db[^/]*$" ~= nil
 end
 
