@@ -22,8 +22,7 @@ describe("an application's update", function()
   local state, signer, shelf, inbox, ready, travelled
 
   local function start(base_folder)
-    shelf, ready = assert(Shelf.open(state, signer.key, "base")), nil
-    shelf.base_folder = base_folder
+    shelf, ready = assert(Shelf.open(state, signer.key, "base", base_folder)), nil
     inbox = Inbox.new(state, { key = signer.key, shelf = shelf, on_ready = function(update) ready = update end })
   end
 
@@ -96,6 +95,58 @@ describe("an application's update", function()
     assert.same({ 0, 1 }, { travelled, uv.fs_stat(ready.folder .. "/copy").nlink })
   end)
 
+  it("takes files from a version that was rolled back, even if that same package comes again", function()
+    local package = signer.sign_folder(ONE, 1)
+    assert(send(package))
+    shelf:reject "no"
+    start()
+    assert(send(package))
+    assert.same({ 0, ONE }, { travelled, updates.contents(ready.folder) })
+    shelf:reject "no"
+    install(check.merge(ONE, { ["main.lua"] = "return 2" }), 2)
+    assert.same({ #"return 2", "2 2.files floor-2 record" }, { travelled, stored() })
+  end)
+
+  it("removes a version that was rolled back once the disk is full", function()
+    assert(send(signer.sign_folder(ONE, 1)))
+    local make_room = updates.fill_disk(0)
+    shelf:reject "no"
+    make_room()
+    assert.equal("record", stored())
+    assert(send(signer.sign_folder(ONE, 1)))
+    shelf:reject "no"
+    updates.fill_disk(0)
+    assert.matches("the disk is full", select(2, send(signer.sign_folder(ONE, 2))))
+    assert.equal("record", stored())
+  end)
+
+  it("gives way when the base folder's copy of one of its files changes, and for no other file", function()
+    local base = updates.folder { ["mäp 1.csv"] = "old", log = "" }
+    start(base)
+    install(ONE, 1)
+    assert(send(signer.sign_folder(ONE, 2)))
+    updates.folder({ log = "more", copy2 = "" }, base)
+    start(base)
+    assert.equal(1, shelf:status().installed)
+    updates.folder({ ["mäp 1.csv"] = "new" }, base)
+    start(base)
+    assert.equal(0, shelf:status().installed)
+  end)
+
+  it("syncs each of its folders before the install, even one that holds only folders", function()
+    local package = signer.sign_folder({ ["main.lua"] = "return", ["a/b/c"] = "c" }, 1)
+    local commands = updates.commands(package, 9999)
+    assert(run(commands[1].path, commands[1].body))
+    local sync_folder, synced = files.sync_folder, {}
+    files.sync_folder = function(path)
+      synced[path:gsub("/$", ""):match "incoming%.files(.*)" or path] = true
+      return sync_folder(path)
+    end
+    local installed = run(commands[2].path, commands[2].body)
+    files.sync_folder = sync_folder
+    assert.is_true(installed and synced[""] and synced["/a"] and synced["/a/b"])
+  end)
+
   it("resumes after a restart, and takes parts of any size from a server that sends them all", function()
     local package = signer.sign_folder(ONE, 1)
     support.fails("closed", send(package, 1000, 4))
@@ -146,7 +197,7 @@ describe("an application's update", function()
     install(ONE, 1)
   end)
 
-  it("keeps two versions, and nothing of one that failed or of a transfer that was replaced", function()
+  it("keeps two versions, and after the next install nothing of one that failed or of a transfer that was replaced", function()
     for version = 1, 3 do install(check.merge(ONE, { version = tostring(version) }), version) end
     assert(send(signer.sign_folder(ONE, 4)))
     shelf:reject "no"

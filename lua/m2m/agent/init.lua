@@ -135,7 +135,8 @@ function Agent:propose_file(file)
   local function doubt()
     if state and is_edited then fallback.keep(state, script.identity(file), script.identity(before)) end
   end
-  local chosen = self.updates and not is_edited and self.updates:confirmed()[1] or file
+  local keeps_update = self.updates and not is_edited and not self.updates.shelf:is_overridden_in(file.folder)
+  local chosen = keeps_update and self.updates:confirmed()[1] or file
   local function on_loaded()
     if state then fallback.forget(state) end
     self:adopt(file)
@@ -147,7 +148,7 @@ function Agent:propose_file(file)
     log.report(is_late and "the new script failed; going back" or "the new script failed to load", report)
     self:announce "ready"
     outcome:resolve(nil, report)
-    if not is_late then return end
+    if not is_late then return self.updates and self.updates.shelf:note_bad_base() end
     doubt()
     self:adopt(before)
     self:load_good()

@@ -143,13 +143,16 @@ end
 ---@return string? message
 ---@return string? code "altered", or one of the disk's
 function Assembly:finish()
-  local parents = {}
+  local parents = { [self.folder] = true }
   for _, file in ipairs(self.manifest.files) do
     local path = self.folder .. "/" .. file.path
     local done, message, code = self:place(path, file)
     if done then done, message, code = contents.seal(path, file) end
     if not done then return nil, message, code end
-    self.found[file.digest], parents[path:match "^(.*)/"] = { path = path, is_sealed = true }, true
+    self.found[file.digest] = { path = path, is_sealed = true }
+    for slash in file.path:gmatch "()/" do
+      parents[self.folder .. "/" .. file.path:sub(1, slash - 1)] = true
+    end
     self.breathe()
   end
   for parent in pairs(parents) do

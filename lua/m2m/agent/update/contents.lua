@@ -11,6 +11,7 @@ local uv = require "luv"
 local contents = {}
 
 local READ_PIECE, COPY_PIECE = 64 << 10, 128 << 10
+local MAX_SUMMARISED, MAX_SUMMARISED_FILE = 4 << 20, 1 << 20
 local OWNER_READS, OWNER_WRITES, OWNER_RUNS = tonumber("400", 8), tonumber("200", 8), tonumber("100", 8)
 
 ---@param path string
@@ -128,6 +129,24 @@ function contents.find_damage(folder, manifest)
       return ("its file '%s' is damaged"):format(text.printable(file.path))
     end
   end
+end
+
+---Past a limit on what is read, a file counts by its size alone. Lua files are in a script's identity.
+---@param folder string
+---@param manifest m2m.Manifest
+---@return string summary that differs if the folder's own file at one of the manifest's paths does
+function contents.summarise(folder, manifest)
+  local entries, room = {}, MAX_SUMMARISED
+  for _, file in ipairs(manifest.files) do
+    local path = folder .. "/" .. file.path
+    local stat = not path:find "%.lua$" and uv.fs_stat(path)
+    if stat and stat.type == "file" then
+      local digest = stat.size <= math.min(room, MAX_SUMMARISED_FILE) and contents.digest(path)
+      if digest then room = room - stat.size end
+      entries[#entries + 1] = ("<s1i8s1"):pack(file.path, stat.size, digest or "")
+    end
+  end
+  return table.concat(entries)
 end
 
 ---@param folder string

@@ -44,8 +44,9 @@ end
 ---@return string? code
 function Incoming:give_up(cause, code)
   self:discard()
-  if code == "disk_full" then return nil, "cannot store the update: the disk is full", code end
-  return nil, "cannot store the update: " .. cause, code
+  if code ~= "disk_full" then return nil, "cannot store the update: " .. cause, code end
+  self.shelf:free_space()
+  return nil, "cannot store the update: the disk is full", code
 end
 
 ---@param message? string

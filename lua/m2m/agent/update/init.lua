@@ -26,16 +26,14 @@ Updates.__index = Updates
 ---@return m2m.Updates?
 ---@return string? message
 function Updates.open(agent, directory, options)
-  local shelf, message = Shelf.open(directory, options.key, script.identity(agent.file))
+  local shelf, message = Shelf.open(directory, options.key, script.identity(agent.file), agent.file.folder)
   if not shelf then return nil, message end
-  shelf.base_folder = agent.file.folder
   return setmetatable({ agent = agent, directory = directory, options = options, shelf = shelf }, Updates)
 end
 
 ---@param file m2m.Script that is now the base script
 function Updates:rebase(file)
-  self.shelf.base_folder = file.folder
-  self.shelf:rebase(script.identity(file))
+  self.shelf:rebase(script.identity(file), file.folder)
 end
 
 ---A single script replaces only the base script's main file, and finds the rest where that did.

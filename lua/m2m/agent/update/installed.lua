@@ -51,7 +51,7 @@ function Shelf:tidy()
       files.remove(self.folder .. "/" .. name)
     end
   end
-  self.stored:keep_only(record.trial, record.good, record.previous)
+  self.stored:keep_only(record.trial, record.good, record.previous, record.rejected)
 end
 
 ---@private
@@ -81,6 +81,7 @@ end
 ---@private
 function Shelf:persist()
   local saved, problem = self:save(self.record)
+  if not saved then self.record.rejected = nil end
   self:tidy()
   if not saved then saved, problem = self:save(self.record) end
   if not saved then log.warn("cannot store the record of updates: %s", problem) end
@@ -93,7 +94,8 @@ end
 ---@param reason string
 function Shelf:note_setback(version, reason)
   local record = self.record
-  reason = reason:gsub("%S*%x%.files/", "") -- an installed folder's path would leave no room for the error
+  -- An installed folder's path would leave no room for the error.
+  reason = reason:gsub("%f[^%s\0]%S*%x%.files/", "")
   if not (record.trial or record.reason and not record.reported) then
     record.version, record.reason = version, nil
   end
@@ -136,37 +138,55 @@ end
 ---@param state_directory string
 ---@param key? m2m.TrustedKeys without one, an installed update still runs, but none is taken
 ---@param base_source string the identity of the script that was named on the command line
+---@param base_folder? string if that is an application
 ---@return m2m.Shelf?
 ---@return string? message
 ---@return string? code "format" if a newer m2m has used the directory
-function Shelf.open(state_directory, key, base_source)
+function Shelf.open(state_directory, key, base_source, base_folder)
   local folder = state_directory .. "/updates"
   local self = setmetatable({ folder = folder, key = key, stored = Stored.new(folder, key) }, Shelf)
   local read, message, code = self:read_record()
   if not read then return nil, message, code end
   self:reject "the agent stopped during its trial"
-  self:rebase(base_source)
+  self:rebase(base_source, base_folder)
   self:good()
   self:tidy()
   return self
 end
 
+---Only the files that the update has too count, since any other may be one that a script writes.
+---@param base_folder? string
+---@return boolean whether a map or another such file has changed there since the update was confirmed
+function Shelf:is_overridden_in(base_folder)
+  local copies = self.record.copies and self.stored:digest_copies(self.record.good, base_folder)
+  return copies ~= nil and copies ~= self.record.copies and copies ~= self.record.failed
+end
+
+---The base script has failed to load with its files as they are, so a restart must not prefer it.
+function Shelf:note_bad_base()
+  if not self:is_overridden_in(self.base_folder) then return end
+  self.record.failed = self.stored:digest_copies(self.record.good, self.base_folder)
+  self:persist()
+end
+
 ---A base script that has changed is newer than any update, so they are given up. The floor stays.
 ---@param base_source string
-function Shelf:rebase(base_source)
-  self.base_source = base_source
+---@param base_folder? string
+function Shelf:rebase(base_source, base_folder)
+  self.base_source, self.base_folder = base_source, base_folder
   local record = self.record
-  if not (record.good or record.trial) or record.base == records.digest(base_source) then return end
+  if not (record.good or record.trial) then return end
+  if record.base == records.digest(base_source) and not self:is_overridden_in(base_folder) then return end
   local version = version_of(record.trial or record.good)
-  record.trial, record.good, record.previous = nil, nil, nil
+  record.trial, record.good, record.previous, record.copies = nil, nil, nil, nil
   log.info("the script on the device has changed, and takes the place of version %d", version)
   self:note_setback(version, "the script on the device was replaced")
 end
 
----@return table<string, m2m.Manifest> manifests of the confirmed applications, by their folders
+---@return table<string, m2m.Manifest> manifests of the stored applications, by their folders
 function Shelf:manifests()
   local manifests = {}
-  for _, name in ipairs { self.record.good, self.record.previous } do
+  for _, name in pairs { self.record.good, self.record.previous, self.record.rejected } do
     local update = self.stored:read(name)
     manifests[self.stored:folder_of(name)] = update and update.manifest
   end
@@ -230,6 +250,7 @@ function Shelf:stage(package, assembled)
   done, message, code = self:commit {
     floor = old.floor, version = update.version, state = "trial", reported = false,
     base = records.digest(self.base_source), trial = name, good = old.good, previous = old.previous,
+    copies = old.copies, failed = old.failed,
   }
   return done and update, message, code
 end
@@ -244,15 +265,23 @@ function Shelf:confirm()
   return self:commit {
     floor = old.version, version = old.version, state = "confirmed", reported = false,
     base = old.base, good = old.trial, previous = old.good,
+    copies = self.stored:digest_copies(old.trial, self.base_folder),
   }
 end
 
 ---Gives up the update that is on trial, if there is one. It cannot fail.
 ---@param reason string
 function Shelf:reject(reason)
-  if not self.record.trial then return end
-  self.record.trial = nil
-  self:note_setback(self.record.version, reason)
+  local record, name = self.record, self.record.trial
+  if not name then return end
+  record.trial, record.rejected = nil, self.stored:is_worth_keeping(name) and name or nil
+  self:note_setback(record.version, reason)
+end
+
+---Removes the files that were kept from a failed trial.
+function Shelf:free_space()
+  self.record.rejected = nil
+  self:tidy()
 end
 
 ---Gives up the confirmed update, if there is one, for the one before it. It cannot fail.
@@ -261,6 +290,7 @@ function Shelf:demote(reason)
   local record, name = self.record, self.record.good
   if not name then return end
   record.good, record.previous = record.previous, nil
+  record.copies = self.stored:digest_copies(record.good, self.base_folder)
   self:note_setback(version_of(name), reason)
 end
 

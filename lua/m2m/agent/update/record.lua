@@ -13,13 +13,19 @@ local record = { MAX_SIZE = 4096 }
 ---@field state m2m.UpdateState
 ---@field reported boolean
 ---@field base? string the digest of the script that the packages replace
+---@field copies? string the digest of the base folder's own copies of the good application's files
+---@field failed? string that digest when the base script last failed a reload
 ---@field trial? string
 ---@field good? string
 ---@field previous? string
+---@field rejected? string an application that failed its trial, whose files the next may need
 ---@field reason? string
 
 local FORMAT = 1
-local FIELDS = { "floor", "version", "state", "reported", "base", "trial", "good", "previous" }
+local FIELDS = {
+  "floor", "version", "state", "reported", "base", "copies", "failed",
+  "trial", "good", "previous", "rejected",
+}
 
 ---@param bytes string
 ---@return string digits

@@ -12,6 +12,8 @@ local uv = require "luv"
 local Stored = {}
 Stored.__index = Stored
 
+local LEAST_FREE = 1 << 20 -- for the outbox
+
 ---@return table contents loaded only on a device that has had an application
 local function contents()
   return (require "m2m.agent.update.contents")
@@ -54,6 +56,21 @@ function Stored:fetch(name)
   return contents().open(self:folder_of(name), update.version)
 end
 
+---@param name string
+---@return boolean whether it is an application, and the disk has as much room again
+function Stored:is_worth_keeping(name)
+  local manifest, disk = (self:read(name) or {}).manifest, uv.fs_statfs(self.folder)
+  return manifest ~= nil and disk ~= nil and disk.bavail * 1.0 * disk.bsize >= manifest.size + LEAST_FREE
+end
+
+---@param name? string
+---@param folder? string the base script's
+---@return string? digest of that folder's own copies of an application's files
+function Stored:digest_copies(name, folder)
+  local manifest = name and folder and (self:read(name) or {}).manifest
+  return manifest and records.digest(contents().summarise(folder --[[@as string]], manifest))
+end
+
 ---All of it is on the disk when this returns.
 ---@param name string
 ---@param package string or an application's front
@@ -65,6 +82,7 @@ function Stored:add(name, package, assembled)
   local done, message, code = files.make_folder(self.folder)
   if done then done, message, code = files.replace(self.folder .. "/" .. name, package) end
   if not (done and assembled) then return done, message, code end
+  contents().remove(self:folder_of(name)) -- left by a trial of this very package
   local moved, cause = uv.fs_rename(assembled, self:folder_of(name))
   if not moved then return nil, cause, "storage" end
   self.verified[name] = true
