@@ -9,6 +9,7 @@ local m2m = require "m2m"
 local process = require "spec.support.process"
 local support = require "spec.support"
 local updates = require "spec.support.updates"
+local uv = require "luv"
 
 local function start(path, ...)
   return setmetatable({ script = path, state = support.folder(), arguments = { ... } }, Agent):run()
@@ -36,6 +37,15 @@ describe("an application", function()
     assert.same({ 1, "", ("m2m: %s is a folder with no main.lua\n"):format(parent) }, { process.m2m("run", parent):wait() })
   end)
 
+  it("finds its modules whatever its folder is called, and through a link to a folder elsewhere", function()
+    local parent = updates.folder {
+      ["a?b;c%/main.lua"] = "print((require 'own'), (require 'lib.far'))", ["a?b;c%/own.lua"] = "return 1",
+      ["common/far.lua"] = "return 2",
+    }
+    assert(uv.fs_symlink("../common", parent .. "/a?b;c%/lib"))
+    assert.same({ 0, "1\t2\n", "" }, { start(parent .. "/a?b;c%").process:wait() })
+  end)
+
   it("loads its modules afresh at a reload, and keeps the old ones if that fails, even through a restart", function()
     local folder = updates.folder {
       ["main.lua"] = "early = require 'early' require('m2m').every(9, print) print 'up'",
@@ -52,6 +62,29 @@ describe("an application", function()
     agent.process:stop "sigkill"
     agent:run():await("out", "up")
     assert.equal("2\t2", agent:evaluate "early, (require 'late')")
+  end)
+
+  it("is closed to @sys.files, also after its link has moved to another folder", function()
+    local main = "tree = require('m2m').tree() require('m2m').every(9, print) print 'up'"
+    local parent = updates.folder { ["one/main.lua"] = main, ["two/main.lua"] = main, ["two/secret"] = "x" }
+    assert(uv.fs_symlink("one", parent .. "/current"))
+    local agent = start(parent .. "/current", "--share", parent)
+    agent:await("out", "up")
+    assert(uv.fs_unlink(parent .. "/current") and uv.fs_symlink("two", parent .. "/current"))
+    assert.equal(0, agent:reload())
+    for _, path in ipairs { "one/main.lua", "two/secret" } do
+      assert.matches("agent's own", agent:evaluate(("tree:call('@sys.files.read', { path = '%s/%s' })"):format(parent, path)))
+    end
+  end)
+end)
+
+describe("m2m run NAME.lua", function()
+  it("runs the folder NAME if there is no such script, as the systemd unit needs", function()
+    local parent = updates.folder { ["pump/main.lua"] = "print 'folder'" }
+    assert.same({ 0, "folder\n", "" }, { start(parent .. "/pump.lua").process:wait() })
+    updates.folder({ ["pump.lua"] = "print 'script'" }, parent)
+    assert.same({ 0, "script\n", "" }, { start(parent .. "/pump.lua").process:wait() })
+    assert.matches("valve.lua", select(3, start(parent .. "/valve.lua").process:wait()))
   end)
 end)
 
@@ -141,15 +174,38 @@ describe("the trial of an update", function()
     assert.matches("was replaced", outcome().reason)
   end)
 
+  it("gives way when a map of the base folder changes, unless the base then fails to load", function()
+    local folder = updates.folder(application { ["extra.lua"] = "assert(io.open(require('m2m').locate 'data'):read() ~= 'bad')" })
+    local agent = start(folder, "--update-key", signer.key_file, "--trial", "0.1")
+    assert.equal("confirmed", try(application { data = "+" }, 1))
+    updates.folder({ data = "bad" }, folder)
+    assert.equal(1, agent:reload())
+    agent.process:stop "sigkill"
+    agent:run()
+    assert.equal("bug+", ask "which")
+    updates.folder({ data = "?" }, folder)
+    assert.same({ 0, "bug?" }, { agent:reload(), (ask "which") })
+    assert.matches("was replaced", outcome().reason)
+  end)
+
+  local function checking(body)
+    return application { ["extra.lua"] = "local m2m = require 'm2m' m2m.health(" .. body .. ")" }
+  end
+
+  it("fails if its health comes and goes, and the log says what it waited for", function()
+    local agent = start(updates.folder(application()), "--update-key", signer.key_file, "--trial", "0.1")
+    local flapping = checking "function() calls = (calls or 0) + 1 return calls % 2 == 0, 'it flaps' end"
+    assert.equal("it is not healthy: it flaps", try(flapping, 1))
+    agent:await("err", "the trial goes on: it is not healthy: it flaps")
+  end)
+
   it("waits for the update's own health check, and fails with its reason", function()
-    local function checking(body)
-      return application { ["extra.lua"] = "local m2m = require 'm2m' m2m.health(" .. body .. ")" }
-    end
     start(updates.folder(checking "function() return false end"), "--update-key", signer.key_file, "--trial", "0.1")
     assert.equal("it is not healthy: no drive", try(checking "function() return false, 'no drive' end", 1))
     assert.matches("its check did not return", try(checking "function() m2m.sleep(99) end", 1))
     assert.matches("a health check failed: .*boom", try(checking "function() error 'boom' end", 1))
     assert.equal("confirmed", try(checking "function() tries = (tries or 0) + 1 return tries > 3 end", 1))
+    assert.equal("confirmed", try(checking "function() tries = (tries or 0) + 1 return assert(tries > 1) end", 2))
   end)
 
   it("survives a command whose argument makes its handler fail", function()
@@ -159,5 +215,22 @@ describe("the trial of an update", function()
     assert.matches("attempt to", support.fails("refused", ask("double", { n = "many" })))
     assert.equal("bug!", ask "which")
     assert.equal("confirmed", outcome().state)
+  end)
+
+  it("survives a bad argument from any peer or the shell, but not an error in a read", function()
+    local agent = start(updates.folder(application()), "--update-key", signer.key_file, "--trial", "30")
+    local exposed = application { ["extra.lua"] = Agent.MODULES .. [[
+      local function double(n) return n * 2 end
+      other = m2m.tree { word = { value = "", writable = true, set = double }, double = { command = double } }
+      address = assert(marathon.serve(other, { listen = "udp://127.0.0.1:0", exchange = { [100] = "word" } })).address]],
+    }
+    exposed["main.lua"] = exposed["main.lua"] .. " tree:define('broken', { get = function() error 'boom' end })"
+    assert(server:update("dev", signer.sign_folder(exposed, 1)):wait(20))
+    assert.equal("bug!", ask "which")
+    process.m2m("marathon", "write", agent:evaluate "print(address)", "100=many"):wait()
+    agent:await("err", "word.* failed: .*attempt to")
+    assert.matches("attempt to", agent:evaluate "other:call 'double'")
+    server:send("dev", "@sys.commands.ReadNode", { "broken" })
+    assert.matches("^[^\n]*broken[^\n]*boom", outcome().reason)
   end)
 end)

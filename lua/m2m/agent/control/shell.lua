@@ -120,6 +120,7 @@ function Shell:run(chunk)
     end
   end
   self.thread = coroutine.running()
+  task.requests[self.thread] = true
   return self:conclude(xpcall(chunk, explain, keep_locals))
 end
 

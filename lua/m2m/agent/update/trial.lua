@@ -1,25 +1,28 @@
--- The trial of an update. It passes once it has run for a time with no error, has reached a server that
--- could send it the next, and is healthy by its own checks.
+-- The trial of an update. It passes once it has run with no error, has reached a server that could send it
+-- the next, and has been healthy by its own checks for the trial's length without a break.
 
-local Commands = require "m2m.uplink.commands"
 local clock = require "m2m.loop.clock"
 local health = require "m2m.loop.health"
 local log = require "m2m.base.log"
 local loop = require "m2m.loop"
 local running = require "m2m.agent.running"
+local task = require "m2m.loop.task"
 
 ---@class m2m.Trial
 ---@field private seconds number
 ---@field private on_pass fun()
 ---@field private on_fail fun(reason: string)
----@field private deadline number for reaching the server
+---@field private started number
+---@field private healthy_since number
+---@field private checking? thread the task that is running the health checks
 ---@field private timer? m2m.Timer
 ---@field private error? string the first
+---@field private has_warned? boolean
 ---@field private closed? boolean
 local Trial = {}
 Trial.__index = Trial
 
-local TIMES_TO_REACH, CHECKS = 10, 60
+local TIMES_TO_PASS, CHECKS = 10, 60
 
 ---@param seconds number
 ---@param is_to_blame fun(): boolean for an error in the running task
@@ -29,12 +32,27 @@ local TIMES_TO_REACH, CHECKS = 10, 60
 function Trial.new(seconds, is_to_blame, on_pass, on_fail)
   local self = setmetatable({ seconds = seconds, on_pass = on_pass, on_fail = on_fail }, Trial)
   function log.on_failure(report)
-    -- An error under a server's command may be the fault of its arguments, and its sender is told of it.
-    if self.error or not is_to_blame() or Commands.tasks[coroutine.running()] then return end
+    if self.error or not is_to_blame() or self:excuses(coroutine.running()) then return end
     self.error = report
     if self.timer then self:at(0, self.check) end
   end
   return self
+end
+
+---@private
+---@param times number
+---@return boolean whether it has run for that many times its length
+function Trial:has_lasted(times)
+  return clock.now() >= self.started + times * self.seconds
+end
+
+---An error in a request may be the fault of its arguments, and its sender is told of it. An early health
+---check may trip over a value that has yet to be read.
+---@package
+---@param thread thread
+---@return boolean
+function Trial:excuses(thread)
+  return task.requests[thread] or thread == self.checking and not self:has_lasted(1)
 end
 
 ---@return string? problem
@@ -61,30 +79,35 @@ end
 ---@private
 ---@return string? problem
 function Trial:find_ill_health()
-  self:at(math.max(self.deadline, clock.now() + self.seconds),
+  self:at(math.max(self.started + TIMES_TO_PASS * self.seconds, clock.now() + self.seconds),
     function() self.on_fail "it is not healthy: its check did not return" end)
+  self.checking = coroutine.running()
   local problem = health.find_problem()
-  return problem and "it is not healthy: " .. problem
+  self.checking = nil
+  if not problem then return nil end
+  self.healthy_since = clock.now()
+  return "it is not healthy: " .. problem
 end
 
 ---@private
 function Trial:check()
-  local problem = self.error or find_lack_of_contact() or self:find_ill_health()
+  local problem = self.error or self:find_ill_health()
   if self.closed then return end
-  if self.error or problem and clock.now() >= self.deadline then
-    self.on_fail(self.error or problem)
-  elseif problem then
-    self:at(clock.now() + self.seconds / CHECKS, self.check)
-  else
-    self.on_pass()
+  problem = self.error or find_lack_of_contact() or problem
+  if self.error or problem and self:has_lasted(TIMES_TO_PASS) then return self.on_fail(problem) end
+  if not problem and clock.now() >= self.healthy_since + self.seconds then return self.on_pass() end
+  if problem and self:has_lasted(1) and not self.has_warned then
+    self.has_warned = true
+    log.warn("the trial goes on: %s", problem)
   end
+  self:at(clock.now() + self.seconds / CHECKS, self.check)
 end
 
 ---Call it once the script has loaded.
 function Trial:start()
   if self.closed then return end
-  self.deadline = clock.now() + TIMES_TO_REACH * self.seconds
-  self:at(self.error and 0 or clock.now() + self.seconds, self.check)
+  self.started, self.healthy_since = clock.now(), clock.now()
+  self:at(self.error and 0 or self.started + self.seconds / CHECKS, self.check)
 end
 
 function Trial:close()
