@@ -205,7 +205,9 @@ describe("the trial of an update", function()
     assert.matches("its check did not return", try(checking "function() m2m.sleep(99) end", 1))
     assert.matches("a health check failed: .*boom", try(checking "function() error 'boom' end", 1))
     assert.equal("confirmed", try(checking "function() tries = (tries or 0) + 1 return tries > 3 end", 1))
-    assert.equal("confirmed", try(checking "function() tries = (tries or 0) + 1 return assert(tries > 1) end", 2))
+    local early = checking "function() tries = (tries or 0) + 1 return assert(tries > 1) end"
+    early["main.lua"] = early["main.lua"] .. " tree:get '@sys.healthy'"
+    assert.equal("confirmed", try(early, 2))
   end)
 
   it("survives a command whose argument makes its handler fail", function()

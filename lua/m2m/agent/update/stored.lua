@@ -12,7 +12,7 @@ local uv = require "luv"
 local Stored = {}
 Stored.__index = Stored
 
-local LEAST_FREE = 1 << 20 -- for the outbox
+local AMPLE_ROOM = 64 << 20
 
 ---@return table contents loaded only on a device that has had an application
 local function contents()
@@ -56,11 +56,13 @@ function Stored:fetch(name)
   return contents().open(self:folder_of(name), update.version)
 end
 
+---It reads nothing, since a trial may have failed for lack of memory or descriptors.
 ---@param name string
----@return boolean whether it is an application, and the disk has as much room again
+---@return boolean whether it is an application, and the disk has room to spare
 function Stored:is_worth_keeping(name)
-  local manifest, disk = (self:read(name) or {}).manifest, uv.fs_statfs(self.folder)
-  return manifest ~= nil and disk ~= nil and disk.bavail * 1.0 * disk.bsize >= manifest.size + LEAST_FREE
+  local disk = uv.fs_statfs(self:folder_of(name))
+  if not disk then return false end
+  return disk.bavail >= disk.blocks / 2 or disk.bavail * 1.0 * disk.bsize >= AMPLE_ROOM
 end
 
 ---@param name? string

@@ -12,9 +12,8 @@ local task = require "m2m.loop.task"
 ---@field private seconds number
 ---@field private on_pass fun()
 ---@field private on_fail fun(reason: string)
----@field private started number
+---@field private started? number
 ---@field private healthy_since number
----@field private checking? thread the task that is running the health checks
 ---@field private timer? m2m.Timer
 ---@field private error? string the first
 ---@field private has_warned? boolean
@@ -32,7 +31,7 @@ local TIMES_TO_PASS, CHECKS = 10, 60
 function Trial.new(seconds, is_to_blame, on_pass, on_fail)
   local self = setmetatable({ seconds = seconds, on_pass = on_pass, on_fail = on_fail }, Trial)
   function log.on_failure(report)
-    if self.error or not is_to_blame() or self:excuses(coroutine.running()) then return end
+    if self.error or not is_to_blame() or self:excuses(report) then return end
     self.error = report
     if self.timer then self:at(0, self.check) end
   end
@@ -49,10 +48,11 @@ end
 ---An error in a request may be the fault of its arguments, and its sender is told of it. An early health
 ---check may trip over a value that has yet to be read.
 ---@package
----@param thread thread
+---@param report string of an error in the running task
 ---@return boolean
-function Trial:excuses(thread)
-  return task.requests[thread] or thread == self.checking and not self:has_lasted(1)
+function Trial:excuses(report)
+  if task.requests[coroutine.running()] then return true end
+  return report:find "^a health check failed" ~= nil and not (self.started and self:has_lasted(1))
 end
 
 ---@return string? problem
@@ -81,9 +81,7 @@ end
 function Trial:find_ill_health()
   self:at(math.max(self.started + TIMES_TO_PASS * self.seconds, clock.now() + self.seconds),
     function() self.on_fail "it is not healthy: its check did not return" end)
-  self.checking = coroutine.running()
   local problem = health.find_problem()
-  self.checking = nil
   if not problem then return nil end
   self.healthy_since = clock.now()
   return "it is not healthy: " .. problem
