@@ -149,6 +149,28 @@ function task.ask(what, fn, ...)
   return result == nil or result
 end
 
+---The tasks that are running a handler with what a peer or the shell has sent.
+---@type table<thread, true?>
+task.requests = setmetatable({}, { __mode = "k" })
+
+---As `ask`, with arguments that are the caller's if there is one.
+---@param caller? m2m.Caller
+---@param what string
+---@param fn function
+---@param ... any
+---@return any result
+---@return string? message
+---@return string? code
+function task.ask_for(caller, what, fn, ...)
+  local requests, thread = task.requests, caller and coroutine.running()
+  if not thread or requests[thread] then return task.ask(what, fn, ...) end
+  requests[thread] = true
+  local result, message, code = task.ask(what, fn, ...)
+  requests[thread] = nil
+  if result == nil then return nil, message, code end
+  return result
+end
+
 ---@type thread[]
 local idle = {}
 

@@ -233,7 +233,8 @@ function Leaf:set(path, value, caller)
   local options, done = self.options, true
   if admitted == nil then return nil, message, code end
   if options.set then
-    done, message, code = task.ask(self.label, options.set, admitted, self.is_remote and self or caller)
+    done, message, code =
+      task.ask_for(caller, self.label, options.set, admitted, self.is_remote and self or caller)
     if self.is_remote and done ~= nil then self.written = admitted end
   end
   if done ~= nil and options.persist then
@@ -255,7 +256,7 @@ function Leaf:call(_, args, caller)
   if not options.command then return nil, self.path .. " is not a command", "not_a_command" end
   local problem = rights.find_problem(options.writable, self.path, caller, true)
   if problem then return nil, problem, "read_only" end
-  return task.ask(self.label, options.command, args, caller)
+  return task.ask_for(caller, self.label, options.command, args, caller)
 end
 
 return Leaf

@@ -167,7 +167,8 @@ function Mount:set(path, value, caller)
   local admitted, message, code = self:check(path, value, caller)
   if admitted == nil then return nil, message, code end
   local done
-  done, message, code = task.ask(self.label, self.handler.set, paths.below(self.path, path), admitted, caller)
+  done, message, code =
+    task.ask_for(caller, self.label, self.handler.set, paths.below(self.path, path), admitted, caller)
   if done == nil then return nil, message, code end
   return admitted, not self.handler.watch
 end
@@ -182,7 +183,7 @@ function Mount:call(path, args, caller)
   if not self.handler.call then return nil, path .. " is not a command", "not_a_command" end
   local problem = rights.find_problem(self.handler.writable, path, caller, true)
   if problem then return nil, problem, "read_only" end
-  return task.ask(self.label, self.handler.call, paths.below(self.path, path), args, caller)
+  return task.ask_for(caller, self.label, self.handler.call, paths.below(self.path, path), args, caller)
 end
 
 ---Asks the handler for changes at or below a path, which may lie above the mount.

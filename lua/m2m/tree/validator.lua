@@ -69,7 +69,7 @@ function Validator:approve(tree, caller)
       if below then values = replace(values, below, write.value) end
     end
   end
-  local result, message, code = task.ask(label, self.fn, values, caller)
+  local result, message, code = task.ask_for(caller, label, self.fn, values, caller)
   if result then return true end
   -- A lone false is no refusal for other handlers, but `return start < stop` can mean nothing else.
   return nil, message or label .. " refused it", code or "refused"

@@ -28,11 +28,7 @@ local task = require "m2m.loop.task"
 ---@field private ticket? integer the last that was drawn
 ---@field private awaited table<integer, m2m.ResponseHandler> by ticket
 ---@field private by_age m2m.Queue of the latest tickets
-local Commands = {
-  ---The tasks that are applying a server's Message now.
-  ---@type table<thread, true?>
-  tasks = setmetatable({}, { __mode = "k" }),
-}
+local Commands = {}
 Commands.__index = Commands
 
 local MAX_RUNNING, MAX_AWAITED = 4096, 1024
@@ -126,9 +122,7 @@ function Commands:run(message, command, caller)
   if command then self.unanswered[command] = true end
   if self.running < MAX_RUNNING then
     self.running = self.running + 1
-    Commands.tasks[coroutine.running()] = true
     result, problem = task.try(self.name, self.apply, self, message, caller)
-    Commands.tasks[coroutine.running()] = nil
     self.running = self.running - 1
   end
   if result == nil then log.limited("%s: the server's '%s' failed: %s", self.name, message.path, problem) end

@@ -65,7 +65,8 @@ function Endpoints:call(sender, endpoint, ...)
     protocol = "mmp", peer = sender.name .. "@" .. sender.host, authenticated = false, sender = sender,
   }
   self.running = self.running + 1
-  local result, _, code = task.ask("the handler of " .. endpoint, handler, table.unpack(arguments))
+  local result, _, code =
+    task.ask_for(arguments[#arguments], "the handler of " .. endpoint, handler, table.unpack(arguments))
   self.running = self.running - 1
   return result ~= nil and APPLICATION.SUCCESS or OUTCOMES[code] or APPLICATION.EXECUTE
 end
