@@ -70,7 +70,8 @@ local function lua_steps(block)
   if name then return steps end
   local prints = {}
   for text in block.text:gmatch "%-%-> ([^\n]+)" do prints[#prints + 1] = text end
-  steps[2] = step(block.text:find "m2m%.run%(%)" and "started" or "run", "m2m run program.lua", prints)
+  local keeps_running = block.text:find "m2m%.run%(%)" and not block.text:find "m2m%.stop%(%)"
+  steps[2] = step(keeps_running and "started" or "run", "m2m run program.lua", prints)
   return steps
 end
 

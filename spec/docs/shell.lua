@@ -9,7 +9,7 @@ for name in ([[
 
 local KEEP_RUNNING = {
   "&$", "^m2m run ", "^m2m fleet", "^m2m m3da serve", "^m2m mmp broker", "^m2m mmp listen", "^m2m mmp watch",
-  "^m2m demo %-%-console", "^m2m .* %-%-watch", "^curl %-N", "^mosquitto_sub", "build/examples/fan /",
+  "^m2m modbus simulate", "^m2m demo %-%-console", "^m2m .* %-%-watch", "^curl %-N", "^mosquitto_sub", "build/examples/fan /",
 }
 
 --- The words of each simple command in a line, with no quotes, redirections or leading assignments.

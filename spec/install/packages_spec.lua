@@ -9,7 +9,7 @@ describe("missing packages", function()
     printf '#!/bin/sh\necho sudo; "$@"\n' >"$1/sudo"
     printf '#!/bin/sh\necho $USER_ID\n' >"$1/id"
     chmod +x "$1/apt-get" "$1/sudo" "$1/id"
-    for tool in clang-format clang-tidy tsc; do cp "$1/id" "$1/$tool"; done
+    for tool in clang-format clang-tidy tsc cc; do cp "$1/id" "$1/$tool"; done
     echo "$SYSTEM" >"$1/os-release"
     PATH=$1 OS_RELEASE=$1/os-release tools/packages lint]]
 
