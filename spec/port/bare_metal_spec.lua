@@ -41,5 +41,5 @@ describe("with no operating system", function()
     end
   end
 
-  it("the docs give the sizes", function() assert.equal(5, rows) end)
+  it("the docs give the sizes", function() assert.equal(7, rows) end)
 end)

@@ -15,12 +15,23 @@ local BUILD = [[
 -- libfaketime is for QEMU itself, which then gives its time to the program.
 local LUA = [[qemu-$processor -U LD_PRELOAD -L "$root" "$root/usr/bin/lua5.4" ]]
 
---- A machine has Debian's `name` and `triplet`, QEMU's `processor`, and `traits`. It may have `flags` for the compiler.
+-- By file, the tests of what byte order or the size of a word could change, as patterns for their titles.
+local CODECS = {
+  ["json/decode_spec.lua"] = { "keeps numbers", "each float", "escapes", "UTF%-8", "refuses", "truncated" },
+  ["json/encode_spec.lua"] = { "numbers exactly", "JSON lacks", "escapes", "lists from maps", "sorts", "as many levels" },
+  ["modbus/client_spec.lua"] = { "each area", "standard's own example" },
+  ["modbus/mirror_spec.lua"] = { "is exactly", "no integer holds it" },
+  ["modbus/server_spec.lua"] = { "gives each area", "what the standard has it refuse", "packs bits" },
+}
+
+--- A machine has Debian's `name` and `triplet`, QEMU's `processor`, and `traits`. It may have `flags` for the compiler,
+--- and `runs_codecs` if its words or its byte order differ from amd64's.
 return function(machine)
   local root, build = support.BUILD .. "/sysroot/" .. machine.name, support.BUILD .. "/cross/" .. machine.name
   local env = {
     root = root, build = build, triplet = machine.triplet, processor = machine.processor, flags = machine.flags,
-    M2M_EMULATED = "1", LUA_PATH_5_4 = "lua/?.lua;lua/?/init.lua;./?.lua;/usr/share/lua/5.4/?.lua",
+    M2M_EMULATED = "1", CCACHE_DISABLE = "1", -- make keeps these objects itself
+    LUA_PATH_5_4 = "lua/?.lua;lua/?/init.lua;./?.lua;./?/init.lua;/usr/share/lua/5.4/?.lua;/usr/share/lua/5.4/?/init.lua",
     LUA_CPATH_5_4 = ("%s/lib/lua/5.4/?.so;%s/usr/lib/%s/lua/5.4/?.so"):format(build, root, machine.triplet),
   }
   local function shell(script) return (building.shell(script, nil, env)) end
@@ -37,6 +48,13 @@ return function(machine)
     if name:find "_test%.lua$" then
       it("passes " .. name, function() assert.matches(" [1-9]%d* success", shell(LUA .. "spec/core/" .. name)) end)
     end
+  end
+
+  for name, patterns in pairs(machine.runs_codecs and CODECS or {}) do
+    it("passes the codec's tests in " .. name, function()
+      local command = ('spec/support/chosen_tests.lua spec/%s "%s"'):format(name, table.concat(patterns, '" "'))
+      assert.matches("\nAll passed.\n$", shell(LUA .. command))
+    end)
   end
 
   it("runs the demo in 2040", function()
