@@ -75,6 +75,25 @@ case("MMP", "m2m.core", function(core)
   assert(mmp.forward(argument, id, target, message) == bytes and mmp.split(message) == "set")
 end)
 
+case("Modbus", "m2m.core", function(core)
+  local modbus, read, registers = core.modbus, "\3\0\0\0\100", LONG:sub(1, 200)
+  local image = modbus.image(0, 100)
+  image:hold(0, 100, registers)
+  local answer = image:answer(read)
+  assert(answer == "\3\200" .. registers and modbus.responder(1, image, image, image, image))
+  assert(select(2, modbus.scan_tcp(modbus.build_tcp(1, answer, 7), 0)) == answer and not modbus.scan_tcp(LONG, 0))
+  local frame = modbus.build_rtu(1, answer)
+  assert(select(2, modbus.find_rtu(frame, 0, true)) == answer)
+  assert(select(2, modbus.find_rtu_answer(frame, 0, true, 1, 3)) == answer)
+  local fields, values = modbus.fields {
+    { area = "holding", address = 0, type = "u16", order = "abcd", scale = 0.1 },
+    { area = "holding", address = 2, type = "string", order = "abcd", count = 50 },
+  }, {}
+  fields:decode(1, 2, 0, registers, values)
+  assert(values[1] == 2775.9 and values[2] == LONG:sub(1, 100))
+  assert(fields:encode(1, values[1]) == "lo" and fields:encode(2, values[2]) == values[2])
+end)
+
 case("numbers, XTEA and timers", "m2m.core", function(core)
   assert(core.number.parse_float(core.number.terse(0.1)) == 0.1 and not core.number.parse_integer "x")
   local cipher = core.xtea.new(LONG:sub(1, 16))
@@ -99,6 +118,20 @@ case("sockets and locks", "m2m.sys.posix", function(posix)
   assert(posix.unix_bind(folder, "socket") and not posix.unix_connect(folder, "socket"))
   assert(not posix.unix_send(folder .. "/socket", "hello"))
   assert(not posix.serial_open(folder .. "/socket", posix.serial_bauds()[1], 8, "none", 1, "none"))
+end)
+
+local open_core = wanted and package.loadlib(package.searchpath("m2m.core", package.cpath), "luaopen_m2m_core")
+
+case("a stream's fast path", "m2m.sys.posix", function(posix)
+  local modbus, fd = open_core().modbus, peer.pair()
+  local image = modbus.image(0, 100)
+  image:hold(0, 100, LONG:sub(1, 200))
+  local responder = modbus.responder(1, image, image, image, image)
+  local request, answer = modbus.build_tcp(1, "\3\0\0\0\100", 7), modbus.build_tcp(1, "\3\200" .. LONG:sub(1, 200), 7)
+  peer.send(LONG:sub(1, 100))
+  assert(posix.stream_answer(fd, responder, request) == LONG:sub(1, 100) and peer.receive() == answer)
+  -- Nothing can be sent on a descriptor that is not open, so the whole answer comes back.
+  assert(select(2, posix.stream_answer(0x7fffffff, responder, request)) == answer)
 end)
 
 local guard -- a state may open only one
