@@ -18,8 +18,10 @@ AGENT_FILES = m2m/ ! -path 'm2m/fleet/*' ! -type d
 FLEET_FILES = m2m/fleet/ ! -type d
 
 # It takes arguments for `find`, in lua/.
-install_lua = cd lua && for file in $$(find $(1)); do \
-	$(call install_data,$$file,$(LUADIR))/$$file || exit; done
+# A command for each folder is several times quicker than one for each file.
+install_lua = cd lua && for folder in $$(find $(1) | sed 's|/[^/]*$$||' | sort -u); do \
+	install -D -m 644 -t '$(DESTDIR)$(LUADIR)'/$$folder \
+		$$(find $(1) -path "$$folder/*" ! -path "$$folder/*/*") || exit; done
 
 install_native = for file in $(1); do \
 	install -D -m 755 $(MODULES)/$$file '$(DESTDIR)$(LIBDIR)'/$$file || exit; done
@@ -44,10 +46,9 @@ endef
 HAS_FLEET := $(shell test -f '$(DESTDIR)$(LUADIR)/m2m/fleet/init.lua' && echo yes)
 
 refuse_other_agent = test ! -f '$(DESTDIR)$(LUADIR)/m2m/init.lua' || \
-	for file in $$(cd lua && find $(AGENT_FILES) -name '*.lua'); do \
-		cmp -s lua/$$file '$(DESTDIR)$(LUADIR)'/$$file && continue; \
-		echo 'The installed m2m is from other sources than this server: run `make install` first' >&2; \
-		exit 1; done
+	{ files=$$(cd lua && find $(AGENT_FILES) -name '*.lua'); \
+		test "$$(cd lua && sha256sum $$files)" = "$$(cd '$(DESTDIR)$(LUADIR)' && sha256sum $$files 2>&1)"; } || \
+	{ echo 'The installed m2m is from other sources than this server: run `make install` first' >&2; exit 1; }
 
 # A cross build seldom has argparse on the machine that builds, and its device has no use for these.
 if_argparse = if $(LUA) -e 'require "argparse"' 2>/dev/null; then $(MAKE) --no-print-directory $(1); \
