@@ -1,17 +1,33 @@
 local building = require "spec.support.building"
+local files = require "spec.support.text_files"
 local m2m = require "m2m"
 local process = require "spec.support.process"
+local releases = require "spec.support.releases"
 local support = require "spec.support"
+local upgrading = require "spec.support.upgrading"
 local uv = require "luv"
 
 local PROBE = "command -v dh && command -v systemd-analyze"
 
 -- They are unpacked but not configured, which would reach the machine's own systemd.
-local UNPACK = building.COPY .. [[
-  DEB_BUILD_OPTIONS="noopt nostrip" DPKG_DEB_COMPRESSOR_TYPE=none make -s deb >&2
-  mv build/deb/*.deb "$1" && cd "$1" && rm -r checkout
-  mkdir -p root/var/lib/dpkg
-  PATH=$PATH:/usr/sbin:/sbin dpkg --root="$1/root" --log=/dev/null --force-not-root --unpack *.deb >&2]]
+local TOOLS = [[
+  export DEB_BUILD_OPTIONS="noopt nostrip" DPKG_DEB_COMPRESSOR_TYPE=none PATH=$PATH:/usr/sbin:/sbin
+  root=$1/root
+  unpack() { mkdir -p "$root/var/lib/dpkg" && dpkg --root="$root" --log=/dev/null --force-not-root --unpack "$@" >&2; }
+]]
+
+local kept
+
+--- Puts this checkout's packages in a folder. They are built once, for all the tests.
+local function copy_packages(folder)
+  if not kept then
+    local workshop = support.folder()
+    building.shell(TOOLS .. building.COPY .. "make -s deb >&2; mv build/deb/*.deb ..", workshop)
+    kept = {}
+    for path in building.shell('ls "$1"/*.deb', workshop):gmatch "[^\n]+" do kept[path:match "[^/]*$"] = files.read(path) end
+  end
+  for name, bytes in pairs(kept) do assert(assert(io.open(folder .. "/" .. name, "wb")):write(bytes)):close() end
+end
 
 --- What systemd would run for a setting of a unit, were `root` the system's.
 local function command_of(root, unit, setting, options)
@@ -44,7 +60,8 @@ describe("the Debian packages", function()
   building.it("name what they need, and give units and a command that work", PROBE, function()
     local folder = support.folder()
     local function shell(script) return building.shell('cd "$1"\n' .. script, folder, { m2m = "root/usr/bin/m2m" }) end
-    building.shell(UNPACK, folder)
+    copy_packages(folder)
+    shell(TOOLS .. "unpack *.deb")
 
     assert.equal(m2m.version .. "\n", (shell "dpkg-deb --field m2m_*.deb Version"))
     local depends = shell "dpkg-deb --field m2m_*.deb Depends"
@@ -60,5 +77,18 @@ describe("the Debian packages", function()
     try_agent(folder .. "/root")
     try_server(folder .. "/root")
     assert.matches("All checks passed.\n$", (shell(building.TRY_FLEET .. "$m2m demo")))
+  end)
+end)
+
+-- dpkg would refuse a file that moved between two packages.
+releases.describe("an upgrade of the Debian packages", function(old)
+  building.it("leaves only the new modules, which work", "command -v dh", function()
+    local shell, folder = upgrading.workshop(old, "root/usr/bin/m2m")
+    shell(TOOLS .. upgrading.reuse_objects "debian" .. [[
+      (cd old && dpkg-buildpackage --build=binary --no-sign --no-pre-clean >&2)
+      unpack --force-script-chrootless *.deb
+      rm *.deb]])
+    copy_packages(folder)
+    assert.equal("", (shell(TOOLS .. "unpack --force-script-chrootless *.deb\n" .. upgrading.COMPARE .. building.TRY_FLEET)))
   end)
 end)

@@ -15,6 +15,6 @@ local ROCKS = [[
 releases.describe("an upgrade of the rocks", function(old)
   building.it("leaves only the new modules, which work", "true", function()
     local shell = upgrading.workshop(old, "root/usr/bin/m2m")
-    assert.equal("", (shell(ROCKS .. upgrading.COMPARE .. building.TRY_FLEET)))
+    assert.equal("", (shell(upgrading.reuse_objects "rock" .. ROCKS .. upgrading.COMPARE .. building.TRY_FLEET)))
   end)
 end)

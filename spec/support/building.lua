@@ -10,6 +10,12 @@ local UNSET = {
   "LUA_PATH_5_4", "LUA_CPATH_5_4", "LD_PRELOAD", "MAKEFLAGS", "MAKELEVEL", "BUILD", "CFLAGS", "ONLY", "PREFIX", "DESTDIR",
 }
 
+-- The ways to install compile the same sources with the same flags, each in a new folder. The cache is for that.
+local COMPILER_CACHE = {
+  PATH = "/usr/lib/ccache:" .. os.getenv "PATH", CCACHE_DIR = support.BUILD .. "/ccache", CCACHE_MAXSIZE = "100M",
+  CCACHE_DEPEND = "1", CCACHE_NOHASHDIR = "1", CCACHE_SLOPPINESS = "include_file_ctime,include_file_mtime",
+}
+
 --- A script's first lines: they leave it in $1/checkout, a copy of the sources.
 building.COPY = [[
   mkdir "$1/checkout"
@@ -32,6 +38,7 @@ building.TRY_FLEET = [[
 function building.environment(changes)
   local env = {}
   for _, name in ipairs(UNSET) do env[name] = false end
+  for name, value in pairs(COMPILER_CACHE) do env[name] = value end
   for name, value in pairs(changes or {}) do env[name] = value end
   return env
 end
