@@ -34,7 +34,7 @@ function Browser:ask(method, path, body)
   local answer = support.eventually(function()
     local head, rest = stream.buffer:match "^(.-)\r\n\r\n(.*)$"
     return head and #rest >= tonumber(head:lower():match "content%-length:%s*(%d+)") and rest
-  end, 2 * PATIENCE)
+  end, 2 * PATIENCE, true)
   stream:close()
   local value = cjson.decode(answer).value
   if type(value) == "table" and value.error then error(value.message, 0) end

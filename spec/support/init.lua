@@ -55,14 +55,16 @@ local function pause(milliseconds)
   resources.close_handle(timer)
 end
 
---- Runs the loop until the condition holds, and returns its value.
-function support.eventually(condition, seconds)
-  local deadline = clock.real_now() + (seconds or 10)
+--- Runs the loop until the condition holds, and returns its value. It looks every millisecond. With `may_slow_down`
+--- it looks less often as the wait grows, which suits a condition that stays true and that does no work.
+function support.eventually(condition, seconds, may_slow_down)
+  local started = clock.real_now()
   while true do
     local value = condition()
     if value then return value end
-    assert(clock.real_now() < deadline, "the condition never held")
-    pause(1)
+    local waited = clock.real_now() - started
+    assert(waited < (seconds or 10), "the condition never held")
+    pause(may_slow_down and math.min(1 + math.floor(waited * 20), 25) or 1)
   end
 end
 
@@ -100,9 +102,20 @@ function support.after_test(fn)
   cleanups[#cleanups + 1] = fn
 end
 
+--- Starting `rm` would take longer than many a test does.
+local function remove(path)
+  local found = uv.fs_lstat(path)
+  if not found or found.type ~= "directory" then return uv.fs_unlink(path) end
+  local entries = uv.fs_scandir(path)
+  if entries then
+    for name in uv.fs_scandir_next, entries do remove(path .. "/" .. name) end
+  end
+  return uv.fs_rmdir(path)
+end
+
 function support.folder()
   local path = assert(uv.fs_mkdtemp(uv.os_tmpdir() .. "/m2m-spec-XXXXXX"))
-  support.after_test(function() os.execute(("rm -rf '%s'"):format(path)) end)
+  support.after_test(function() remove(path) end)
   return path
 end
 

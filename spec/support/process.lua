@@ -53,7 +53,7 @@ end
 --- Gives the exit status, standard output and standard error.
 function Process:wait(seconds)
   local function has_ended() return self.status and self.open == 0 end
-  assert(pcall(support.eventually, has_ended, seconds or 20), "it did not end: " .. self.err)
+  assert(pcall(support.eventually, has_ended, seconds or 20, true), "it did not end: " .. self.err)
   return self.status, self.out, self.err
 end
 
@@ -68,7 +68,7 @@ function Process:await(name, pattern)
     local found = self[name]:match(pattern)
     assert(found or self.open > 0, "it ended: " .. self.err)
     return found
-  end, 20)
+  end, 20, true)
 end
 
 function process.m2m(...)

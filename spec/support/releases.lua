@@ -97,7 +97,7 @@ function Fleet:outcome(id)
   return support.eventually(function()
     local command = self:get("commands/" .. id)
     return command.state ~= "queued" and command.state ~= "sent" and { command.state, command.result or command.reason }
-  end, 20)
+  end, 20, true)
 end
 
 --- Queues the package in a file for the device "dev". Returns the update's id.
@@ -112,7 +112,7 @@ function Fleet:await_update(id, state)
     local target = self:get("updates/" .. id).devices[1]
     assert(target.state == state or not target.reason, target.reason)
     return target.state == state
-  end, 20)
+  end, 20, true)
 end
 
 local function succeeds(command)
