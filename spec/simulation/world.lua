@@ -91,7 +91,8 @@ end
 
 function World:build(options)
   local setup, network = self.setup, Network.new()
-  self.folder = assert(uv.fs_mkdtemp((uv.fs_access("/dev/shm", "w") and "/dev/shm" or uv.os_tmpdir()) .. "/m2m-XXXXXX"))
+  local in_ram = os.getenv "RUNTIME_DIRECTORY" or "/dev/shm"
+  self.folder = assert(uv.fs_mkdtemp((uv.fs_access(in_ram, "w") and in_ram or uv.os_tmpdir()) .. "/m2m-XXXXXX"))
   self.folder = assert(uv.fs_realpath(self.folder))
   self.disks = { Disk.new(self.folder .. "/device", "state.db"), Disk.new(self.folder .. "/server", "fleet.db") }
   self:take_over(self.disks)
