@@ -28,7 +28,7 @@ end
 --- Runs a command in a folder, with the checker on PATH. Gives the exit status, standard output and standard error.
 function luals.run(folder, command, env)
   command.cwd, command.env = folder, building.environment(env)
-  command.env.PATH = command.env.PATH or luals.PATH
+  command.env.PATH = env and env.PATH or luals.PATH
   return process.start(command):wait(150)
 end
 
