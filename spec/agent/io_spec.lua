@@ -152,6 +152,7 @@ describe("a reload", function()
       local socket, queue = net.datagram "udp://127.0.0.1:0", m2m.queue()
       m2m.spawn(line.read_line, line) m2m.spawn(socket.receive, socket) m2m.spawn(queue.take, queue)
       m2m.spawn(process.run, { "sleep", 99 })
+      m2m.log.info "the recent log is open from here on"
       client:write "hello\n" cat.stdin:write(client:read_line() .. "\n") print(cat.stdout:read_line())]]):format(path))
     local loads = 0
     local function reload(count)

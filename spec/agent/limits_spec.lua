@@ -107,6 +107,14 @@ describe("a handler that eats memory", function()
     answers(client)
   end)
 
+  it("and keeps it makes the agent start afresh though another timer is due", function()
+    local agent = Agent.start([[
+      print "up"
+      m2m.after(0, function() while true do hoard = { hoard } end end)
+      m2m.after(0, function() end)]], "--memory", "8M")
+    agent:await("err", "restarting: the script has filled")
+  end)
+
   it("is told apart from one that makes garbage beside a large heap", function()
     local agent = Agent.start([[
       local kept, peak = ("x"):rep(3 << 20), 0

@@ -297,7 +297,7 @@ describe("the protocols", function()
   it("compare no scheme with a transport's name", function()
     local found = {}
     for _, path in ipairs(files.find("lua/m2m", "*.lua")) do
-      local text = files.read(path):gsub('options%.framing == "tcp"', "") -- Modbus's framing, which is no scheme
+      local text = files.read(path)
       for _, name in ipairs { "tcp", "udp" } do
         if text:find('[=~]= "' .. name .. '"') or text:find('find "%^' .. name) then table.insert(found, path) end
       end

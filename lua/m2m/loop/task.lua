@@ -211,7 +211,9 @@ end
 function task.start(what, fn, ...)
   if not idle[1] then enter(task.create(work)) end
   local count = #idle
-  local thread = idle[count] or error("not enough memory", 0)
+  local thread = idle[count]
+  -- An error here would end the turn of the loop, and with it an agent that could start afresh.
+  if not thread then return log.failure(what, "not enough memory", "") end
   idle[count] = nil
   if on_start then on_start(thread) end
   task.launch(thread, what, fn, ...)
