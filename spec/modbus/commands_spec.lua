@@ -83,7 +83,7 @@ describe("m2m modbus", function()
   for file, case in pairs {
     ["Eastron_SDM120.csv"] = { "frequency", "49.98", "Hz", 22 }, ["Eastron_SDM630.csv"] = { "l1_import_kwh", "12.5", "kWh", 85 },
     ["Fronius_TS100A.csv"] = { "voltage", "230.1", "V", 14 },
-    ["Solis_S5_EH1P_6K_2020.csv"] = { "grid_port_power", "-1500", "W", 352 },
+    ["Solis_S5_EH1P_6K_2020.csv"] = { "grid_port_power", "-1500", "W", 403 },
   } do
     local map = (os.getenv "M2M_VECTORS" or "../shared/vectors") .. "/../modbus/" .. file
     local test = require("luv").fs_stat(map) and it or pending

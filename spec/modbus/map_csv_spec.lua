@@ -169,10 +169,14 @@ describe("the rows of a map's file", function()
       fields("writable min max", "FC,Address,Name,R/W,Min,Max\n3,0,a,R/W,1,9.5\n3,1,b,RO,-\n6,2,c\n1,3,d,authenticated,0,1\n"))
   end)
 
+  it("keep a reserved place that has a name of its own", function()
+    assert.same({ "reserved_backflow_power" }, fields("name", "Register,Name\n40001,Reserved 2\n40002,Reserved Backflow power\n"))
+  end)
+
   it("leave out titles, comments, the header again and reserved places, with no message", function()
     assert.same({ "a", "b" }, fields("name",
       "Meter X\n\nRegister,Name\nMeasurements,\n40001,a\n#40002,old\n,\n"
-        .. "40003,Reserved\n40004,Reserved fault\nRegister,Name\n40005,b\n"))
+        .. "40003,Reserved\n40004,Reserved for future use\nRegister,Name\n40005,b\n"))
     assert.equal("", support.take_log())
   end)
 
@@ -206,7 +210,7 @@ describe("the map of", function()
     Eastron_SDM630 = { 85, phase_1_power_factor = "input 30 f32 nil nil", l3_total_kvarh = "input 380 f32 nil kVArh" },
     Fronius_TS100A = { 14, voltage = "holding 258 i32 0.1 V", power_factor = "holding 268 i32 0.001 °" },
     Solis_S5_EH1P_6K_2020 = {
-      352, no_grid = "discrete 12501 bool nil nil", inverter_serial_number = "input 33004 string nil nil",
+      403, no_grid = "discrete 12501 bool nil nil", inverter_serial_number = "input 33004 string nil nil",
       temperature = "input 33093 i16 0.1 °C", battery_voltage = "input 33133 u16 0.1 V",
       bms_battery_soc = "input 33139 u16 nil %", grid_port_power = "input 33151 i32 -1 W",
       switching_machine_setting = "coil 5000 bool nil nil", slave_address_setting = "holding 43006 u16 nil nil",

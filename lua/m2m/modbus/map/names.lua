@@ -31,8 +31,7 @@ end
 ---@return boolean whether the manual only keeps the place free
 function names.is_reserved(text)
   local words = names.to_words(text)
-  if PLACEHOLDERS[words:gsub("_?%d+$", "")] then return true end
-  return words:find "^reserved_" ~= nil and not is_path(text)
+  return PLACEHOLDERS[words:gsub("_?%d+$", "")] or words:find "^reserved_for_" ~= nil and not is_path(text)
 end
 
 ---Manuals use the same words for a reading and for its setting, so the later one has its address added.
