@@ -235,6 +235,47 @@ describe("modbus.serve over RTU", function()
     end
   end)
 
+  it("carries out a write once though noise has damaged its first echo", function()
+    local hear, writes, line = on_line()
+    assert.equal(ANSWER, hear(READ, 0.01))
+    hear("\0" .. ANSWER:sub(2))
+    line.echoes = true
+    assert.same({ WRITE, { 7 } }, { hear(WRITE, 0.5), writes })
+  end)
+
+  it("carries out a write once though it was too busy to read the echo in time", function()
+    local path, writes = support.folder() .. "/line", 0
+    local far = pty.plug(path)
+    local tree = m2m.tree { x = { value = 0, writable = true, set = function() writes = writes + 1 end } }
+    assert(modbus.serve(tree, { listen = "serial://" .. path .. "?baud=115200", device = 5, map = { x = { holding = 0 } } }))
+    local heard = ""
+    function far:on_bytes(data)
+      heard = heard .. data
+      self:send(data)
+      if heard == WRITE then require("luv").sleep(80) end
+    end
+    far:send(WRITE)
+    support.eventually(function() return heard:find(WRITE, 1, true) end)
+    m2m.sleep(0.1)
+    assert.equal(1, writes)
+  end)
+
+  for _, framing in ipairs { "tcp", "rtu" } do
+    it("lets timers run while a master floods it over " .. framing, function()
+      local writes, at_timer = 0, nil
+      local tree = m2m.tree { x = { value = 0, writable = true, set = function()
+        writes = writes + 1
+        if writes == 1 then m2m.after(0, function() at_timer = writes end) end
+      end } }
+      local server = assert(modbus.serve(tree, { listen = ANY, framing = framing, device = 5, map = { x = { holding = 0 } } }))
+      local frame = framing == "rtu" and WRITE or devices.tcp(1, 5, bytes "06 0000 0007")
+      local stream = raw.connect(server.address)
+      stream:send(frame:rep(2000))
+      support.eventually(function() return #stream.buffer == 2000 * #frame end)
+      assert(at_timer <= 512, at_timer)
+    end)
+  end
+
   it("serves a converter, and a line that is replugged", function()
     local path = support.folder() .. "/line"
     local far, adapter = pty.plug(path)

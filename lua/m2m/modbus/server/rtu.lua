@@ -4,6 +4,7 @@
 -- step. On a line it speaks only after the silence, and not at all once the master has moved on.
 
 local Alarm = require "m2m.loop.alarm"
+local Echo = require "m2m.modbus.server.echo"
 local Lock = require "m2m.loop.lock"
 local clock = require "m2m.loop.clock"
 local codec = require("m2m.core").modbus
@@ -21,9 +22,8 @@ local timers = require "m2m.loop.timers"
 ---@field private input string
 ---@field private frames integer heard so far, but for our own
 ---@field private turns m2m.Lock of the requests that are being answered
----@field private echoes? boolean nil until the line has shown it
----@field private sent? string our latest frame, until it has come back or cannot any more
----@field private echo_by number
+---@field private echo m2m.ModbusEcho
+---@field private is_paused? boolean the rest of the input waits for the next turn of the loop
 ---@field private alarm m2m.Alarm
 local Session = {}
 Session.__index = Session
@@ -39,32 +39,10 @@ function Session.new(endpoint, stream, caller)
   local chosen = endpoint.framing
   local self = setmetatable({
     endpoint = endpoint, stream = stream, caller = caller, framing = chosen, input = "", frames = 0,
-    turns = Lock.new(), echoes = chosen.echo, heard_at = clock.now(),
+    turns = Lock.new(), echo = Echo.new(chosen), heard_at = clock.now(),
   }, Session)
-  -- A master that uses a connection may repeat a write at once, and a converter seldom echoes.
-  if chosen.byte_time == 0 then self.echoes = chosen.echo or false end
   self.alarm = Alarm.new(function() self:read_frames() end)
   return self
-end
-
----The echo of the answer to a single write is that request again. Until the line has shown that it has
----no echo, a copy that comes as fast as an echo would is taken for one.
----@private
----@param device integer
----@param frame_pdu string
----@return boolean
-function Session:is_echo(device, frame_pdu)
-  local sent = self.sent
-  if not sent then return false end
-  self.sent = nil
-  local is_copy = codec.build_rtu(device, frame_pdu) == sent
-  if self.echoes ~= nil then return is_copy end
-  if is_copy and self.heard_at <= self.echo_by then
-    if not pdu.fits(frame_pdu, frame_pdu) then self.echoes = true end
-    return true
-  end
-  self.echoes = false
-  return false
 end
 
 ---@private
@@ -77,9 +55,7 @@ function Session:send(answer, frames)
     if self.frames > frames then return end
   end
   local frame = codec.build_rtu(self.endpoint.device.id, answer)
-  if self.echoes ~= false then
-    self.sent, self.echo_by = frame, clock.now() + #frame * chosen.byte_time + chosen.pause_limit
-  end
+  self.echo:note_sent(frame)
   self.stream:write(frame)
 end
 
@@ -113,14 +89,25 @@ end
 function Session:read_frames()
   local over_at = self.heard_at + self.framing.pause_limit
   local input, offset, is_over = self.input, 0, clock.now() >= over_at
-  while true do
+  local frames_left = framing.FRAMES_PER_TURN
+  while frames_left > 0 do
     local id, frame_pdu, after, is_answer = codec.find_rtu(input, offset, is_over)
     if not id then break end
-    offset = after
-    if not self:is_echo(id, frame_pdu) then
+    offset, frames_left = after, frames_left - 1
+    if not self.echo:is_ours(id, frame_pdu) then
       self.frames = self.frames + 1
       if not is_answer then self:on_request(id, frame_pdu) end
     end
+  end
+  if not self.endpoint.sessions[self] then return end
+  if self.is_paused or frames_left == 0 then
+    self.is_paused = frames_left == 0
+    self.stream:set_paused(self.is_paused)
+  end
+  if self.is_paused then
+    self.input, self.heard_at = input:sub(offset + 1), clock.now()
+    self.alarm:set(clock.now())
+    return
   end
   -- A line has no longer pause inside a frame, but a network may.
   local is_noise = is_over and self.framing.byte_time > 0
@@ -131,6 +118,7 @@ end
 ---@param bytes string
 function Session:on_data(bytes)
   self.input, self.heard_at = self.input .. bytes, clock.now()
+  self.echo.received = self.echo.received + #bytes
   self:read_frames()
 end
 
@@ -151,6 +139,7 @@ end
 function Session:close()
   self.endpoint.sessions[self], self.input = nil, ""
   self.alarm:set(nil)
+  self.echo:close()
   self.turns:turn_away()
   self.stream:close()
 end

@@ -3,9 +3,11 @@
 local Alarm = require "m2m.loop.alarm"
 local clock = require "m2m.loop.clock"
 local codec = require("m2m.core").modbus
+local framing = require "m2m.modbus.wire.framing"
 local log = require "m2m.base.log"
 local pdu = require "m2m.modbus.wire.pdu"
 local task = require "m2m.loop.task"
+local timers = require "m2m.loop.timers"
 
 local build_tcp, scan_tcp = codec.build_tcp, codec.scan_tcp
 
@@ -91,6 +93,19 @@ function Session:begin(id, request, transaction)
 end
 
 ---@private
+---@param rest string input that waits for the next turn of the loop
+function Session:pause(rest)
+  self.input, self.begun_at, self.is_busy = rest, nil, true
+  self.stream:set_paused(true)
+  task.start("a Modbus request", function()
+    timers.sleep(0)
+    self.is_busy = false
+    self.stream:set_paused(false)
+    self:read_frames()
+  end)
+end
+
+---@private
 ---@param is_progress boolean a frame has ended since the last call
 function Session:await_rest(is_progress)
   if is_progress or not self.begun_at then self.begun_at = clock.now() end
@@ -100,7 +115,9 @@ end
 ---@private
 function Session:read_frames()
   local input, offset, stream = self.input, 0, self.stream
+  local frames_left = framing.FRAMES_PER_TURN
   while offset < #input do
+    if frames_left == 0 then return self:pause(input:sub(offset + 1)) end
     local id, request, after, transaction = scan_tcp(input, offset)
     if not id and request then return self:refuse(request) end
     if not id then break end
@@ -111,7 +128,7 @@ function Session:read_frames()
     else
       answer = pdu.refusal(request, pdu.NO_TARGET)
     end
-    offset = after
+    offset, frames_left = after, frames_left - 1
     if answer then
       stream:write(build_tcp(id, answer, transaction))
     elseif not self:begin(id, request, transaction) then

@@ -16,6 +16,8 @@ framing.ADDRESSES = { schemes = { "tcp", "serial" }, port = 502, takes_alike = t
 
 framing.OPTIONS = { framing = check.one_of("tcp", "rtu"), echo = check.boolean }
 framing.BROADCAST = 0
+-- A server reads this many of one master's frames, and then lets the rest of the program run.
+framing.FRAMES_PER_TURN = 256
 
 -- USB adapters hand bytes over in bursts, some 16 ms apart.
 local ADAPTER_DELAY = 0.05
