@@ -214,14 +214,16 @@ describe("a late Modbus answer", function()
     end)
   end
 
-  it("that never comes costs one probe, also of a meter that refuses probes", function()
+  it("that never comes costs probes for ten timeouts, also of a meter that refuses probes", function()
     for _, refusal in ipairs { false, 2 } do
       local line, read = simulated(SERIAL, { retries = 0 })
       local device = line:add(1, { is_off = true, refuse = function(_, _, count) return count ~= 2 and refusal end })
       fails("timeout", read { holding = 0, count = 2 })
       device.is_off = false
+      assert.same({ 0, 1 }, read { holding = 0, count = 2 })
+      support.run_for(9)
       for _ = 1, 2 do assert.same({ 0, 1 }, read { holding = 0, count = 2 }) end
-      assert.same({ "3 0 1", "3 0 2", "3 0 2" }, device.asked)
+      assert.same({ "3 0 1", "3 0 2", "3 0 1", "3 0 2", "3 0 2" }, device.asked)
     end
   end)
 
@@ -319,5 +321,37 @@ describe("an RS-485 adapter", function()
     local _ <close> = m2m.every(0.01, function() line.send "noise" end)
     support.run_for(0.02)
     fails("busy", read { holding = 0 })
+  end)
+end)
+
+describe("a Modbus RTU client", function()
+  it("takes no answer for a later read's though it comes out of order", function()
+    for late = 1.02, 1.5, 0.037 do
+      local line, read, _, client = simulated(SERIAL, { retries = 0 })
+      local delay = late
+      line:add(1, { send = function(frame)
+        m2m.after(delay, function() line.send(frame) end)
+        delay = 0.03
+      end })
+      fails("timeout", read { holding = 100 })
+      local answered = 0
+      for address = 1, 20 do
+        local values = read { holding = address }
+        assert.equal(address, values and values[1] or address)
+        answered = answered + (values and 1 or 0)
+      end
+      assert(answered >= 19, answered)
+      client:close()
+    end
+  end)
+
+  it("does not send a write that was cancelled during the read that goes before it", function()
+    local line, _, _, client = simulated(SERIAL)
+    local device = line:add(1, { delay = 0.5 })
+    local writer = m2m.spawn(client.write, client, { holding = 3, values = { 7 } })
+    support.run_for(0.1)
+    writer:cancel()
+    support.run_for(3)
+    assert.same({ { "3 3 2" }, {} }, { device.asked, device.registers })
   end)
 end)

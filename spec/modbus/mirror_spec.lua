@@ -164,6 +164,46 @@ describe("modbus.mirror", function()
     assert.same({ { stale = true }, {} }, { tree:get "d", next_pass(device) })
   end)
 
+  it("finds the entry that a device has begun to ignore, and reads the rest", function()
+    for _, map in ipairs { holding_at(0, 1, 2), holding_at(0, 1, 200, 400) } do
+      local device, ignored = {}, map.r2 and 2 or 200
+      local tree, mirror, line = mirrored(device, { map = map })
+      function device.refuse(_, first, count) return first <= ignored and first + count > ignored and "ignore" end
+      run_for(40)
+      assert.same({ r0 = 0, r1 = 1, r400 = map.r400 and 400, stale = false }, tree:get "d")
+      mirror:close()
+      line.listener:close()
+    end
+  end)
+
+  it("holds the value that a write was rounded to", function()
+    local tree, seen = mirrored({}, { map = { x = { holding = 0, scale = 0.1 } }, period = 60 }), {}
+    tree:watch("d.x", function(value) seen[#seen + 1] = value end)
+    assert(await(tree.set, tree, "d.x", 1.26))
+    assert.same({ 1.3, { 1.3 } }, { tree:get "d.x", seen })
+  end)
+
+  for _, address in ipairs { TCP, SERIAL } do
+    it("writes a bit of a device that ignores function 22, on " .. address, function()
+      local device = { registers = { [0] = 0xf0 }, refuse = function(number) return number == 22 and "ignore" end }
+      local tree = mirrored(device, { map = { a = { holding = 0, bit = 0 } }, period = 60 }, address)
+      assert(await(tree.set, tree, "d.a", true))
+      assert.equal(0xf1, device.registers[0])
+      local began = m2m.now()
+      assert(await(tree.set, tree, "d.a", false))
+      assert.same({ 0xf0, true }, { device.registers[0], m2m.now() - began < 0.5 })
+    end)
+  end
+
+  it("does not write a bit again when only the answer to function 22 was lost", function()
+    local device = { registers = { [0] = 0 } }
+    local tree = mirrored(device, { map = { a = { holding = 0, bit = 0 } }, period = 60 })
+    -- The bit is a command, which the device clears.
+    function device.send() device.send, device.registers[0] = nil, 0 end
+    fails("timeout", await(tree.set, tree, "d.a", true))
+    assert.equal(0, device.registers[0])
+  end)
+
   it("withdraws a value that is older than stale_after, though no request has failed", function()
     local device = {}
     local tree = mirrored(device, { map = holding_at(5), stale_after = 1.3 })
@@ -241,6 +281,41 @@ describe("ten Modbus devices", function()
       assert(m2m.now() - asked_at < 0.06)
     end)
   end
+
+  local function one_off()
+    local line, modbus = devices.simulated(SERIAL)
+    local tree, client = m2m.tree(), assert(modbus.connect(SERIAL))
+    for id = 1, 2 do
+      line:add(id, { is_off = id == 2 })
+      assert(modbus.mirror(tree, client, { path = "d" .. id, device = id, map = holding_at(0, 1) }))
+    end
+    run_for(4)
+    return tree, line
+  end
+
+  it("take a write as soon as one that was off is back", function()
+    local tree, line = one_off()
+    line[2].is_off = false
+    assert(await(tree.set, tree, "d2.r0", 7))
+    run_for(0.1)
+    assert.same({ r0 = 7, r1 = 1, stale = false }, tree:get "d2")
+  end)
+
+  it("lose under a tenth of the line to one that is off, however often it is written", function()
+    local tree, line = one_off()
+    line.log = {}
+    local writer = m2m.spawn(function()
+      while not tree:set("d2.r0", 7) do m2m.sleep(0.5) end
+    end)
+    run_for(300)
+    writer:cancel()
+    local timeouts = 0
+    for _, request in ipairs(line.log) do
+      assert.matches("^3 ", request.record)
+      if request.id == 2 then timeouts = timeouts + 1 end
+    end
+    assert(timeouts > 15 and timeouts < 30, timeouts)
+  end)
 
   it("behind a gateway that answers for one that is off lose only that one", function()
     local line, modbus = devices.simulated(TCP)

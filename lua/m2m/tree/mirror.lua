@@ -6,12 +6,14 @@ local log = require "m2m.base.log"
 local paths = require "m2m.tree.path"
 local types = require "m2m.tree.types"
 
----@alias m2m.MirrorSend fun(value: m2m.Value, leaf: m2m.Leaf): true?, string?, string?
+---In place of true, it may give the number or text as the device holds it.
+---@alias m2m.MirrorSend fun(value: m2m.Value, leaf: m2m.Leaf): m2m.Value?, string?, string?
 
 ---@class m2m.MirrorBranch
 ---@field path string
 ---@field is_closed? boolean
 ---@field is_silent? boolean the device has failed, and has not answered since
+---@field is_back? fun(): boolean asks a silent device before a write, and may wait
 ---@field private tree m2m.Tree
 ---@field private caller m2m.Caller
 ---@field private writable? m2m.Writable
@@ -59,10 +61,11 @@ end
 ---@private
 ---@param value m2m.Value
 ---@param leaf m2m.Leaf
----@return true?
+---@return m2m.Value? done
 ---@return string? message
 ---@return string? code
 function Branch:write(value, leaf)
+  if self.is_silent and not self.is_closed and self.is_back and self.is_back() then self:note_answer() end
   if self.is_closed then return nil, "the mirror is closed", "closed" end
   if self.is_silent then return nil, ("%s is stale, so nothing was sent"):format(self.path), "stale" end
   local done, message, code = self.send(value, leaf)

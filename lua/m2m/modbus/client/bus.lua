@@ -30,7 +30,8 @@ local timers = require "m2m.loop.timers"
 ---@class m2m.ModbusDeviceState
 ---@field is_absent? boolean its latest request got no answer
 ---@field polls_resume? number when its absence has been paid for
----@field lacks table<integer, true> the functions that it has called illegal
+---@field lacks table<integer, true> the functions that it has called illegal, or ignores
+---@field has_mask_write? boolean it has answered that function
 
 ---@class m2m.ModbusBus
 ---@field address string

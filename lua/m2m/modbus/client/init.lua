@@ -23,7 +23,7 @@ local resources = require "m2m.loop.resources"
 ---@field private is_rtu boolean
 ---@field private loan m2m.Loan
 ---@field private jobs table<m2m.ModbusJob, true> that callers wait for
----@field private masking m2m.Lock
+---@field masking m2m.Lock held from the read of a register to the write of its changed bits
 local Client = { __name = "m2m.modbus.client" }
 Client.__index = Client
 
@@ -110,7 +110,6 @@ function Client:ask(device, request, retries)
 end
 
 ---Many devices lack the functions for one value, or for a mask. Each is asked only until it says so.
----@private
 ---@param device integer
 ---@param request string
 ---@param fallback fun(): true?, string?, string?, integer?
@@ -143,28 +142,6 @@ function Client:write_registers(device, area, address, registers)
   end
   if #registers > 2 then return write_many() end
   return self:write_or(device, pdu.write_one(area, address, registers), write_many)
-end
-
----Changes some bits of a holding register, and no others.
----@param device integer
----@param address integer
----@param mask integer
----@param bits integer
----@return true?
----@return string? message
----@return string? code
----@return integer? exception
-function Client:write_bits(device, address, mask, bits)
-  local area = pdu.AREAS.holding
-  local request = string.pack(">BI2I2I2", pdu.MASK_WRITE, address, ~mask & 0xffff, bits)
-  return self:write_or(device, request, function()
-    local turn <close> = self.masking:queue()
-    turn:wait()
-    local answer, message, code, exception = self:ask(device, pdu.read(area, address, 1))
-    if not answer then return nil, message, code, exception end
-    local register = string.unpack(">I2", answer, 3) & ~mask | bits
-    return self:write_registers(device, area, address, string.pack(">I2", register))
-  end)
 end
 
 ---@param where string

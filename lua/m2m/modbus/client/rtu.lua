@@ -6,6 +6,7 @@
 local Unanswered = require "m2m.modbus.client.unanswered"
 local clock = require "m2m.loop.clock"
 local codec = require("m2m.core").modbus
+local echo = require "m2m.modbus.client.echo"
 local framing = require "m2m.modbus.wire.framing"
 local pdu = require "m2m.modbus.wire.pdu"
 local timers = require "m2m.loop.timers"
@@ -62,13 +63,14 @@ end
 ---Waits for the silence between frames, and counts the late answers that came before it.
 ---@private
 ---@param job m2m.ModbusJob
----@return true?
+---@return true? may_send
 ---@return string? message
 ---@return string? code
 function Channel:await_silence(job)
   local connection = self.connection
   local limit = clock.now() + job.timing.timeout + MAX_FRAME * self.framing.byte_time
   while connection.stream do
+    if job.outcome.results then return nil, "the request was cancelled", "cancelled" end
     repeat until not self:next_answer(job.device, job.request)
     local silent_at = connection.heard_at + self.framing.silence
     if clock.now() >= silent_at then return true end
@@ -80,30 +82,12 @@ function Channel:await_silence(job)
   return connection:loss()
 end
 
----Drops our own request from the input, once it has come back.
----@private
----@param exchange m2m.ModbusRtuExchange
----@return boolean is_pending the input may still be part of it
-function Channel:skip_echo(exchange)
-  local connection, frame = self.connection, exchange.frame
-  local input = connection.input
-  local _, last = input:find(frame, 1, true)
-  if last then
-    connection.input, exchange.awaits_echo, exchange.has_echoed = input:sub(last + 1), false, true
-    return false
-  end
-  if clock.now() >= connection.heard_at + self.framing.pause_limit then return false end
-  -- Some requests start with what would pass for their answer.
-  local start = input:find(frame:sub(1, 7), 1, true)
-  return start ~= nil and frame:sub(1, #input - start + 1) == input:sub(start)
-end
-
 ---@private
 ---@param exchange m2m.ModbusRtuExchange
 ---@param is_done fun(attempt: m2m.ModbusAttempt): boolean
 ---@return string? answer
 function Channel:read_input(exchange, is_done)
-  if exchange.awaits_echo and self:skip_echo(exchange) then return nil end
+  if exchange.awaits_echo and echo.skip(exchange, self.connection, self.framing) then return nil end
   while true do
     local answer, attempt, sender = self:next_answer(exchange.device, exchange.request)
     if not answer then return nil end
@@ -128,19 +112,6 @@ function Channel:await_answer(exchange, deadline, is_done)
     local is_arriving = connection.input ~= "" and now < over_at
     if now >= (is_arriving and limit + self.framing.pause_limit or deadline) then return nil end
     connection:wait_until(is_arriving and over_at or deadline)
-  end
-end
-
----An echo that noise has damaged shows neither that the line has one, nor that it has none.
----@private
----@param exchange m2m.ModbusRtuExchange
----@param unexplained integer bytes that came, and were not the answer
-function Channel:learn_echo(exchange, unexplained)
-  if self.framing.echo ~= nil then return end
-  if exchange.has_echoed then
-    self.echoes = true
-  elseif self.echoes == nil and unexplained < #exchange.frame - 1 then
-    self.echoes = false
   end
 end
 
@@ -178,7 +149,10 @@ function Channel:send(job, request, call, is_done)
   connection.stream:write(frame)
   local answer = self:await_answer(exchange, sent_at + #frame * self.framing.byte_time + timeout, is_done)
   if not (answer or connection.stream) then return connection:loss() end
-  self:learn_echo(exchange, connection.received - (answer and #answer + OVERHEAD or 0))
+  if self.framing.echo == nil then
+    local unexplained = connection.received - (answer and #answer + OVERHEAD or 0)
+    self.echoes = echo.infer(exchange, unexplained, self.echoes)
+  end
   self:note_silence(connection.received == 0)
   if not answer and exchange.doubtful then answer, attempt.is_refused = exchange.doubtful, true end
   return answer
@@ -219,6 +193,22 @@ function Channel:probe(job)
   return not code and is_safe() or nil, message, code
 end
 
+---A late answer that has passed for the read's own is followed by that one, before the next read's.
+---@private
+---@param job m2m.ModbusJob
+---@return boolean? is_own
+---@return string? message
+---@return string? code
+function Channel:confirm(job)
+  local unanswered, call = self.unanswered[job.device], { is_confirmation = true }
+  local overtaken = unanswered.overtaken
+  local answer, message, code = self:send(job, unanswered:probe_for(job.request), call, function(attempt)
+    return attempt.call == call
+  end)
+  unanswered:note_confirmation(answer ~= nil)
+  return not code and unanswered.overtaken == overtaken, message, code
+end
+
 ---@param job m2m.ModbusJob
 ---@return string? answer
 ---@return string? message
@@ -232,7 +222,12 @@ function Channel:exchange(job)
   self.unanswered[job.device] = self.unanswered[job.device] or Unanswered.new()
   local is_safe, message, code = self:probe(job)
   if not is_safe then return nil, message, code end
-  return self:send(job, job.request, job, function(attempt) return attempt.call == job end)
+  local answer
+  answer, message, code = self:send(job, job.request, job, function(attempt) return attempt.call == job end)
+  if not (answer and self.unanswered[job.device]:find_skipped(answer)) then return answer, message, code end
+  local is_own
+  is_own, message, code = self:confirm(job)
+  return is_own and answer or nil, message, code
 end
 
 return Channel

@@ -3,6 +3,7 @@
 -- One task polls it, and has one request on the bus at a time, so devices take turns. The entries of each
 -- period have a schedule, and the schedules that are due take turns too.
 
+local Absence = require "m2m.modbus.mirror.absence"
 local Alarm = require "m2m.loop.alarm"
 local Branch = require "m2m.tree.mirror"
 local Client = require "m2m.modbus.client"
@@ -45,6 +46,7 @@ local write_entry = require "m2m.modbus.mirror.write"
 ---@field private poller m2m.ModbusPoller
 ---@field private schedules m2m.ModbusSchedule[] the shortest period first
 ---@field private by_plan table<m2m.ModbusPlan, m2m.ModbusSchedule>
+---@field package absence? m2m.ModbusAbsence the latest
 ---@field private alarm m2m.Alarm
 ---@field private task m2m.Task
 local Mirror = { __name = "m2m.modbus.mirror" }
@@ -55,9 +57,6 @@ local OPTIONS = check.merge(maps.OPTIONS, {
   path = check.string, device = check.integer(0, 255), period = check.period, stale_after = check.period,
   writable = rights.WRITABLE, max_count = check.integer(1, 2000), max_gap = check.integer(0, 2000),
 })
-
--- A connection that is refused takes no time, so a short period must not make that a busy loop.
-local SHORTEST_ABSENCE = 0.1
 
 ---@private
 ---@param leaf m2m.Leaf
@@ -132,11 +131,11 @@ end
 ---@private
 ---@param reason string
 function Mirror:outlast_absence(reason)
-  local first = self.schedules[1]
+  self.absence = Absence.new(self.poller, self.schedules[1], function()
+    return self.client:bus():hold_off(self.device)
+  end)
   self.branch:go_stale(reason)
-  repeat
-    timers.sleep(math.max(SHORTEST_ABSENCE, first.period, self.client:bus():hold_off(self.device)))
-  until self.poller:look_for_device(first.plan)
+  self.absence:wait()
   self.branch:note_answer()
   for _, schedule in ipairs(self.schedules) do
     schedule.due, schedule.position, schedule.is_read = clock.now(), 1, false
@@ -172,7 +171,7 @@ end
 ---@package
 ---@param value m2m.Value
 ---@param leaf m2m.Leaf
----@return true?
+---@return m2m.Value? done
 ---@return string? message
 ---@return string? code
 function Mirror:send(value, leaf)
@@ -238,6 +237,7 @@ function Mirror.open(tree, client, options)
   if not entries then return nil, message, code end
   local self = setmetatable({ client = client, device = device, schedules = {}, by_plan = {} }, Mirror)
   self.branch = Branch.new(tree, "modbus", client.address, options, function(...) return self:send(...) end)
+  self.branch.is_back = function() return self.absence:look_before_write() end
   self.poller, self.alarm = Poller.new(client, device, self), Alarm.new(function() self:expire() end)
   self:make_schedules(entries, options)
   self.branch:start()

@@ -21,18 +21,20 @@ local pdu = require "m2m.modbus.wire.pdu"
 ---@field private sink m2m.ModbusSink
 ---@field private witness? m2m.ModbusBlock the latest that got any answer
 ---@field private guesses integer blocks that were tried in place of a witness
+---@field private looks integer for the device, since it last answered one
 local Poller = {}
 Poller.__index = Poller
 
 -- An inverter that sleeps refuses registers that it has by day.
 local RETRY_AFTER = 60
+local LOOKS_PER_GUESS = 4
 
 ---@param client m2m.ModbusClient
 ---@param device integer
 ---@param sink m2m.ModbusSink
 ---@return m2m.ModbusPoller
 function Poller.new(client, device, sink)
-  return setmetatable({ client = client, device = device, sink = sink, guesses = 0 }, Poller)
+  return setmetatable({ client = client, device = device, sink = sink, guesses = 0, looks = 0 }, Poller)
 end
 
 ---@private
@@ -125,20 +127,28 @@ function Poller:poll(plan, position)
     if start then return plan:shorten(position, start) end
     outcome, message = interruption --[[@as m2m.ModbusOutcome]], cause --[[@as string]]
   end
-  if outcome == "absent" then return message end
-  self.sink:on_failure(block, message)
+  if outcome ~= "absent" then return self.sink:on_failure(block, message) end
+  -- The device may have begun to ignore this one request.
+  block.is_proven = false
+  return message
 end
 
----Asks an absent device one thing: what it has answered before, or else each single entry in turn.
+---Asks one thing: what the device has answered before, or else each single entry in turn.
 ---@param plan m2m.ModbusPlan
----@return boolean is_back
-function Poller:look_for_device(plan)
+---@return boolean
+function Poller:is_answering(plan)
   local block = self.witness
-  if not block then
+  self.looks = self.looks + 1
+  if not block or self.looks % LOOKS_PER_GUESS == 0 then
     local index = self.guesses % #plan.addresses + 1
     block, self.guesses = plan:block(index, index), self.guesses + 1
   end
-  return self:ask(block, 0) ~= "absent"
+  if self:ask(block, 0) == "absent" then return false end
+  self.witness, self.looks = block, 0
+  return true
 end
+
+-- The regular look of a mirror has a name of its own, since a simulation makes that one wait for a change.
+Poller.look_for_device = Poller.is_answering
 
 return Poller

@@ -14,7 +14,8 @@ local pdu = require "m2m.modbus.wire.pdu"
 local function write_bit(client, device, address, mask, value)
   local offset = (mask:find "[^\0]" - 1) // 2
   local bit = string.unpack(">I2", mask, 2 * offset + 1)
-  return client:write_bits(device, address + offset, bit, value and bit or 0)
+  local change = { device = device, address = address + offset, mask = bit, value = value and bit or 0 }
+  return require("m2m.modbus.client.bits").write(client, change)
 end
 
 ---@param client m2m.ModbusClient
@@ -23,7 +24,7 @@ end
 ---@param index integer of the entry
 ---@param value m2m.Value of its leaf's type
 ---@param name string for messages
----@return true?
+---@return m2m.Value? done the number or text that its registers now hold; true for a boolean
 ---@return string? message
 ---@return string? code as a tree gives them
 return function(client, device, plan, index, value, name)
@@ -41,6 +42,9 @@ return function(client, device, plan, index, value, name)
   else
     done, message, code = client:write_registers(device, area, address, registers)
   end
-  if done then return true end
-  return nil, message, code == "exception" and "refused" or code
+  if not done then return nil, message, code == "exception" and "refused" or code end
+  if type(value) == "boolean" then return true end
+  local values = {}
+  plan.fields:decode(index, index, address, registers, values)
+  return values[1] or true
 end
