@@ -235,7 +235,11 @@ function Leaf:set(path, value, caller)
   if options.set then
     done, message, code =
       task.ask_for(caller, self.label, options.set, admitted, self.is_remote and self or caller)
-    if self.is_remote and done ~= nil then self.written = admitted end
+    if self.is_remote and done ~= nil then
+      -- A mirror gives the value as its device holds it, which may be rounded.
+      if done ~= true then admitted = done end
+      self.written = admitted
+    end
   end
   if done ~= nil and options.persist then
     done, message, code = require("m2m.tree.persistence").write(self, admitted, caller ~= nil)
