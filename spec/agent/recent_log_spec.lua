@@ -186,7 +186,7 @@ describe("an agent's log", function()
   } do
     it("has the supervisor's word that the agent " .. cause, function()
       -- AddressSanitizer would turn the signal into an exit.
-      local uv, sanitizer = require "luv", os.getenv "ASAN_OPTIONS" or ""
+      local sanitizer = os.getenv "ASAN_OPTIONS" or ""
       uv.os_setenv("ASAN_OPTIONS", sanitizer .. ":handle_segv=0")
       support.after_test(function() uv.os_setenv("ASAN_OPTIONS", sanitizer) end)
       local agent = Agent.start('m2m.log.info "last words" ' .. fault, "--supervise", "--watchdog", "0.5")
