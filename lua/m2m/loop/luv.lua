@@ -63,7 +63,11 @@ function luv.load()
   if uv then return uv end
   local loaded = luv.open(need)
   local loop_class, handle_classes = registry["uv_loop.meta"], registry.uv_handle
-  if loop_class and handle_classes then free_handles_last(loop_class, handle_classes) end
+  -- busted loads m2m anew for each file of tests, on the same luv.
+  if loop_class and handle_classes and registry["m2m.luv_finalizer"] ~= loop_class.__gc then
+    free_handles_last(loop_class, handle_classes)
+    registry["m2m.luv_finalizer"] = loop_class.__gc
+  end
   uv = loaded
   return uv
 end
