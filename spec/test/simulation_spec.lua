@@ -230,6 +230,24 @@ describe("an error in a simulated script", function()
     assert.matches("always busy", error_of(load, "m2m.spawn(function() while true do m2m.sleep(0) end end)"))
   end)
 
+  it("is a loop that never waits, wherever it runs and though it catches the error", function()
+    for _, source in ipairs {
+      "while true do end", "local due = m2m.now() + 1 m2m.after(0, function() repeat until m2m.now() > due end)",
+      "m2m.spawn(function() while true do pcall(function() while true do end end) end end)",
+      "coroutine.wrap(function() while true do tree:get 'n' end end)()",
+    } do
+      assert.matches("script.lua:%d+: stopped after 0.2 s without waiting", error_of(load, source, { time_limit = 0.2 }))
+    end
+  end)
+
+  it("is not a pause in a debugger, whose hook stays", function()
+    local function hook() end
+    debug.sethook(hook, "", 1000000)
+    support.after_test(debug.sethook)
+    load("local start = os.clock() repeat until os.clock() > start + 0.05", { time_limit = 0.01 })
+    assert.equal(hook, (debug.gethook()))
+  end)
+
   it("is not what the script only logs", function()
     assert.equal("warn low\nerror high", load("m2m.log.warn 'low' m2m.log.error 'high'"):log())
     assert.equal("", support.take_log())

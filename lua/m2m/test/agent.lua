@@ -1,6 +1,7 @@
 -- The agent in a simulation: it starts and stops the script, lets time pass, and raises the script's errors
 -- in the test.
 
+local Limits = require "m2m.agent.limits"
 local MainChunk = require "m2m.agent.reload.main_chunk"
 local Owner = require "m2m.loop.owner"
 local check = require "m2m.base.check"
@@ -19,6 +20,8 @@ local timers = require "m2m.loop.timers"
 ---@field private path string
 ---@field private options m2m.SimulationOptions
 ---@field private surroundings m2m.OwnerOptions
+---@field private limits m2m.Limits
+---@field private resume function for the main chunk
 ---@field private main? m2m.MainChunk until that has ended
 ---@field private strings table the script's `string` library
 ---@field private outer_strings? any the test's, while it is in a call to the simulation
@@ -32,8 +35,8 @@ Agent.PATIENCE = 3600
 
 local STRINGS = getmetatable ""
 
--- Before `relay_waits` changes it.
-local resume = coroutine.resume
+-- That of `m2m run`.
+local TIME_LIMIT = 5
 
 -- This `timers` is the simulation's own copy.
 local sleep = timers.sleep
@@ -64,6 +67,9 @@ function Agent.new(path, options, surroundings)
     surroundings.on_register(resource)
   end
   function log.on_failure(report) self:note_failure(report) end
+  local time_limit = options.time_limit or TIME_LIMIT
+  self.limits = Limits.impose(time_limit, math.maxinteger)
+  self.resume = self.limits:resumer(time_limit)
   MainChunk.relay_waits()
   self:renew_owner()
   return self
@@ -85,6 +91,7 @@ end
 -- Ends a call of the test.
 function Agent:__close()
   STRINGS.__index, self.outer_strings = self.outer_strings, nil
+  self.limits:rest()
 end
 
 ---@private
@@ -171,7 +178,7 @@ function Agent:start()
   local chunk, problem = scripts.compile(script, globals)
   if not chunk then error(problem, 0) end
   self.strings, STRINGS.__index = globals.string, globals.string
-  self.main = MainChunk.new(chunk, script.name, self.options.args or {}, resume)
+  self.main = MainChunk.new(chunk, script.name, self.options.args or {}, self.resume)
   self:run(0)
 end
 

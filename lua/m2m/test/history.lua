@@ -1,5 +1,6 @@
 -- The records of a simulation: those that its uplinks have stored, and those that its server has.
 
+local RecordList = require "m2m.test.record_list"
 local RecordingServer = require "m2m.test.uplink"
 local bysant = require "m2m.bysant"
 local check = require "m2m.base.check"
@@ -9,7 +10,8 @@ local records = require "m2m.uplink.records"
 
 ---@class m2m.SimulatedHistory
 ---@field server m2m.RecordingServer
----@field stored m2m.Message[]
+---@field stored m2m.SimulatedRecords
+---@field private arrived m2m.SimulatedRecords all but those that the server still holds
 ---@field private skipped_at? number when records last went past the database
 ---@field private skips integer how many did so then
 local History = {}
@@ -32,28 +34,45 @@ function History:may_skip_database(outbox, policy, size)
   return self.skips <= MAX_SKIPS
 end
 
+---An outbox is given bytes that have just been encoded, so those need no decoding.
+---@return fun(bytes: string): m2m.Message? whose body may still change
+local function remember_encoding()
+  local encode, latest, latest_bytes = records.encode_message, nil, nil
+  rawset(records, "encode_message", function(message)
+    local bytes, problem = encode(message)
+    latest, latest_bytes = message, bytes
+    return bytes, problem
+  end)
+  return function(bytes)
+    if bytes == latest_bytes then return latest end
+    return records.decode_message(bytes)
+  end
+end
+
 ---The class is the simulation's own copy, so no other outbox is changed.
 ---@private
 function History:watch_outboxes()
   local Outbox = require "m2m.uplink.outbox"
-  local append = Outbox.append
+  local append, message_of = Outbox.append, remember_encoding()
   rawset(Outbox, "append", function(outbox, policy, bytes, ...)
-    local message = records.decode_message(bytes)
-    if message and message.ticket == 0 and self:may_skip_database(outbox, policy, #bytes) then
+    local message = message_of(bytes)
+    if message and (message.ticket or 0) == 0 and self:may_skip_database(outbox, policy, #bytes) then
       outbox.accepted = outbox.accepted + 1
-      table.insert(self.server.messages, message)
+      self:delivered():add(message.path, bytes)
     else
       local is_stored, problem, code = append(outbox, policy, bytes, ...)
       if not is_stored then return nil, problem, code end
     end
-    self.stored[#self.stored + 1] = message
+    if message then self.stored:add(message.path, bytes) end
     return true
   end)
 end
 
 ---@return m2m.SimulatedHistory
 function History.new()
-  local self = setmetatable({ server = RecordingServer.new(), stored = {}, skips = 0 }, History)
+  local self = setmetatable({
+    server = RecordingServer.new(), stored = RecordList.new(), arrived = RecordList.new(), skips = 0,
+  }, History)
   self.server.caller = { protocol = "m3da", peer = "test", authenticated = true }
   self.server.answers_tickets = true
   self:watch_outboxes()
@@ -62,15 +81,13 @@ function History.new()
   return self
 end
 
----@param messages m2m.Message[]
----@param path? string
----@return table[] bodies of those with that path, or of all
-function History.bodies(messages, path)
-  local bodies = {}
-  for _, message in ipairs(messages) do
-    if not path or message.path == path then bodies[#bodies + 1] = message.body end
-  end
-  return bodies
+---@return m2m.SimulatedRecords records that the server has
+function History:delivered()
+  local messages = self.server.messages
+  if not messages[1] then return self.arrived end
+  for _, message in ipairs(messages) do self.arrived:add(message.path, message.body) end
+  self.server.messages = {}
+  return self.arrived
 end
 
 ---@param path string

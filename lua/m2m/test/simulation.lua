@@ -17,6 +17,7 @@ local state = require "m2m.state"
 
 ---@class m2m.SimulationOptions
 ---@field time? number
+---@field time_limit? number
 ---@field args? string[]
 ---@field modules? table<string, any>
 ---@field setup? fun(simulation: m2m.Simulation)
@@ -47,7 +48,7 @@ local OPTIONS = {
     end
     return true
   end),
-  modules = check.table, setup = check.func,
+  modules = check.table, setup = check.func, time_limit = check.period,
 }
 local DURATION = check.expect("a finite number of seconds, 0 or more", function(seconds)
   return check.seconds.test(seconds) and seconds < math.huge
@@ -138,15 +139,14 @@ end
 ---@return table[] bodies
 function Simulation:records(path)
   self:catch_up()
-  return History.bodies(self.history.stored, path and paths.check("simulation:records", path, true))
+  return self.history.stored:bodies(path and paths.check("simulation:records", path, true))
 end
 
 ---@param path? string
 ---@return table[] bodies
 function Simulation:delivered(path)
   self:catch_up()
-  local messages = self.history.server.messages
-  return History.bodies(messages, path and paths.check("simulation:delivered", path, true))
+  return self.history:delivered():bodies(path and paths.check("simulation:delivered", path, true))
 end
 
 ---@return string text one entry a line

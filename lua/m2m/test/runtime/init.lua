@@ -10,6 +10,7 @@ local REPLACEMENTS = {
   ["m2m.loop"] = "m2m.test.runtime.loop",
   ["m2m.loop.wheel"] = "m2m.test.runtime.wheel",
   ["m2m.state.leaves"] = "m2m.test.runtime.leaves",
+  ["m2m.sys.guard"] = "m2m.test.runtime.guard",
   luv = "m2m.test.runtime.luv",
 }
 
@@ -70,6 +71,25 @@ end
 ---@return uv
 function runtime.real_luv()
   return require("m2m.loop.luv").load()
+end
+
+---Not that of agent/limits.lua, which would keep the first simulation from being collected.
+---@param position string
+---@param seconds number
+---@return string error
+local function on_overrun(position, seconds)
+  return ("%s: stopped after %g s without waiting"):format(position, seconds)
+end
+
+---A Lua state has one guard, which only its main thread can open. It outlasts this module, which busted loads
+---anew for each file.
+---@param own_source string
+---@return userdata? guard nil under a debugger or luacov, whose hook it would take
+function runtime.real_guard(own_source)
+  if debug.gethook() then return nil end
+  local opened, is_main = debug.getregistry()["m2m.guard.instance"], select(2, coroutine.running())
+  if opened or not is_main then return opened end
+  return require("m2m.sys.guard").open(own_source, on_overrun)
 end
 
 return runtime
