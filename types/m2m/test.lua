@@ -9,6 +9,7 @@ local test = {}
 ---@field time? number When it begins, in seconds since 1970; by default, at the start of 2026.
 ---@field args? string[] The script's arguments.
 ---@field modules? table<string, any> What the script's `require` returns for these names.
+---@field time_limit? number Real seconds for which the script may run without waiting; 5 by default.
 ---@field setup? fun(simulation: m2m.test.Simulation) Runs before the script starts.
 
 ---Runs a script or an application's folder until it must wait for time to pass. It raises if that does.
@@ -133,6 +134,11 @@ function Device:get(name) end
 ---@param name string
 ---@param value boolean|number|string
 function Device:set(name, value) end
+
+---Refuses the requests that cover a value, with these exceptions. An empty table ends that.
+---@param name string
+---@param exceptions {read: integer?, write: integer?}
+function Device:set_exceptions(name, exceptions) end
 
 ---Switches the device off or on.
 ---@param online boolean

@@ -27,7 +27,7 @@ Network.__index = Network
 ---@field private unread integer bytes
 ---@field private receiver? m2m.Receiver
 ---@field private paused? boolean
----@field package closed? boolean
+---@field closed? boolean
 local Stream = {}
 Stream.__index = Stream
 

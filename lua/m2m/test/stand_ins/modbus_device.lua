@@ -18,9 +18,12 @@ local pdu = require "m2m.modbus.wire.pdu"
 ---@field private by_name table<string, m2m.ModbusEntry>
 ---@field private fields table<m2m.ModbusEntry, any> each compiled alone
 ---@field private areas table<string, table<integer, integer>> a word for each address that is mapped
+---@field private exceptions table<m2m.ModbusEntry, {read: integer?, write: integer?}>
 ---@field private answers table<string, string> to reads, until it changes
 local Device = { __name = "m2m.simulation.device" }
 Device.__index = Device
+
+local EXCEPTIONS = { read = check.integer(1, 255), write = check.integer(1, 255) }
 
 ---@param entries m2m.ModbusEntry[]
 ---@param on_switch fun()
@@ -28,7 +31,7 @@ Device.__index = Device
 function Device.new(entries, on_switch)
   local self = setmetatable({
     entries = entries, by_name = {}, fields = {}, answers = {}, on_switch = on_switch, version = Future.new(),
-    areas = { coil = {}, discrete = {}, holding = {}, input = {} },
+    areas = { coil = {}, discrete = {}, holding = {}, input = {} }, exceptions = {},
   }, Device)
   for _, entry in ipairs(entries) do
     self.by_name[entry.name], self.fields[entry] = entry, codec.fields { entry }
@@ -47,10 +50,10 @@ end
 ---@param area m2m.ModbusArea
 ---@param address integer
 ---@param count integer
----@return string data as an answer has it; a gap is 0
+---@return string data as an answer has it
 function Device:read(area, address, count)
   local words, parts = self.areas[area.name], {}
-  for i = 1, count do parts[i] = string.pack(">I2", words[address + i - 1] or 0) end
+  for i = 1, count do parts[i] = string.pack(">I2", words[address + i - 1]) end
   return area.has_bits and pdu.pack_bits(table.concat(parts)) or table.concat(parts)
 end
 
@@ -58,33 +61,28 @@ end
 ---@param area m2m.ModbusArea
 ---@param address integer
 ---@param values (integer|boolean)[]
----@return boolean is_written false if any address is not mapped
 function Device:write(area, address, values)
   local words = self.areas[area.name]
-  for i = 1, #values do
-    if not words[address + i - 1] then return false end
-  end
   for i, value in ipairs(values) do
     if type(value) == "boolean" then value = value and 1 or 0 end
     words[address + i - 1] = value
   end
   self:note_change()
-  return true
 end
 
 ---@private
 ---@param request string of a function that writes
 ---@param area m2m.ModbusArea
----@return boolean is_written
 function Device:take_write(request, area)
   local number, address, word = string.unpack(">BI2I2", request)
   if number == area.write_many then
-    return self:write(area, address, pdu.values(area, request:sub(7), word))
+    self:write(area, address, pdu.values(area, request:sub(7), word))
+    return
   end
   if number == pdu.MASK_WRITE then
-    word = (self.areas.holding[address] or 0) & word | string.unpack(">I2", request, 6) & ~word
+    word = self.areas.holding[address] & word | string.unpack(">I2", request, 6) & ~word
   end
-  return self:write(area, address, { area.has_bits and word ~= 0 or word })
+  self:write(area, address, { area.has_bits and word ~= 0 or word })
 end
 
 ---@param request string
@@ -98,6 +96,24 @@ local function is_well_formed(request, area)
   return #request == (number == pdu.MASK_WRITE and 7 or 5)
 end
 
+---Some devices give 0 for an unused address. Here that would let a wrong address in a map pass its test.
+---@private
+---@param area m2m.ModbusArea
+---@param address integer
+---@param count integer
+---@param access "read"|"write"
+---@return integer? exception
+function Device:find_exception(area, address, count, access)
+  for at = address, address + count - 1 do
+    if not self.areas[area.name][at] then return pdu.ILLEGAL_ADDRESS end
+  end
+  for _, entry in ipairs(self.entries) do
+    local exception = self.exceptions[entry] and self.exceptions[entry][access]
+    local overlaps = entry.address < address + count and address < entry.address + entry.count
+    if exception and overlaps and entry.area == area.name then return exception end
+  end
+end
+
 ---@param request string
 ---@return string answer
 function Device:answer(request)
@@ -106,11 +122,13 @@ function Device:answer(request)
   if not area then return pdu.refusal(request, pdu.ILLEGAL_FUNCTION) end
   if not is_well_formed(request, area) then return pdu.refusal(request, pdu.ILLEGAL_VALUE) end
   local number, address, count = string.unpack(">BI2I2", request)
+  if number ~= area.read and number ~= area.write_many then count = 1 end
+  local exception = self:find_exception(area, address, count, number == area.read and "read" or "write")
+  if exception then return pdu.refusal(request, exception) end
   if number ~= area.read then
-    if self:take_write(request, area) then return (pdu.expected(request)) end
-    return pdu.refusal(request, pdu.ILLEGAL_ADDRESS)
+    self:take_write(request, area)
+    return (pdu.expected(request))
   end
-  if not self.areas[area.name][address] then return pdu.refusal(request, pdu.ILLEGAL_ADDRESS) end
   self.answers[request] = string.pack("Bs1", number, self:read(area, address, count))
   return self.answers[request]
 end
@@ -161,6 +179,14 @@ function Device:set_online(is_online)
   self.on_switch()
 end
 
-check.methods(Device, "device", "get set set_online")
+---@param name string
+---@param exceptions {read: integer?, write: integer?}
+function Device:set_exceptions(name, exceptions)
+  local where = "device:set_exceptions"
+  self.exceptions[self:find(where, name)] = check.merge(check.options(where, exceptions, EXCEPTIONS))
+  self:note_change()
+end
+
+check.methods(Device, "device", "get set set_online set_exceptions")
 
 return Device

@@ -93,6 +93,19 @@ local function skip_passes(schedule, device)
   timers.sleep(schedule.due - clock.now())
 end
 
+---With `stale_after`, each of the passes that are skipped would have renewed the values.
+---@param mirror table
+---@param schedule m2m.ModbusSchedule
+---@param device m2m.SimulatedModbusDevice
+local function skip_renewals(mirror, schedule, device)
+  local expires = schedule.expires
+  schedule.expires = {}
+  skip_passes(schedule, device)
+  local time = schedule.due - schedule.period + schedule.lifetime
+  for i in pairs(expires) do schedule.expires[i] = time end
+  mirror.alarm:set(time)
+end
+
 ---@param poller table
 ---@param plan m2m.ModbusPlan
 ---@param position integer
@@ -101,10 +114,14 @@ end
 local function poll_if_changed(poller, plan, position)
   local mirror, block = poller.sink, plan.blocks[position]
   local schedule, device = mirror.by_plan[plan], find_device(poller.client.address, poller.device)
-  -- With `stale_after`, each read renews the values.
-  if not device or schedule.lifetime then return poll(poller, plan, position) end
-  if position == 1 and is_idle(mirror, device) then skip_passes(schedule, device) end
-  if is_current(block, device) then return nil end
+  if not device then return poll(poller, plan, position) end
+  local may_skip = position == 1 and is_idle(mirror, device)
+  if not schedule.lifetime then
+    if may_skip then skip_passes(schedule, device) end
+    if is_current(block, device) then return nil end
+  elseif may_skip and schedule.lifetime > schedule.period then
+    skip_renewals(mirror, schedule, device)
+  end
   versions[block] = device.version
   return poll(poller, plan, position)
 end

@@ -111,6 +111,15 @@ function Peers:put(caller, where, stand_in)
   return place
 end
 
+---@param place m2m.Place
+---@return boolean whether the script has it open; a link hears of its end only later
+local function is_in_use(place)
+  for link in pairs(place.links) do
+    if not link.stream.other.closed then return true end
+  end
+  return false
+end
+
 ---@private
 ---@param where m2m.Address
 ---@return m2m.MemoryStream?
@@ -123,6 +132,7 @@ function Peers:connect(where)
   local is_reachable = where.line ~= nil
   if stand_in then is_reachable = stand_in:is_reachable() end
   if where.line and not is_reachable then return failure.to("open", where, "ENOENT") end
+  if where.line and is_in_use(place) then return failure.to("open", where, "EAGAIN") end
   if not is_reachable then return failure.to("connect to", where, "ECONNREFUSED") end
   local near, far = Network.pair(address.format(where), "the script")
   local link = Peers.link(far, place)
