@@ -25,7 +25,7 @@ describe("m2m new", function()
     local folder = new_application()
     for _, run in ipairs { { folder, "test" }, { "/", "test", folder }, { folder .. "/spec", "test", "main_spec.lua" } } do
       local status, out = m2m(table.unpack(run))
-      assert.same({ 0, "3" }, { status, out:match "(%d+) successes" }, out)
+      assert.same({ 0, "4" }, { status, out:match "(%d+) successes" }, out)
     end
     assert.matches("alarm.high", (select(2, m2m(folder, "check", "."))))
     assert.truthy(uv.fs_stat(json.decode(files.read(folder .. "/.luarc.json"))["workspace.library"][1] .. "/m2m/test.lua"))
@@ -60,12 +60,12 @@ describe("m2m test", function()
       ]])
     end
     local status, out = m2m(folder, "test", ".", "--", "--output=TAP")
-    assert.same({ 0, "1..5" }, { status, out:match "1%.%.%d+" }, out)
+    assert.same({ 0, "1..6" }, { status, out:match "1%.%.%d+" }, out)
   end)
 
   it("exits with 1 and the script's traceback, however many tests fail", function()
     local folder = new_application()
-    write(folder .. "/spec/many_spec.lua", "for i = 1, 253 do it('fails', function() error 'no' end) end")
+    write(folder .. "/spec/many_spec.lua", "for i = 1, 252 do it('fails', function() error 'no' end) end")
     write(folder .. "/main.lua", files.read(folder .. "/main.lua") .. "m2m.after(1, function() error 'broken' end)")
     local status, out = m2m(folder, "test")
     assert.same({ 1, "256" }, { status, out:match "(%d+) errors" })

@@ -11,7 +11,7 @@ local m3da = require "m2m.m3da"
 local sensor = require "sensor"
 
 local tree = m2m.tree {
-  ["sensor.load"] = { type = "f64" },
+  ["sensor.load"] = { type = "f64", stale_after = 30 },
   ["set.limit"] = { value = 4.0, min = 0, writable = "authenticated", persist = true },
   ["alarm.high"] = { value = false, persist = true },
 }
@@ -54,7 +54,7 @@ describe("the application", function()
 
   before_each(function()
     reading = 1.0
-    local sensor = { read = function() return reading end }
+    local sensor = { read = function() return reading, "no answer" end }
     simulation = test.load(APPLICATION, { modules = { sensor = sensor } })
   end)
 
@@ -73,6 +73,15 @@ describe("the application", function()
     reading = 3.0
     simulation:advance(10)
     assert.is_true(simulation.tree:get "alarm.high")
+  end)
+
+  it("reports a gap, and not the last value, when the sensor dies", function()
+    simulation:advance(300)
+    reading = nil
+    simulation:advance(3600)
+    local records = simulation:records "sensor"
+    assert.equal(2, #records)
+    assert.equal(require("m2m").null, records[2].load)
   end)
 
   it("delivers the alarm after an outage", function()
