@@ -1,4 +1,4 @@
-"""pymodbus as the other end: `peer.py serve|ask tcp|rtu|serial PORT_OR_PATH [ADDRESS=WORD...]`."""
+"""pymodbus as the other end: `peer.py serve|ask tcp|rtu|serial PORT_OR_PATH [[DEVICE:]ADDRESS=WORD...]`."""
 import asyncio
 import logging
 import sys
@@ -13,20 +13,34 @@ framer = ModbusSocketFramer if kind == "tcp" else ModbusRtuFramer
 logging.disable(logging.CRITICAL)
 
 
-async def serve():
-    """Devices 1 and 2 have 400 of everything. A register holds its own address, unless one is given."""
+class Coils(ModbusSequentialDataBlock):
+    """Prints each write, as `DEVICE:coil ADDRESS=BIT`."""
+
+    def __init__(self, number):
+        super().__init__(0, [False] * 400)
+        self.number = number
+
+    def setValues(self, address, values):
+        super().setValues(address, values)
+        for offset, value in enumerate(values):
+            print("%d:coil %d=%d" % (self.number, address + offset, value), flush=True)
+
+
+def device(number):
+    """It has 400 of everything. A register holds its own address, unless a word is given for it."""
     words = list(range(400))
     for pair in sys.argv[4:]:
-        address, word = pair.split("=")
-        words[int(address)] = int(word, 0)
+        owner, _, assignment = pair.rpartition(":")
+        address, word = assignment.split("=")
+        if owner in ("", str(number)):
+            words[int(address)] = int(word, 0)
+    return ModbusSlaveContext(
+        hr=ModbusSequentialDataBlock(0, words), ir=ModbusSequentialDataBlock(0, words),
+        co=Coils(number), di=ModbusSequentialDataBlock(0, [True, False] * 200), zero_mode=True)
 
-    def device():
-        return ModbusSlaveContext(
-            hr=ModbusSequentialDataBlock(0, words), ir=ModbusSequentialDataBlock(0, words),
-            co=ModbusSequentialDataBlock(0, [False] * 400), di=ModbusSequentialDataBlock(0, [True, False] * 200),
-            zero_mode=True)
 
-    context = ModbusServerContext(slaves={1: device(), 2: device()}, single=False)
+async def serve():
+    context = ModbusServerContext(slaves={1: device(1), 2: device(2)}, single=False)
     if kind == "serial":
         server = ModbusSerialServer(context, framer, port=place, baudrate=19200)
         await server.start()
