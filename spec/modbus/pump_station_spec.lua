@@ -2,6 +2,7 @@
 
 local fleets = require "spec.support.fleet"
 local http = require "spec.support.http"
+local m2m = require "m2m"
 local peers = require "spec.modbus.peers"
 local process = require "spec.support.process"
 local support = require "spec.support"
@@ -16,6 +17,14 @@ local REGISTERS = { "2:0=500", "1:0=0x4366", "1:1=0x199a", "1:72=0x4140", "1:73=
 local function replace(text, old, new)
   local first, last = text:find(old, 1, true)
   return text:sub(1, assert(first, old) - 1) .. new .. text:sub(last + 1)
+end
+
+--- As `support.eventually`, at a pace that leaves the processor to the server that is asked.
+local function poll(condition)
+  return support.eventually(function()
+    m2m.sleep(0.02)
+    return condition()
+  end, 20)
 end
 
 describe("the pump station of the examples", function()
@@ -51,15 +60,16 @@ describe("the pump station of the examples", function()
       return answer
     end
     local function await_value(path, value)
-      support.eventually(function()
+      poll(function()
         local items = call("GET", DEVICE .. "/values?prefix=" .. path).items
         return items and items[1] and items[1].value == value
-      end, 20)
+      end)
     end
     local function command(body) call("POST", DEVICE .. "/commands", body) end
-    local function await_reading(path, value)
-      command { path = "@sys.commands.ReadNode", body = { ["1"] = path } }
-      await_value(path, value)
+    -- The meter's own report takes a quarter of an hour.
+    local function await_energy(value)
+      command { path = "@sys.commands.ReadNode", body = { ["1"] = "meter" } }
+      await_value("meter.import_energy", value)
     end
     local function run_pump_once()
       local seen = #equipment.out
@@ -76,29 +86,29 @@ describe("the pump station of the examples", function()
         "--output", package):wait()))
       local _, base64 = process.start { "base64", "--wrap=0", package, env = { LD_PRELOAD = false } }:wait()
       local update = call("POST", "/updates", { package = base64, devices = { ID } })
-      return support.eventually(function()
+      return poll(function()
         local device = call("GET", "/updates/" .. update.id).devices[1]
         return (device.state == "confirmed" or device.state == "rolled_back" or device.state == "failed") and device
-      end, 20)
+      end)
     end
 
     await_value("drive.level", 50)
-    await_reading("meter.voltage", 230.1)
-    await_reading("meter.import_energy", 12)
+    await_energy(12)
+    await_value("meter.voltage", 230.1)
     run_pump_once()
 
     local files = updates.contents(STATION)
     files["meter.csv"] = replace(files["meter.csv"], "30073", "30075")
     local outcome = deploy("2", files)
     assert.equal("confirmed", outcome.state, outcome.reason)
-    await_reading("meter.import_energy", 34)
+    await_energy(34)
 
     files["main.lua"] = replace(files["main.lua"], "input = 0", "input = 500")
     outcome = deploy("3", files)
     assert.equal("rolled_back", outcome.state)
     assert.matches("drive.level cannot be read", outcome.reason, 1, true)
     await_value("drive.level", 50)
-    await_reading("@sys.update.installed", 2)
+    await_value("@sys.update.installed", 2)
     run_pump_once()
     assert.equal(0, (agent:stop()))
   end)
