@@ -84,7 +84,7 @@ end
 ---A Lua state has one guard, which only its main thread can open. It outlasts this module, which busted loads
 ---anew for each file.
 ---@param own_source string
----@return userdata? guard nil under a debugger or luacov, whose hook it would take
+---@return any guard nil under a debugger or luacov, whose hook it would take
 function runtime.real_guard(own_source)
   if debug.gethook() then return nil end
   local opened, is_main = debug.getregistry()["m2m.guard.instance"], select(2, coroutine.running())
