@@ -3,7 +3,7 @@ local m2m = require "m2m"
 local real = require "m2m.modbus"
 local support = require "spec.support"
 
-local await, bytes, fails = devices.await, devices.bytes, support.fails
+local await, bytes, fails = devices.await, require("spec.support.data").unhex, support.fails
 local SERIAL, TCP = "serial:///dev/line?baud=19200", "tcp://plc"
 
 local function simulated(address, options)

@@ -5,7 +5,7 @@ local raw = require "spec.support.raw"
 local support = require "spec.support"
 local text = require "m2m.base.text"
 
-local bytes, rtu, tcp = devices.bytes, devices.rtu, devices.tcp
+local bytes, rtu, tcp = require("spec.support.data").unhex, devices.rtu, devices.tcp
 
 local MAP = [[
 Name;Function;Address;Type;Unit;R/W;Max;Order

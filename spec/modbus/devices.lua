@@ -24,10 +24,6 @@ function devices.tcp(transaction, id, pdu)
   return pack(">I2I2s2", transaction, 0, string.char(id) .. pdu)
 end
 
-function devices.bytes(hex)
-  return (hex:gsub("%s", ""):gsub("..", function(pair) return string.char(tonumber(pair, 16)) end))
-end
-
 local function read_bits(device, address, count)
   local bytes = {}
   for i = 0, count - 1 do bytes[i // 8 + 1] = (bytes[i // 8 + 1] or 0) | (device.coils[address + i] and 1 << i % 8 or 0) end

@@ -6,7 +6,7 @@ local raw = require "spec.support.raw"
 local support = require "spec.support"
 local text = require "m2m.base.text"
 
-local bytes, rtu = devices.bytes, devices.rtu
+local bytes, rtu = require("spec.support.data").unhex, devices.rtu
 local ANY = "tcp://127.0.0.1:0"
 
 local function spaced(pdu)
