@@ -1,6 +1,7 @@
 -- Finds the files that belong to an application: all in its folder but tests, hidden files, packages
 -- and an agent's state.
 
+local explain = require("m2m.state.files").explain
 local uv = require "luv"
 
 local folders = {}
@@ -52,12 +53,6 @@ end
 local function find_link_problem(root, real)
   if real:sub(1, #root + 1) ~= root .. "/" then return "it is a link that leaves the folder; copy it in" end
   if real:find("/%.", #root + 1) then return "it is a link to a hidden file" end
-end
-
----@param cause string as luv words it
----@return string
-local function explain(cause)
-  return cause:match "^%u+: ([^:]*)" or cause
 end
 
 ---@class m2m.FolderWalk

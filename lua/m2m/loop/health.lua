@@ -28,11 +28,7 @@ end
 ---@param tree? m2m.Tree
 ---@return boolean
 local function applies_to(added, tree)
-  if not (tree and added.owner) then return true end
-  for _, owned in ipairs(added.owner:list "m2m.tree") do
-    if owned == tree then return true end
-  end
-  return false
+  return not (tree and added.owner) or tree.owner == added.owner
 end
 
 ---May wait.

@@ -9,6 +9,12 @@ local CODES = {
   ENOENT = "not_found", ENOTDIR = "not_found", EEXIST = "exists", ENOSPC = "disk_full", EDQUOT = "disk_full",
 }
 
+---@param cause string as luv words it, with the error's name before and the path after
+---@return string words
+function files.explain(cause)
+  return cause:match "^%u+: ([^:]*)" or cause
+end
+
 ---@param path string
 ---@param cause string as luv words it
 ---@param name string of the error number
@@ -18,7 +24,7 @@ local CODES = {
 local function failure(path, cause, name)
   -- libuv knows a spent quota only by its number.
   if name:find "%-122$" then cause, name = "disk quota exceeded", "EDQUOT" end
-  return nil, ("%s: %s"):format(path, cause:match "^%u+: ([^:]*)" or cause), CODES[name] or "storage"
+  return nil, ("%s: %s"):format(path, files.explain(cause)), CODES[name] or "storage"
 end
 
 ---@param path string

@@ -176,8 +176,8 @@ function Network:connect(where)
     return failure.to("connect to", where, "ECONNREFUSED")
   end
   local own = self:assign_port { scheme = where.scheme, host = "127.0.0.1", port = 0 }
-  local near, far = new_stream(address.format(where)), new_stream(address.format(own))
-  near.other, far.other, far.closed = far, near, self.is_isolated
+  local near, far = Network.pair(address.format(where), address.format(own))
+  far.closed = self.is_isolated
   if listener then jobs.defer(function() accept(listener, far) end, true) end
   return near
 end

@@ -5,6 +5,7 @@
 -- descriptor, and the file is then opened through it. So nothing can be swapped in between.
 
 local Future = require "m2m.loop.future"
+local files = require "m2m.state.files"
 local shares = require "m2m.agent.diagnosis.shares"
 local uv = require "luv"
 
@@ -29,7 +30,7 @@ local function await(start)
   local request, refusal = start(function(cause, result) outcome:resolve(result, cause) end)
   if not request then outcome:resolve(nil, refusal) end
   local result, cause = outcome:wait()
-  if cause then return nil, cause:match "^%u+: ([^:]*)" or cause end
+  if cause then return nil, files.explain(cause) end
   return result
 end
 

@@ -1,5 +1,6 @@
 -- m2m new: starts an application, with a test and settings for an editor.
 
+local files = require "m2m.state.files"
 local terminal = require "m2m.cli.terminal"
 local uv = require "luv"
 
@@ -38,14 +39,13 @@ local function make_folder(path)
   local made, cause, code = uv.fs_mkdir(path, FOLDER_MODE)
   if made then return nil end
   if code == "EEXIST" then return path .. " is not a folder" end
-  return ("cannot make %s: %s"):format(path, tostring(cause):match "^%u+: ([^:]*)")
+  return ("cannot make %s: %s"):format(path, files.explain(tostring(cause)))
 end
 
 ---@param folder string
 ---@param contents {name: string, text: string}[]
 ---@return string? problem after which none of the files is left
 local function write_all(folder, contents)
-  local files = require "m2m.state.files"
   for i, file in ipairs(contents) do
     local path = folder .. "/" .. file.name
     local problem = make_folder(path:match "^(.*)/")
